@@ -1,0 +1,1 @@
+"""The opfd daemon, its wire format, and the tools around it."""

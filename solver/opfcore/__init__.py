@@ -1,0 +1,40 @@
+"""AC optimal power flow by the method of Dommel and Tinney (1968), fast enough to track a live grid.
+
+The names listed here are the whole public interface; the modules behind them may change.
+"""
+
+from opfcore.costs import PiecewiseLinear, Polynomial
+from opfcore.errors import CaseError, InputError, SettingsError
+from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
+from opfcore.objective import ObjectiveValue, Variables
+from opfcore.result import BindingLimit, Result, Violation
+from opfcore.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
+
+__all__ = [
+    "BindingLimit",
+    "Branches",
+    "BusKind",
+    "Buses",
+    "CaseError",
+    "DcLines",
+    "Gens",
+    "InputError",
+    "MoveCost",
+    "Network",
+    "ObjectiveValue",
+    "Penalty",
+    "PiecewiseLinear",
+    "Polynomial",
+    "Result",
+    "Settings",
+    "SettingsError",
+    "Shifter",
+    "Shunt",
+    "Step",
+    "Tap",
+    "TapRanges",
+    "Tie",
+    "Unit",
+    "Variables",
+    "Violation",
+]

@@ -1,0 +1,100 @@
+"""What to optimize, with which controls, by which method. These are also the tables of the TOML file."""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+MethodName = Literal[
+    "newton", "gradient", "optimum-gradient", "partan", "diagonal", "mixed", "quasi-newton", "fixed-hessian"
+]
+ObjectiveName = Literal["cost", "losses"]
+
+
+class Table(Struct, frozen=True, forbid_unknown_fields=True):
+    """A group of settings, in which an unknown key is an error."""
+
+
+class Penalty(Table, frozen=True, kw_only=True):
+    """The factor s of the penalty s * excess^2 (20) for each kind of soft limit.
+
+    The excess is in per unit or radians; the objective in $/h, or per unit for losses. In mode
+    `fixed`, a kind with a factor gives way by exactly that penalty. Every other limit holds when it can.
+    """
+
+    mode: Literal["adaptive", "fixed"] = "adaptive"
+    voltage: float | None = None
+    reactive: float | None = None
+    overload: float | None = None
+    angle: float | None = None
+
+
+class Tap(Table, frozen=True, kw_only=True):
+    """Makes a branch's ratio a control. Without `min` and `max`, the range is the case file's."""
+
+    branch: int
+    min: float | None = None
+    max: float | None = None
+    steps: int | None = None  # positions from min to max; continuous without it
+
+
+class Shifter(Table, frozen=True, kw_only=True):
+    """Makes a branch's phase shift a control."""
+
+    branch: int
+    min_deg: float
+    max_deg: float
+    steps: int | None = None
+
+
+class Shunt(Table, frozen=True, kw_only=True):
+    """A switched shunt, added to the bus's fixed one; MVAr injected at 1 per unit."""
+
+    bus: int
+    min_mvar: float
+    max_mvar: float
+    steps: int | None = None
+
+
+class Unit(Table, frozen=True, kw_only=True):
+    """How one generator takes part."""
+
+    id: int
+    control: Literal["voltage", "reactive"] = "voltage"
+    hold: bool = False  # keep its real power, and its voltage or reactive output, as scheduled
+
+
+class Tie(Table, frozen=True, kw_only=True):
+    """Holds the angle across a branch, from end less to end, near a value. It is a soft limit."""
+
+    branch: int
+    angle_deg: float
+    tolerance_deg: float = 0.1
+
+
+class MoveCost(Table, frozen=True, kw_only=True):
+    """What a tracker pays for leaving its last answer, in $/h, or in MW for losses."""
+
+    per_mw_squared: float = 0.0  # each unit's change of real power
+    per_step: float = 0.0  # each step of a tap, shifter or shunt
+
+
+class Step(Table, frozen=True, kw_only=True):
+    """Options of the gradient methods."""
+
+    parabola: Literal["exploratory", "theoretical", "closed-form"] = "exploratory"  # (50, 51), (52), (59)
+    length: float | None = None  # the factor c of (14) for `gradient`; found by trial without it
+
+
+class Settings(Table, frozen=True, kw_only=True):
+    objective: ObjectiveName | None = None  # cost, or losses for a case with no costs
+    method: MethodName = "newton"
+    max_cycles: int | None = None  # for one solve; the method's own default without it
+    penalty: Penalty = Penalty()
+    move_cost: MoveCost = MoveCost()
+    step: Step = Step()
+    case_taps: bool = False  # every tap whose range the case file gives is a control
+    taps: tuple[Tap, ...] = field(default=(), name="tap")
+    shifters: tuple[Shifter, ...] = field(default=(), name="shifter")
+    shunts: tuple[Shunt, ...] = field(default=(), name="shunt")
+    units: tuple[Unit, ...] = field(default=(), name="gen")
+    ties: tuple[Tie, ...] = field(default=(), name="tie")
