@@ -33,12 +33,13 @@ class Circuit:
         impedance = branches.r_pu + 1j * branches.x_pu
         charging = 0.5j * branches.b_pu
         return cls(
-            series=live / np.where(impedance == 0, 1j * TIE_REACTANCE, impedance),
+            series=np.where(live, 1 / np.where(impedance == 0, 1j * TIE_REACTANCE, impedance), 0),
             y_from=live * (charging if branches.y_from_pu is None else charging + branches.y_from_pu),
             y_to=live * (charging if branches.y_to_pu is None else charging + branches.y_to_pu),
             tap=branches.tap,
             shift=np.radians(branches.shift_deg),
-            y_bus=topology.live_bus * (buses.g_shunt_mw + 1j * buses.b_shunt_mvar) / network.base_mva,
+            y_bus=np.where(topology.live_bus, buses.g_shunt_mw + 1j * buses.b_shunt_mvar, 0)
+            / network.base_mva,
         )
 
 

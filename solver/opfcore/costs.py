@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder
 
 from opfcore.arrays import Floats, Ints
 
@@ -93,10 +94,13 @@ class CostTable:
     def curvature(self, x: Floats) -> Floats:
         return self._derivative(x, 2)
 
+    @cached_property
+    def _columns(self) -> list[Floats]:
+        """The coefficients of the polynomials and of their two derivatives, a row for each power."""
+        return [np.array(polyder(self.coefficients.T, order), dtype=float, order="C") for order in range(3)]
+
     def _derivative(self, x: Floats, order: int) -> Floats:
-        columns = self.coefficients.T
-        if order:
-            columns = np.polynomial.polynomial.polyder(columns, order)
+        columns = self._columns[order]
         total = columns[-1].copy()
         for column in columns[-2::-1]:
             total = total * x + column

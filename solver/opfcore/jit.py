@@ -1,0 +1,72 @@
+"""Compiles kernels with numba, and keeps them in a cache that belongs to the user.
+
+The cache is not beside the source, so that a read-only install starts quickly too. Its folder is
+named by a digest of every kernel's source: numba alone would miss a change in a kernel's callee.
+"""
+
+import getpass
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused and reordered arithmetic lets loops use vector instructions. NaN and infinity keep their
+# meaning: absent limits are infinite, and a diverged cycle is known by its NaNs.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, without the GIL."""
+    folder = _cache_folder()
+    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return cast(
+            Function, numba.njit(cache=folder is not None, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        )
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+def inlined(function: Function) -> Function:
+    """A piece of a kernel, compiled into each of its callers."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+@cache
+def _cache_folder() -> Path | None:
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"from opfcore.jit import" in source or b"from numba" in source:
+            digest.update(source)
+    for root in _cache_roots():
+        folder = root / f"kernels-{digest.hexdigest()[:16]}"
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # What is read from the cache is run, so a folder that someone else made is not used.
+            if hasattr(os, "geteuid") and root.lstat().st_uid not in (0, os.geteuid()):
+                continue
+            folder.mkdir(exist_ok=True)
+        except OSError:
+            continue
+        if os.access(folder, os.W_OK):
+            return folder
+    return None
+
+
+def _cache_roots() -> Iterator[Path]:
+    if chosen := os.environ.get("OPFD_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    if base := os.environ.get("XDG_CACHE_HOME"):
+        yield Path(base, "opfd")
+    if (home := Path(os.path.expanduser("~"))).is_absolute():
+        yield home / ".cache" / "opfd"
+    user = os.geteuid() if hasattr(os, "geteuid") else getpass.getuser()
+    yield Path(tempfile.gettempdir(), f"opfd-{user}")
