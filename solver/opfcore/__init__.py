@@ -5,6 +5,8 @@ The names listed here are the whole public interface; the modules behind them ma
 
 from opfcore.costs import PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError, InputError, SettingsError
+from opfcore.formats import from_pypower, read_case
+from opfcore.formats.files import read_text
 from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
 from opfcore.objective import ObjectiveValue, Variables
 from opfcore.result import BindingLimit, Result, Violation
@@ -37,4 +39,7 @@ __all__ = [
     "Unit",
     "Variables",
     "Violation",
+    "from_pypower",
+    "read_case",
+    "read_text",
 ]

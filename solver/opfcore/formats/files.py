@@ -1,0 +1,64 @@
+"""Reads a user's file within a size limit, in whichever encoding it was saved."""
+
+import codecs
+from os import PathLike
+from pathlib import Path
+
+from opfcore.errors import InputError
+
+MEGABYTE = 1_000_000
+MAX_CASE_BYTES = 200 * MEGABYTE  # seven times the largest public case, which has 78,484 buses
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
+    """The file's content. One that is too large is refused before it is read."""
+    too_large = InputError(f"{path} is larger than the limit of {max_bytes / MEGABYTE:g} MB")
+    try:
+        if Path(path).stat().st_size > max_bytes:
+            raise too_large
+        with open(path, "rb") as file:
+            content = file.read(max_bytes + 1)  # a pipe does not tell its size
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {(error.strerror or str(error)).lower()}") from None
+    if len(content) > max_bytes:
+        raise too_large
+    return content
+
+
+def decode(content: bytes, name: str) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32, or failing those Windows-1252."""
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file, or is damaged")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ended a file with Ctrl-Z
+
+
+def read_text(path: str | PathLike[str], max_bytes: int) -> str:
+    """A text file as `decode` gives it. Raises `InputError` if it is unreadable or too large."""
+    return decode(read_bytes(path, max_bytes), str(path))
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero that goes with each Latin character.
+    head = content[:400]
+    if head[1::2].count(0) > len(head) // 4:
+        return "utf-16-le"
+    if head[::2].count(0) > len(head) // 4:
+        return "utf-16-be"
+    return "utf-8"
