@@ -1,0 +1,3 @@
+from opfd.cli import main
+
+main()

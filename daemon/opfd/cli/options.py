@@ -1,0 +1,96 @@
+"""Options that several commands share. Importing this module loads neither numpy nor the solver."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from opfcore import Network
+    from opfd.bus.keys import ClientKeys
+    from opfd.config import Config
+
+EXIT_CODES = {"optimal": 0, "solved": 0, "violated": 3, "partial": 4, "failed": 5}
+
+Case = Annotated[
+    str,
+    typer.Argument(
+        metavar="CASE",
+        help="A case file, pglib:NAME, or 'demo' for the built-in network.",
+        show_default=False,
+    ),
+]
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="Settings in TOML; a flag overrides the file.")
+]
+Objective = Annotated[
+    str | None, typer.Option("--objective", metavar="cost|losses", help="What to minimize.")
+]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        "--method",
+        metavar="NAME",
+        help="newton (default), gradient, optimum-gradient, partan, diagonal, mixed, quasi-newton "
+        "or fixed-hessian.",
+    ),
+]
+MaxCycles = Annotated[
+    int | None, typer.Option("--max-cycles", metavar="N", min=1, help="The most cycles in one solve.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+_TELEMETRY = typer.Option("--telemetry", metavar="ENDPOINT", help="Where the daemon takes telemetry.")
+_PUBLISH = typer.Option("--publish", metavar="ENDPOINT", help="Where the daemon publishes.")
+_COMMAND = typer.Option("--command", metavar="ENDPOINT", help="Where the daemon takes commands.")
+Telemetry = Annotated[str, _TELEMETRY]
+Publish = Annotated[str, _PUBLISH]
+Command = Annotated[str, _COMMAND]
+OptionalTelemetry = Annotated[str | None, _TELEMETRY]
+OptionalPublish = Annotated[str | None, _PUBLISH]
+OptionalCommand = Annotated[str | None, _COMMAND]
+
+Key = Annotated[
+    Path | None,
+    typer.Option(
+        "--key", metavar="FILE", envvar="OPFD_KEY", help="This client's secret key, NAME.key_secret."
+    ),
+]
+ServerKey = Annotated[
+    Path | None,
+    typer.Option(
+        "--server-key", metavar="FILE", envvar="OPFD_SERVER_KEY", help="The daemon's public key, server.key."
+    ),
+]
+
+
+def load(
+    case: str,
+    config: Path | None = None,
+    objective: str | None = None,
+    method: str | None = None,
+    max_cycles: int | None = None,
+) -> tuple["Network", "Config"]:
+    """The network, and the configuration with the flags laid over it."""
+    from opfd.inputs import Inputs
+
+    return Inputs(case, config, {"objective": objective, "method": method, "max_cycles": max_cycles}).read()
+
+
+def load_kernels() -> None:
+    """Load the compiled kernels, and say so if they must be compiled first."""
+    import opfcore
+    from opfd.logs import COMPILING
+
+    opfcore.compile_kernels(lambda: print(f"opfd: {COMPILING}", file=sys.stderr, flush=True))
+
+
+def client_keys(key: Path | None, server_key: Path | None) -> "ClientKeys | None":
+    from opfd.bus.keys import ClientKeys
+
+    if key is None and server_key is None:
+        return None
+    if key is None or server_key is None:
+        raise typer.BadParameter("--key and --server-key go together: give both or neither")
+    return ClientKeys.read(key, server_key)

@@ -1,0 +1,135 @@
+"""The configuration file: the solver's settings, and the daemon's tables beside them."""
+
+import os
+from collections.abc import Mapping
+from math import inf
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct, field
+
+from opfcore import Settings, SettingsError
+from opfd.bus import endpoints
+from opfd.logs import Level
+from opfd.tomlfile import explain, read_toml
+
+VERSION = 1
+
+Mode = Literal["advisory", "closed_loop"]
+Positive = Annotated[float, Meta(gt=0)]  # may be inf, which switches a limit off
+Finite = Annotated[float, Meta(gt=0, le=1e9)]
+ZeroOrMore = Annotated[float, Meta(ge=0, le=1e9)]
+
+_PATHS = ("state_dir", "bus.keys", "record.path")
+
+
+class _Table(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class BusConfig(_Table, frozen=True, kw_only=True):
+    telemetry: str = endpoints.TELEMETRY
+    publish: str = endpoints.PUBLISH
+    command: str = endpoints.COMMAND
+    feed: tuple[str, ...] = ()
+    keys: str | None = None  # the key folder
+    feed_keys: dict[str, str] = field(default_factory=dict)  # a feed's endpoint, to its public key's file
+    insecure: bool = False
+    max_message_mb: Annotated[float, Meta(ge=0.001, le=1024)] = 8.0
+
+
+class TelemetryConfig(_Table, frozen=True, kw_only=True):
+    timeout_s: Positive = 10.0
+    sources: tuple[str, ...] = ()  # each must be heard within the timeout; without them, any one will do
+    max_age_s: Positive = inf
+    absurd_factor: Annotated[float, Meta(gt=1, le=1e6)] = 10.0
+
+
+class SetpointsConfig(_Table, frozen=True, kw_only=True):
+    valid_s: Finite = 10.0
+    budget_ms: Positive = 1000.0
+    ramp_horizon_s: Finite = 60.0
+    ramp_percent_per_min: Positive = inf  # of the case's Pmax, for each unit with no [[ramp]]
+
+
+class Ramp(_Table, frozen=True, kw_only=True):
+    gen: int
+    mw_per_min: Positive
+
+
+class AlarmsConfig(_Table, frozen=True, kw_only=True):
+    deadband_pu: ZeroOrMore = 0.0005
+    on_delay_s: ZeroOrMore = 1.0
+    off_delay_s: ZeroOrMore = 2.0
+    max_shelve_s: Finite = 86_400.0
+
+
+class CommandsConfig(_Table, frozen=True, kw_only=True):
+    max_age_s: Finite = 5.0
+
+
+class RecordConfig(_Table, frozen=True, kw_only=True):
+    path: str | None = None
+    max_mb: Finite = 1000.0
+    when_full: Literal["stop", "rotate"] = "stop"
+
+
+class Config(Settings, frozen=True, kw_only=True):
+    version: Literal[1] = 1
+    mode: Mode = "advisory"
+    state_dir: str | None = None
+    metrics: str | None = None  # HOST:PORT
+    log_level: Level = "info"
+    bus: BusConfig = field(default_factory=BusConfig)
+    telemetry: TelemetryConfig = TelemetryConfig()
+    setpoints: SetpointsConfig = SetpointsConfig()
+    ramps: tuple[Ramp, ...] = field(default=(), name="ramp")
+    alarms: AlarmsConfig = AlarmsConfig()
+    commands: CommandsConfig = CommandsConfig()
+    record: RecordConfig = RecordConfig()
+
+    @property
+    def settings(self) -> Settings:
+        """The solver's part alone."""
+        return Settings(**{name: getattr(self, name) for name in Settings.__struct_fields__})
+
+
+def load_config(path: Path | None = None, flags: Mapping[str, Any] | None = None) -> Config:
+    """Read a file, and lay over it those `flags` that are not None, given by keys such as `bus.publish`."""
+    config = Config() if path is None else read_toml(path, Config, version=VERSION)
+    tables = msgspec.to_builtins(config)
+    if path is not None:
+        _anchor_paths(tables, path.parent)
+    for dotted, value in (flags or {}).items():
+        if value is not None:
+            table, key = _holder(tables, dotted)
+            table[key] = str(value) if isinstance(value, Path) else value
+    try:
+        return msgspec.convert(tables, Config)
+    except msgspec.ValidationError as error:
+        raise SettingsError(explain(error, Config)[1]) from None
+
+
+def write_config(config: Config, path: Path) -> None:
+    path.write_bytes(msgspec.toml.encode(_without_nones(msgspec.to_builtins(config))))
+
+
+def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
+    """A path in a file is relative to that file, wherever the daemon is started."""
+    feed_keys = tables["bus"]["feed_keys"]
+    places = [_holder(tables, dotted) for dotted in _PATHS] + [(feed_keys, feed) for feed in feed_keys]
+    for table, key in places:
+        if table[key] is not None:
+            table[key] = os.path.abspath(folder / os.path.expanduser(table[key]))
+
+
+def _holder(tables: dict[str, Any], dotted: str) -> tuple[dict[str, Any], str]:
+    table, _, key = dotted.rpartition(".")
+    return tables[table] if table else tables, key
+
+
+def _without_nones(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nones(item) for key, item in value.items() if item is not None}
+    return [_without_nones(item) for item in value] if isinstance(value, list | tuple) else value

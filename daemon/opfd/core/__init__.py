@@ -1,0 +1,1 @@
+"""The daemon's decisions: plain objects that take events and the time, and do no I/O."""

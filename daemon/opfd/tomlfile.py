@@ -1,0 +1,88 @@
+"""Reads a TOML file into a msgspec Struct, with errors that name the line and the key."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from opfcore import SettingsError, read_text
+
+Model = TypeVar("Model")
+
+MAX_FILE_BYTES = 8 * 2**20  # a table for every transformer of the largest public case takes 2 MB
+
+_TYPE_WORDS = {
+    "`int`": "a whole number",
+    "`float`": "a number",
+    "`str`": "text",
+    "`bool`": "true or false",
+    "`object`": "a [table]",
+    "`array`": "a list",
+}
+
+
+def read_toml(path: Path, model: type[Model], *, version: int) -> Model:
+    """Read a file whose `version` key, if it has one, is at most `version`."""
+    text = read_text(path, MAX_FILE_BYTES)
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise SettingsError(f"{path}: not valid TOML: it is nested too deeply") from None
+    if isinstance(theirs := tables.get("version"), int) and theirs > version:
+        raise SettingsError(f"{path} has version {theirs}, but this opfd reads up to {version}: upgrade opfd")
+    try:
+        return msgspec.convert(tables, model)
+    except msgspec.ValidationError as error:
+        place, cause = explain(error, model)
+        line = _line_of(text, place)
+        raise SettingsError(f"{path}{f', line {line}' if line else ''}: {cause}") from None
+
+
+def explain(error: msgspec.ValidationError, model: type) -> tuple[list[str], str]:
+    """The keys that lead to a mistake, and the mistake in a user's words."""
+    cause, _, at = str(error).partition(" - at `$")
+    place = re.findall(r"\w+", at)
+    name = " ".join(f"number {int(key) + 1}" if key.isdigit() else key for key in place)
+    found = _type_at(model, place)
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
+        known = ", ".join(field.encode_name for field in getattr(found, "fields", ()))
+        where = f" in {name}" if name else ""
+        return [*place, unknown[1]], f"unknown key '{unknown[1]}'{where}; the keys there are {known}"
+    if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):
+        return place, f"{name or 'the file'} needs the key '{missing[1]}'"
+    if choices := getattr(found, "values", None):
+        given = cause.removeprefix("Invalid enum value ")
+        verb = f"is {given}, but must" if given != cause else "must"
+        return place, f"{name} {verb} be one of {', '.join(map(str, choices))}"
+    cause = cause.replace(" | null", "")
+    for theirs, ours in _TYPE_WORDS.items():
+        cause = cause.replace(theirs, ours)
+    return place, f"{name}: {cause[0].lower()}{cause[1:]}" if name else cause
+
+
+def _type_at(model: type, place: list[str]) -> Any:
+    found: Any = msgspec.inspect.type_info(model)
+    for key in place:
+        fields = {field.encode_name: field.type for field in getattr(found, "fields", ())}
+        found = fields.get(key, getattr(found, "item_type", None))
+        if isinstance(found, msgspec.inspect.UnionType):
+            found = found.types[0]
+    return found
+
+
+def _line_of(text: str, place: list[str]) -> int | None:
+    """Follow the keys down the file, as far as it spells each at the start of a line."""
+    lines, line = text.split("\n"), 0
+    for key, following in zip(place, [*place[1:], ""], strict=False):
+        if key.isdigit():
+            continue
+        start = re.compile(rf"""\s*\[*\s*["']?{re.escape(key)}["']?\s*[\].=]""")
+        matches = [number for number in range(line, len(lines)) if start.match(lines[number])]
+        if not matches:
+            break
+        line = matches[min(int(following), len(matches) - 1) if following.isdigit() else 0] + 1
+    return line or None
