@@ -5,6 +5,7 @@ The names listed here are the whole public interface; the modules behind them ma
 
 from opfcore.costs import PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError, InputError, SettingsError
+from opfcore.flow.power_flow import power_flow
 from opfcore.formats import from_pypower, read_case
 from opfcore.formats.files import read_text
 from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
@@ -40,6 +41,7 @@ __all__ = [
     "Variables",
     "Violation",
     "from_pypower",
+    "power_flow",
     "read_case",
     "read_text",
 ]
