@@ -6,7 +6,7 @@ The names listed here are the whole public interface; the modules behind them ma
 from opfcore.costs import PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError, InputError, SettingsError
 from opfcore.flow.power_flow import power_flow
-from opfcore.formats import from_pypower, read_case
+from opfcore.formats import CaseReport, check_case, from_pypower, read_case, write_case
 from opfcore.formats.files import read_text
 from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
 from opfcore.objective import ObjectiveValue, Variables
@@ -19,6 +19,7 @@ __all__ = [
     "BusKind",
     "Buses",
     "CaseError",
+    "CaseReport",
     "DcLines",
     "Gens",
     "InputError",
@@ -40,8 +41,10 @@ __all__ = [
     "Unit",
     "Variables",
     "Violation",
+    "check_case",
     "from_pypower",
     "power_flow",
     "read_case",
     "read_text",
+    "write_case",
 ]

@@ -6,6 +6,7 @@ made only for the rows that break it.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Finding(NamedTuple):
     """A problem in words, and the 0-based row that has it."""
 
     text: str
-    table: Table | None = None
+    table: str = ""
     row: int = 0
 
 
@@ -74,6 +75,11 @@ def contradictions(network: Network) -> list[Finding]:
         return uneven
     found = [*_numbers(network), *_connections(network), *_buses(network), *_gens(network)]
     return [*found, *_branches(network), *_costs(network)]
+
+
+def is_connectable(network: Network) -> bool:
+    """Whether the elements at least form a graph."""
+    return len(network.buses) > 0 and not any(_connections(network))
 
 
 def label(network: Network, table: str, row: int) -> str:
@@ -204,7 +210,7 @@ def _cost_fault(curve: Cost, in_service: bool) -> str | None:
         return "with fewer than two points"
     if not math.isfinite(sum(x + y for x, y in points)):
         return "with a point that is not finite"
-    if any(left[0] >= right[0] for left, right in zip(points, points[1:], strict=False)):
+    if any(left[0] >= right[0] for left, right in pairwise(points)):
         return "whose points are not in order of rising output"
     if not in_service or len(corners := curve.corners()) == len(points):
         return None

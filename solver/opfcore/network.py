@@ -129,3 +129,5 @@ class Network:
     branches: Branches = field(repr=False)
     dc_lines: DcLines | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()  # what the reader changed or did not carry over
+    # The tables of a MATPOWER source, a row for each column, so that writing keeps what the model omits.
+    matpower_columns: dict[str, Floats] | None = field(default=None, repr=False)

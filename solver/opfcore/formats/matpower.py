@@ -1,15 +1,17 @@
 """Turns MATPOWER's tables into a network, whether they come from .m, .mat or a PYPOWER dictionary."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from opfcore.arrays import Floats, Ints
-from opfcore.checks import Finding, Table
+from opfcore.arrays import Bools, Floats, Ints
+from opfcore.checks import Finding, Table, refusal
 from opfcore.costs import Cost, PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError
-from opfcore.formats.draft import Draft, RowLines
+from opfcore.formats.draft import Draft, RowLines, counted, place
+from opfcore.formats.matpower_extensions import review_extensions
 from opfcore.network import Branches, Buses, DcLines, Gens, Network
 
 # The columns that each table must have. Later ones are optional, or are results.
@@ -20,40 +22,65 @@ _LARGEST_WHOLE = 2.0**53  # beyond it, a float no longer tells neighbouring numb
 
 
 def from_tables(case: Mapping[str, Any], source: str, name: str, lines: Mapping[str, RowLines]) -> Draft:
-    reader = _Reader(case, source, lines)
-    buses, gens, branches = reader.buses(), reader.gens(), reader.branches()
+    if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in case]:
+        raise CaseError(f"{source} is not a MATPOWER case: it has no {', '.join(missing)}")
+    tables = _tables(case, source, lines)
+    reader = _Reader(case, tables)
     network = Network(
         name=name,
-        base_mva=reader.base_mva(),
-        buses=buses,
-        gens=gens,
-        branches=branches,
+        base_mva=tables.pop("baseMVA").item(),
+        buses=reader.buses(),
+        gens=reader.gens(),
+        branches=reader.branches(),
         dc_lines=reader.dc_lines(),
-        warnings=tuple(reader.warnings),
+        matpower_columns=tables,
     )
-    return Draft(network, reader.errors, lines)
+    errors, warnings = review_extensions(case, network)
+    if network.dc_lines is not None and "dcline" in lines:
+        rows, all_lines = np.flatnonzero(tables["dcline"][2] > 0), lines["dcline"]
+        lines = {**lines, "dcline": lambda: np.take(all_lines(), rows, mode="clip").tolist()}
+    return Draft(replace(network, warnings=(*reader.warnings, *warnings)), [*reader.errors, *errors], lines)
+
+
+def _tables(case: Mapping[str, Any], source: str, lines: Mapping[str, RowLines]) -> dict[str, Floats]:
+    """Each table on its side, so that a column is contiguous."""
+    tables, problems = {}, []
+    for key, width in {"baseMVA": 1, **REQUIRED_COLUMNS}.items():
+        values, fault = _matrix(case.get(key)), None
+        if values is None:
+            fault = "is not a table of real numbers with rows of one length"
+        elif key == "baseMVA" and values.size != 1:
+            fault = "must be one number"
+        elif values.size and values.shape[1] < width:
+            fault = f"has {values.shape[1]} columns, and needs at least {width}"
+        else:
+            tables[key] = np.array(values.T, order="C") if values.size else np.empty((width, 0))
+        if fault:
+            problems.append(f"{place(source, lines[key]() if key in lines else ())}: {key} {fault}")
+    if problems:
+        raise refusal(problems)
+    return tables
+
+
+def _matrix(value: object) -> Floats | None:
+    try:
+        values = np.atleast_2d(np.asarray(() if value is None else value))
+    except ValueError:
+        return None
+    return values.astype(float, copy=False) if values.ndim == 2 and values.dtype.kind in "biuf" else None
 
 
 class _Reader:
-    def __init__(self, case: Mapping[str, Any], source: str, lines: Mapping[str, RowLines]) -> None:
-        self.case, self.source, self.lines = case, source, lines
+    def __init__(self, case: Mapping[str, Any], tables: dict[str, Floats]) -> None:
+        self.case, self.tables = case, tables
         self.errors: list[Finding] = []
         self.warnings: list[str] = []
-        if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in case]:
-            raise CaseError(f"{source} is not a MATPOWER case: it has no {', '.join(missing)}")
-
-    def base_mva(self) -> float:
-        return float(np.asarray(self.case["baseMVA"]).item())
-
-    def table(self, key: str) -> Floats:
-        """A table with a row for each of its columns, so that each column is contiguous."""
-        width = REQUIRED_COLUMNS[key]
-        values = np.atleast_2d(np.asarray(self.case.get(key, ()), dtype=float))
-        if not values.size:
-            return np.empty((width, 0))
-        if values.shape[1] < width:
-            raise CaseError(f"{self.source}: {key} has {values.shape[1]} columns, and needs {width}")
-        return np.array(values.T, order="C")
+        # Version 1 has results where version 2 has angle limits and capability curves.
+        version = str(np.ravel(case.get("version", "")).tolist()).strip("[]'").removesuffix(".0")
+        if version == "1" or (not version and len(tables["gen"]) < 21 and len(tables["branch"]) == 15):
+            tables["gen"], tables["branch"] = tables["gen"][:10], tables["branch"][:11]
+        elif version not in ("", "2"):
+            self.errors.append(Finding(f"the case has version {version}; only 1 and 2 are known", "version"))
 
     def whole(self, table: Table, column: Floats, word: str) -> Ints:
         good = (column == np.round(column)) & (np.abs(column) <= _LARGEST_WHOLE)
@@ -62,12 +89,37 @@ class _Reader:
             self.errors.append(Finding(text, table, row))
         return np.where(good, column, 1).astype(np.int64)
 
+    def in_service(self, table: Table, status: Floats) -> Bools:
+        for row in np.flatnonzero(np.isnan(status)).tolist():
+            self.errors.append(
+                Finding(f"row {row + 1} of {table} has a status that is no number", table, row)
+            )
+        return status > 0
+
     def names(self, key: str, count: int) -> tuple[str, ...] | None:
-        names = self.case.get(key)
-        return None if names is None or len(names) != count else tuple(map(str, names))
+        """A cell array may be one row, or have a row for each element with the name first."""
+        if (given := self.case.get(key)) is None:
+            return None
+        rows = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+        if len(rows) == 1 and isinstance(rows[0], list) and len(rows[0]) == count:
+            rows = rows[0]
+        names = [row[0] if isinstance(row, list | np.ndarray) and len(row) else row for row in rows]
+        if len(names) != count:
+            self.warnings.append(f"{key} is not used: it has {len(names)} names for {count} rows")
+            return None
+        return tuple(name.strip() if isinstance(name, str) else "" for name in names)
+
+    def coordinates(self, count: int) -> Floats | None:
+        if "bus_coordinates" not in self.case:
+            return None
+        values = _matrix(self.case["bus_coordinates"])
+        if values is None or values.shape != (count, 2) or not np.isfinite(values).all():
+            self.warnings.append("bus_coordinates is not used: it needs two finite numbers for each bus")
+            return None
+        return values.copy()
 
     def buses(self) -> Buses:
-        number, kind, pd, qd, gs, bs, area, vm, va, base_kv, _, vm_max, vm_min = self.table("bus")[:13]
+        number, kind, pd, qd, gs, bs, area, vm, va, base_kv, _, vm_max, vm_min = self.tables["bus"][:13]
         return Buses(
             id=self.whole("bus", number, "bus number"),
             kind=self.whole("bus", kind, "type"),
@@ -76,21 +128,22 @@ class _Reader:
             g_shunt_mw=gs,
             b_shunt_mvar=bs,
             area=self.whole("bus", area, "area"),
-            vm_pu=vm,
+            vm_pu=np.where(vm == 0, 1.0, vm),  # only a starting point, and no flow can start from zero
             va_deg=va,
-            base_kv=base_kv,
+            base_kv=np.where(np.isfinite(base_kv) & (base_kv > 0), base_kv, 0.0),
             vm_min_pu=vm_min,
             vm_max_pu=vm_max,
             name=self.names("bus_name", len(number)),
-            coordinates=self.case.get("bus_coordinates"),
+            coordinates=self.coordinates(len(number)),
         )
 
     def gens(self) -> Gens:
-        bus, p, q, q_max, q_min, vm, _, status, p_max, p_min = self.table("gen")[:10]
+        bus, p, q, q_max, q_min, vm, _, status, p_max, p_min = self.tables["gen"][:10]
         is_load = (p_min < 0) & (p_max == 0) & ((q_min == 0) | (q_max == 0))
         with np.errstate(all="ignore"):
-            q_per_p = np.where(is_load, (q_min + q_max) / p_min + 0.0, np.nan)
-        curves = self.costs()
+            q_per_p = (q_min + q_max) / p_min + 0.0
+        is_load &= np.isfinite(q_per_p)
+        curves = self.costs(len(bus))
         return Gens(
             bus=self.whole("gen", bus, "bus number"),
             p_mw=p,
@@ -100,25 +153,45 @@ class _Reader:
             p_max_mw=p_max,
             q_min_mvar=q_min,
             q_max_mvar=q_max,
-            in_service=status > 0,
+            in_service=self.in_service("gen", status),
             cost=curves[: len(bus)] or None,
             q_cost=curves[len(bus) :] or None,
-            q_per_p=q_per_p if is_load.any() else None,
+            q_per_p=np.where(is_load, q_per_p, np.nan) if is_load.any() else None,
             name=self.names("gen_name", len(bus)),
         )
 
-    def costs(self) -> tuple[Cost, ...]:
+    def costs(self, units: int) -> tuple[Cost, ...]:
+        table = self.tables["gencost"].T
+        if len(table) not in (0, units, 2 * units):
+            text = f"gencost has {len(table)} rows for {units} generators; it needs one or two for each"
+            self.errors.append(Finding(text, "gencost"))
+            return ()
         curves: list[Cost] = []
-        for model, _, _, count, *values in self.table("gencost").T.tolist():
-            n = int(count)
+        overlong = []
+        for row, (model, _, _, count, *values) in enumerate(table.tolist()):
+            needed = count * 2 if model == PIECEWISE else count
+            if fault := _cost_row_fault(model, count, needed, values):
+                self.errors.append(
+                    Finding(f"the cost of generator {row % units + 1} {fault}", "gencost", row)
+                )
+                curves.append(Polynomial(()))
+                continue
+            used = values[: int(needed)]
+            if any(abs(value) > 0 for value in values[len(used) :]):
+                overlong.append(row + 1)
             if model == POLYNOMIAL:
-                curves.append(Polynomial(tuple(values[:n][::-1])))
+                curves.append(Polynomial(tuple(used[::-1])))
             else:
-                curves.append(PiecewiseLinear(tuple(zip(values[: 2 * n : 2], values[1::2], strict=False))))
+                curves.append(PiecewiseLinear(tuple(zip(used[::2], used[1::2], strict=True))))
+        if overlong:
+            rows = counted("row", overlong)
+            self.warnings.append(
+                f"gencost {rows}: values beyond the stated count are ignored, as in MATPOWER"
+            )
         return tuple(curves)
 
     def branches(self) -> Branches:
-        table = self.table("branch")
+        table = self.tables["branch"]
         from_bus, to_bus, r, x, b, rate, _, _, ratio, shift, status = table[:11]
         angle_min, angle_max = table[11:13] if len(table) >= 13 else np.zeros((2, len(r)))
         free = (angle_min == 0) & (angle_max == 0)
@@ -132,23 +205,35 @@ class _Reader:
             tap=np.where(ratio == 0, 1.0, ratio),
             shift_deg=shift,
             is_transformer=(ratio != 0) | (shift != 0),
-            in_service=status > 0,
+            in_service=self.in_service("branch", status),
             angle_min_deg=np.where(free | (angle_min <= -NO_ANGLE_LIMIT_DEG), -np.inf, angle_min),
             angle_max_deg=np.where(free | (angle_max >= NO_ANGLE_LIMIT_DEG), np.inf, angle_max),
             name=self.names("branch_name", len(r)),
         )
 
     def dc_lines(self) -> DcLines | None:
-        table = self.table("dcline")
+        table = self.tables["dcline"]
         table = table[:, table[2] > 0]
         if not table.shape[1]:
             return None
         from_bus, to_bus, _, p_from, _, q_from, q_to = table[:7]
+        fixed_loss, loss_per_mw = table[15:17]
         return DcLines(
             from_bus=self.whole("dcline", from_bus, "from bus"),
             to_bus=self.whole("dcline", to_bus, "to bus"),
             p_from_mw=p_from,
-            p_to_mw=p_from - table[15] - table[16] * p_from,
+            p_to_mw=p_from - fixed_loss - loss_per_mw * p_from,
             q_from_mvar=q_from,
             q_to_mvar=q_to,
         )
+
+
+def _cost_row_fault(model: float, count: float, needed: float, values: list[float]) -> str | None:
+    if model not in (PIECEWISE, POLYNOMIAL):
+        return f"has model {model:g}; the models are 1 (piecewise linear) and 2 (polynomial)"
+    if not (count >= 0 and count.is_integer()):
+        return f"has the count {count:g}, which is not a whole number"
+    present = sum(value == value for value in values)  # a short row is padded with NaN
+    if present < needed:
+        return f"has {present} numbers, but its count of {count:g} needs {needed:g}"
+    return None

@@ -1,23 +1,35 @@
-"""Runs the small part of the MATLAB language that case files are written in."""
+"""Runs the small part of the MATLAB language that case files are written in.
 
-import re
+`syntax` parses the text into the nodes of `tree`, and `machine` evaluates them with the operators
+and functions of `builtins`. Nothing in a file can reach Python, the disk or the network.
+"""
+
 from typing import Any
 
-import numpy as np
-
 from opfcore.errors import CaseError
+from opfcore.formats.draft import RowLines
+from opfcore.formats.matlab.machine import Machine
+from opfcore.formats.matlab.syntax import Parser
+from opfcore.formats.matlab.tree import MatlabError
 
-_STATEMENT = re.compile(r"\s*(?:function.*|mpc\.(\w+) *= *(\[[^\]]*\]|\{[^}]*\}|[^;\n]*) *;?)")
 
+def run(text: str, source: str) -> tuple[dict[str, Any], dict[str, RowLines]]:
+    """The fields of the case that the text builds, and the lines on which their rows stand."""
+    parser, machine = Parser(text), Machine()
+    try:
+        outputs, statements = parser.program()
+        machine.run(statements)
+    except MatlabError as error:
+        raise CaseError(f"{source}, line {error.line}: {error}") from None
+    except RecursionError:
+        raise CaseError(f"{source}, line {machine.line or parser.line}: this is nested too deeply") from None
 
-def run(text: str, source: str) -> dict[str, Any]:
-    text, case, at = re.sub(r"%.*", "", text).rstrip(), dict[str, Any](), 0
-    while at < len(text):
-        if not (match := _STATEMENT.match(text, at)):
-            raise CaseError(f"{source}: cannot read {text[at:].strip()[:40]!r}")
-        (key, value), at = match.groups(), match.end()
-        if key and value[0] in "{'":
-            case[key] = re.findall(r"'(.*?)'", value)
-        elif key:
-            case[key] = np.loadtxt(value.strip("[]").replace(";", "\n").split("\n"), ndmin=2)
-    return case
+    # A case of version 1 returns its tables one by one, and a script leaves them in `mpc`.
+    prefix = "" if len(outputs) > 1 else f"{outputs[0] if outputs else 'mpc'}."
+    fields = {
+        name.removeprefix(prefix): name
+        for name in machine.variables
+        if (name.startswith(prefix) if prefix else name in outputs)
+    }
+    case = {field: machine.variables[name] for field, name in fields.items()}
+    return case, {field: machine.lines[name] for field, name in fields.items()}

@@ -1,0 +1,106 @@
+"""Says how a solve will treat what is unusual in a network, but is no contradiction."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from opfcore.checks import contradictions
+from opfcore.circuit import TIE_REACTANCE
+from opfcore.formats.draft import MAX_NAMED, counted, some
+from opfcore.network import BusKind, Network
+from opfcore.topology import Topology
+
+SETPOINT_ROUNDING_PU = 1e-4  # voltage setpoints that differ by less are the same one, rounded
+
+
+def oddities(network: Network) -> list[str]:
+    """Warnings on the network's shape. Every bus that an element names must exist."""
+    topology = Topology.of(network)
+    return [
+        *_islands(network, topology),
+        *_slacks(network, topology),
+        *_setpoints(network, topology),
+        *_links(network, topology),
+    ]
+
+
+def dormant_contradictions(network: Network) -> list[str]:
+    """For a sound network, warnings on what could not be put in service as it stands."""
+    gens, branches = network.gens, network.branches
+    if gens.in_service.all() and branches.in_service.all():
+        return []
+    gens = replace(gens, in_service=np.ones_like(gens.in_service))
+    branches = replace(branches, in_service=np.ones_like(branches.in_service))
+    found = [finding.text for finding in contradictions(replace(network, gens=gens, branches=branches))]
+    warnings = [f"{text}; it is out of service, and cannot be put in service" for text in found[:MAX_NAMED]]
+    if more := found[MAX_NAMED:]:
+        warnings.append(f"elements that are out of service have {len(more):,} more such contradictions")
+    return warnings
+
+
+def _islands(network: Network, topology: Topology) -> Iterator[str]:
+    buses = network.buses
+    if not topology.live_bus.any():
+        yield "no generator is in service, so no bus is energized"
+        return
+    if len(topology.reference) > 1:
+        slacks = counted("bus", buses.id[topology.reference])
+        yield f"the network is in {len(topology.reference)} islands, which balance on their own at {slacks}"
+    isolated = buses.kind == BusKind.ISOLATED
+    if (dead := ~topology.live_bus & ~isolated).any():
+        load = buses.p_load_mw[dead].clip(min=0).sum()
+        lost = f", and {load:.6g} MW of load is not served" if load else ""
+        yield f"{counted('bus', buses.id[dead])}: no generator in service is connected{lost}"
+    ends = np.concatenate([topology.from_bus, topology.to_bus, topology.gen_bus])
+    in_use = (buses.p_load_mw != 0) | (buses.q_load_mvar != 0)
+    in_use[ends[np.concatenate([*[network.branches.in_service] * 2, network.gens.in_service])]] = True
+    if (dropped := isolated & in_use).any():
+        which = counted("bus", buses.id[dropped])
+        yield f"{which}: marked as isolated, so the load, units and branches there are left out"
+
+
+def _slacks(network: Network, topology: Topology) -> Iterator[str]:
+    buses = network.buses
+    declared = buses.kind == BusKind.SLACK
+    if (idle := declared & ~topology.slack_bus).any():
+        yield f"slack {counted('bus', buses.id[idle])}: no unit is in service there"
+    if (stand_in := topology.slack_bus & ~declared).any():
+        which = counted("bus", buses.id[stand_in])
+        yield f"{which}: made the slack, for having the most capacity where no slack bus has a unit"
+    slacks = np.flatnonzero(topology.slack_bus)
+    shared = slacks[np.bincount(topology.island[slacks])[topology.island[slacks]] > 1]
+    if len(shared):
+        yield (
+            f"{counted('bus', buses.id[shared])} are slack buses that share an island: a power flow holds "
+            "the angle of each, and an optimization only that of the first"
+        )
+
+
+def _setpoints(network: Network, topology: Topology) -> Iterator[str]:
+    buses, gens, branches = network.buses, network.gens, network.branches
+    holds = topology.live_gen & ((buses.kind != BusKind.LOAD) | topology.slack_bus)[topology.gen_bus]
+    if gens.q_per_p is not None:
+        holds &= np.isnan(gens.q_per_p)
+    lowest, highest = np.full(len(buses), np.inf), np.full(len(buses), -np.inf)
+    np.minimum.at(lowest, topology.gen_bus[holds], gens.vm_pu[holds])
+    np.maximum.at(highest, topology.gen_bus[holds], gens.vm_pu[holds])
+    if (split := highest > lowest + SETPOINT_ROUNDING_PU).any():
+        which = counted("bus", buses.id[split])
+        yield f"{which}: the units there differ in their voltage setpoint; a power flow takes the last one's"
+    if (tie := topology.live_branch & (branches.r_pu == 0) & (branches.x_pu == 0)).any():
+        which = counted("branch", np.flatnonzero(tie) + 1)
+        yield f"{which}: zero impedance is taken as a reactance of {TIE_REACTANCE:g} per unit"
+
+
+def _links(network: Network, topology: Topology) -> Iterator[str]:
+    if (lines := network.dc_lines) is not None:
+        columns = zip(lines.from_bus, lines.to_bus, lines.p_from_mw, strict=True)
+        listed = [
+            f"{power:g} MW from bus {sending} to bus {receiving}" for sending, receiving, power in columns
+        ]
+        yield f"DC lines are held at their scheduled real and reactive power: {some(listed)}"
+        live = np.logical_and(*topology.live_bus[network.buses.rows([lines.from_bus, lines.to_bus])])
+        if not live.all():
+            idle = [text for text, is_live in zip(listed, live, strict=True) if not is_live]
+            yield f"a DC line carries nothing while no generator energizes one of its ends: {some(idle)}"

@@ -1,0 +1,127 @@
+"""From a path to a checked network: picks the reader, and puts file and line to what is wrong."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+from opfcore.checks import Finding, contradictions, is_connectable, refusal
+from opfcore.errors import CaseError, InputError
+from opfcore.formats.draft import Draft, place
+from opfcore.formats.files import MAX_CASE_BYTES, decode, read_bytes
+from opfcore.formats.matpower import from_tables
+from opfcore.formats.oddities import dormant_contradictions, oddities
+from opfcore.formats.pglib import PREFIX, find_pglib
+from opfcore.network import Network
+
+MAX_BUSES = 500_000  # six times the largest public case
+MAX_ELEMENTS = 1_000_000  # generators, and again branches
+
+_SUFFIXES = (".m", ".mat", ".raw", ".json")
+_SIGNATURES = {
+    ".json": re.compile(r"\A\s*\{"),
+    ".m": re.compile(r"^[ \t]*(?:function\b|mpc\.\w+ *=)", re.MULTILINE),
+    ".raw": re.compile(r"\A(?:@!.*\n)* *[01][ ,]+[0-9.]+"),
+}
+
+
+@dataclass(frozen=True)
+class CaseReport:
+    """All that is wrong with a case. With errors, the network is only fit to be looked at."""
+
+    network: Network | None  # None if the file could not be parsed
+    errors: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def read_case(case: str | PathLike[str]) -> Network:
+    """Read a MATPOWER, PSS/E RAW or pandapower file, or a PGLib case such as `pglib:case118_ieee`.
+
+    Raises `CaseError`. What was changed or not carried over is in the network's `warnings`.
+    """
+    return _accepted(_review(_draft(fspath(case)), fspath(case)))
+
+
+def check_case(case: str | PathLike[str]) -> CaseReport:
+    """Read a case as `read_case` does, but return all its problems instead of raising."""
+    try:
+        return _review(_draft(fspath(case)), fspath(case))
+    except CaseError as error:
+        return CaseReport(None, tuple(str(error).split("\n")), ())
+
+
+def from_pypower(case: Mapping[str, Any], name: str = "case") -> Network:
+    """A network from a PYPOWER case dictionary, which is copied and left as it is."""
+    if not isinstance(case, Mapping):
+        raise CaseError(f"a PYPOWER case is a dictionary, not a {type(case).__name__}")
+    order = case.get("order")
+    if isinstance(order, Mapping) and order.get("state") == "i":
+        raise CaseError(f"{name} is in PYPOWER's internal numbering; pass it through int2ext first")
+    return _accepted(_review(from_tables(case, name, name, {}), name))
+
+
+def _draft(source: str) -> Draft:
+    path = find_pglib(source) if source.startswith(PREFIX) else Path(source)
+    suffix = path.suffix.lower()
+    if suffix == ".py":
+        raise CaseError(f"{source} is a program, which is never run; give its case to opfcore.from_pypower")
+    try:
+        content = read_bytes(path if source.startswith(PREFIX) else source, MAX_CASE_BYTES)
+        if suffix == ".mat" or (suffix not in _SUFFIXES and content.startswith(b"MATLAB ")):
+            from opfcore.formats import matfile
+
+            return from_tables(matfile.load(content, source), source, path.stem, {})
+        text = decode(content, source)
+    except InputError as error:
+        raise CaseError(str(error)) from None
+    del content
+    if not text or text.isspace():
+        raise CaseError(f"{source} is empty")
+    if suffix not in _SUFFIXES:
+        suffix = next((kind for kind, signature in _SIGNATURES.items() if signature.search(text)), "")
+    return _parse(text, suffix, source, path.stem)
+
+
+def _parse(text: str, suffix: str, source: str, name: str) -> Draft:
+    """Each parser is imported when it is needed, which keeps start-up quick."""
+    if suffix == ".m":
+        from opfcore.formats import matlab
+
+        case, lines = matlab.run(text, source)
+        return from_tables(case, source, name, lines)
+    raise CaseError(f"{source} is not MATPOWER (.m, .mat), PSS/E (.raw) or pandapower (.json)")
+
+
+def _review(draft: Draft, source: str) -> CaseReport:
+    network = draft.network
+    for table, noun, limit in (
+        (network.buses, "buses", MAX_BUSES),
+        (network.gens, "generators", MAX_ELEMENTS),
+        (network.branches, "branches", MAX_ELEMENTS),
+    ):
+        if len(table) > limit:
+            raise CaseError(f"{source} has {len(table):,} {noun}; the limit is {limit:,}")
+
+    lines = cache(lambda table: draft.lines[table]() if table in draft.lines else ())
+
+    def line(finding: Finding) -> int:
+        found = lines(finding.table)
+        return found[min(finding.row, len(found) - 1)] if found else 0
+
+    findings = sorted(dict.fromkeys([*draft.errors, *contradictions(network)]), key=line)
+    errors = tuple(f"{place(source, lines(item.table), item.row)}: {item.text}" for item in findings)
+    warnings = list(network.warnings)
+    if not errors:
+        warnings += [*oddities(network), *dormant_contradictions(network)]
+    elif is_connectable(network):
+        warnings += oddities(network)
+    return CaseReport(replace(network, warnings=tuple(warnings)), errors, tuple(warnings))
+
+
+def _accepted(report: CaseReport) -> Network:
+    if report.errors or report.network is None:
+        raise refusal(report.errors)
+    return report.network
