@@ -8,7 +8,12 @@ from typing import Annotated
 import typer
 
 # In the order of the help page. Each names a module here, and in it a function or a typer.Typer.
-COMMANDS: dict[str, str] = {}
+COMMANDS: dict[str, str] = {
+    "dashboard": "dashboard:dashboard",
+    "watch": "watch:watch",
+    "ctl": "ctl:ctl",
+    "keygen": "keygen:keygen",
+}
 
 BAD_INPUT = 2
 

@@ -50,6 +50,9 @@ Command = Annotated[str, _COMMAND]
 OptionalTelemetry = Annotated[str | None, _TELEMETRY]
 OptionalPublish = Annotated[str | None, _PUBLISH]
 OptionalCommand = Annotated[str | None, _COMMAND]
+# Taken by a client that has no use for them, so that one set of flags serves every command.
+UnusedTelemetry = Annotated[str | None, typer.Option("--telemetry", hidden=True)]
+UnusedPublish = Annotated[str | None, typer.Option("--publish", hidden=True)]
 
 Key = Annotated[
     Path | None,

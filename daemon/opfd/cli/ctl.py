@@ -1,0 +1,216 @@
+"""`opfd ctl`"""
+
+import json
+import re
+import sys
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, NoReturn
+
+import typer
+from typer.core import TyperGroup
+
+from opfd.bus import endpoints
+from opfd.cli import options
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from opfd.bus.keys import ClientKeys
+    from opfd.bus.sockets import Commander, Message
+
+REFUSED, NO_ANSWER = 1, 6  # exit codes; those between are bad input and a solve's
+TIMEOUT_S = 5.0
+RELOAD_TIMEOUT_S = 120.0  # the daemon reads and checks the whole case before it answers
+
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+
+
+class _OptionsAnywhere(TyperGroup):
+    """Takes the group's options after the action too, where people tend to add them."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        takes_value = {
+            name: not getattr(each, "is_flag", False) for each in self.params for name in each.opts
+        }
+        own, rest, words = [], [], iter(args)
+        for word in words:
+            if word.partition("=")[0] not in takes_value:
+                rest.append(word)
+            elif not takes_value.get(word):
+                own.append(word)
+            elif (value := next(words, None)) is not None:
+                own += [word, value]
+            else:
+                raise typer.BadParameter("it needs a value", param_hint=word)
+        return super().parse_args(ctx, own + rest)
+
+
+class _Daemon(NamedTuple):
+    endpoint: str
+    keys: "ClientKeys | None"
+    timeout_s: float | None
+    as_json: bool
+
+    def ask(self, command: str, usual_timeout_s: float = TIMEOUT_S, **fields: Any) -> "Message":
+        from opfd.bus.sockets import Commander
+
+        with Commander(self.endpoint, self.keys, self.timeout_s or usual_timeout_s) as commander:
+            return ask(commander, command, **fields)
+
+    def show(self, value: object, *views: "RenderableType") -> None:
+        """The value for a script, or the views for a person."""
+        from rich.console import Console
+
+        from opfd.dashboard.terminal import text
+
+        if self.as_json:
+            print(json.dumps(value))
+            return
+        console = Console()
+        for view in views:
+            console.print(text(view) if isinstance(view, str) else view, soft_wrap=True)
+
+
+def ask(commander: "Commander", command: str, **fields: Any) -> "Message":
+    """The daemon's reply. A refusal or silence ends the program."""
+    from opfd.bus.sockets import NoAnswer
+
+    try:
+        reply = commander.ask(command, **fields)
+    except NoAnswer as error:
+        _fail(str(error), NO_ANSWER)
+    if not reply["ok"]:
+        _fail(reply["error"], REFUSED)
+    return reply
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    from opfd.logs import printable
+
+    print("opfd:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    raise typer.Exit(code)
+
+
+ctl = typer.Typer(cls=_OptionsAnywhere, no_args_is_help=True)
+
+AlarmId = Annotated[str, typer.Argument(metavar="ID", help="An alarm's id, as `opfd ctl alarms` lists it.")]
+
+
+@ctl.callback()
+def _connect(
+    context: typer.Context,
+    command: options.Command = endpoints.COMMAND,
+    publish: options.UnusedPublish = None,
+    telemetry: options.UnusedTelemetry = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", min=0.1, max=3600, help="How long to wait: 5, or 120 for a reload."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Ask the daemon for its status and alarms, and command it. The options go before or after the action."""
+    context.obj = _Daemon(command, options.client_keys(key, server_key), timeout, as_json)
+
+
+@ctl.command()
+def status(context: typer.Context) -> None:
+    """Show the grid's limits, the loop, the data's age and the cost."""
+    from opfd.dashboard.summary import duration
+    from opfd.dashboard.terminal import summary_table
+
+    daemon: _Daemon = context.obj
+    if daemon.as_json:
+        return daemon.show(daemon.ask("status")["status"])
+    snapshot = daemon.ask("snapshot")
+    now = snapshot["status"]
+    counts = ", ".join(f"{now[name]:,} {name}" for name in ("received", "duplicates", "late", "gaps"))
+    daemon.show(
+        now,
+        f"{now['case']}, by {now['method']}, up for {duration(now['uptime_s'])}",
+        summary_table(now, snapshot["state"]),
+        f"Alarms: {now['active_alarms']:,} active",
+        f"Solves: {now['solves']:,}, of which {now['failures']:,} failed",
+        f"Telemetry: {counts}",
+        *([f"Last rejected: {now['last_rejection']}"] if now["last_rejection"] else []),
+    )
+
+
+@ctl.command()
+def alarms(context: typer.Context) -> None:
+    """List the alarms: active, cleared but not acknowledged, and shelved."""
+    from opfd.dashboard.summary import listed_alarms
+    from opfd.dashboard.terminal import alarm_lines
+
+    message = context.obj.ask("alarms")["alarms"]
+    lines = list(alarm_lines(listed_alarms(message), with_relief=True))
+    context.obj.show(message, *(lines if lines else ["No alarms."]))
+
+
+@ctl.command()
+def ack(
+    context: typer.Context,
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="As `opfd ctl alarms` lists them.")],
+) -> None:
+    """Acknowledge alarms."""
+    for alarm in ids:
+        context.obj.show(context.obj.ask("ack", alarm=alarm), f"Acknowledged {alarm}.")
+
+
+@ctl.command()
+def shelve(
+    context: typer.Context,
+    alarm: AlarmId,
+    span: Annotated[str, typer.Option("--for", metavar="TIME", help="Such as 90s, 15m, 8h or 1d.")] = "1h",
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="For the journal.")] = "",
+) -> None:
+    """Take an alarm off the active list for a time."""
+    from opfd.dashboard.terminal import moment
+
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([a-z]+)", span.strip().lower())
+    if not match or match[2] not in _SECONDS:
+        raise typer.BadParameter(f"{span!r} is not a time: write 90s, 15m, 8h or 1d", param_hint="--for")
+    reply = context.obj.ask(
+        "shelve", alarm=alarm, duration_s=float(match[1]) * _SECONDS[match[2]], reason=reason
+    )
+    context.obj.show(reply, f"Shelved {alarm} until {moment(reply['shelved_until'])}.")
+
+
+@ctl.command()
+def unshelve(context: typer.Context, alarm: AlarmId) -> None:
+    """Bring a shelved alarm back."""
+    context.obj.show(context.obj.ask("unshelve", alarm=alarm), f"Unshelved {alarm}.")
+
+
+@ctl.command()
+def mode(
+    context: typer.Context,
+    wanted: Annotated[str, typer.Argument(metavar="advisory|closed_loop", show_default=False)],
+) -> None:
+    """Open or close the loop. closed_loop also resumes a loop that has suspended itself."""
+    if wanted not in ("advisory", "closed_loop"):
+        raise typer.BadParameter(f"{wanted!r} is not a mode")
+    reply = context.obj.ask("mode", mode=wanted)
+    context.obj.show(reply, f"The mode is {reply['mode']}.")
+
+
+@ctl.command()
+def reload(context: typer.Context) -> None:
+    """Have the daemon read its case, configuration and key lists again. A bad one leaves the old in force."""
+    daemon: _Daemon = context.obj
+    daemon.ask("status")  # so that a daemon which is not there is not waited for as long as a reload is
+    reply = daemon.ask("reload", RELOAD_TIMEOUT_S)
+    later = ", ".join(reply["needs_restart"])
+    daemon.show(reply, "Reloaded." + (f" These take effect only at a restart: {later}." if later else ""))
+
+
+@ctl.command()
+def journal(
+    context: typer.Context,
+    limit: Annotated[int, typer.Option(metavar="N", min=1, help="How many of the newest entries.")] = 50,
+) -> None:
+    """Show the journal of alarms and commands, which a daemon with a state folder keeps."""
+    from opfd.dashboard.terminal import journal_line
+
+    entries = context.obj.ask("journal", limit=limit)["journal"]
+    context.obj.show(entries, *map(journal_line, entries))

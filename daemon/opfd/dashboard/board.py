@@ -1,0 +1,109 @@
+"""What all pages show: the newest of each part, packed once however many pages there are.
+
+A page takes whatever has changed since it last asked. One that is slow therefore skips pictures, and
+nothing ever queues up for it.
+"""
+
+import asyncio
+import time
+from math import inf
+
+from opfd.bus.sockets import Message
+from opfd.dashboard.mirror import Mirror
+from opfd.dashboard.parts import network_part, pack, state_part
+from opfd.dashboard.summary import listed_alarms, summarize
+from opfd.dashboard.trends import SAMPLE_S, Trends
+
+REFRESH_S = 0.1
+SHORTEST_PICTURE_S = 0.25  # no one reads changing figures faster
+BUSES_PER_S = 15_000  # drawn by a page with no GPU, in a small share of its time
+
+
+class Board:
+    def __init__(self, mirror: Mirror, *, commands: bool) -> None:
+        self.pages = 0
+        self._mirror, self._commands = mirror, commands
+        # The order is that of sending: a page has a network before it has a state on it.
+        self._parts = dict.fromkeys(("network", "state", "alarms", "summary", "trends", "link"), b"")
+        self._changed = asyncio.Event()
+        self._trends = Trends()
+        self._network: Message | None = None
+        self._state: Message | None = None
+        self._state_at = -inf
+        self._shown: dict[str, object] = {}
+
+    async def news(self, sent: dict[str, bytes]) -> list[bytes]:
+        """Wait for the parts that differ from those in `sent`, and enter them there."""
+        while not (
+            fresh := {name: part for name, part in self._parts.items() if part != sent.get(name, b"")}
+        ):
+            await self._changed.wait()
+        if "network" in fresh:
+            fresh = {name: part for name, part in self._parts.items() if part}
+        sent.update(fresh)
+        return list(fresh.values())
+
+    async def keep_fresh(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._follow_network())
+            while True:
+                self._refresh(time.monotonic())
+                await asyncio.sleep(REFRESH_S)
+
+    async def _follow_network(self) -> None:
+        while True:
+            network = self._mirror.network
+            if network is not None and network is not self._network:
+                # Laying out a large network takes seconds, in which the alarms must go on.
+                part = await asyncio.to_thread(network_part, network)
+                self._network, self._state_at = network, -inf
+                self._shown.pop("state", None)
+                self._post("network", part)
+                self._post("state", None)
+            await asyncio.sleep(REFRESH_S)
+
+    def _refresh(self, now: float) -> None:
+        mirror = self._mirror
+        status = mirror.newest("status")
+        if now - self._state_at >= self._picture_interval_s():
+            self._state, self._state_at = mirror.newest("state"), now
+            self._post_state()
+        if self._trends.is_due(now):
+            self._trends.add(now, status if mirror.is_live else None, self._state)
+            self._post("trends", self._trends.part())
+        if self._is_new("alarms", alarms := mirror.newest("alarms")):
+            self._post("alarms", listed_alarms(alarms))
+        if status is not None:
+            answers = {
+                name: answer._asdict() for name, answer in summarize(status, self._state)._asdict().items()
+            }
+            self._post("summary", answers | {"mode": status["mode"]})
+        # The clock changes this part each second, which tells a page that the dashboard lives.
+        link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
+        silent_s = None if mirror.is_live or mirror.silent_s == inf else int(mirror.silent_s)
+        self._post("link", link | {"silent_s": silent_s, "problem": mirror.problem})
+
+    def _picture_interval_s(self) -> float:
+        buses = len(self._network["buses"]["id"]) if self._network else 0
+        return max(SHORTEST_PICTURE_S if self.pages else SAMPLE_S, buses / BUSES_PER_S)
+
+    def _post_state(self) -> None:
+        state, network = self._state, self._network
+        if not self._is_new("state", state):
+            return
+        if state is None or network is None or state["network_version"] != network["version"]:
+            self._post("state", None)
+        else:
+            self._post("state", state_part(state, network))
+
+    def _is_new(self, name: str, message: Message | None) -> bool:
+        is_new = name not in self._shown or self._shown[name] is not message
+        self._shown[name] = message
+        return is_new
+
+    def _post(self, name: str, content: object) -> None:
+        part = pack(name, content)
+        if part != self._parts[name]:
+            self._parts[name] = part
+            self._changed.set()
+            self._changed.clear()

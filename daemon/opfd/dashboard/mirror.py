@@ -1,0 +1,141 @@
+"""The newest of what a daemon has said, kept up to date from the bus, for a page or a terminal to show."""
+
+import threading
+import time
+from math import inf
+from typing import Self
+
+import msgspec
+
+from opfd.bus.keys import ClientKeys
+from opfd.bus.sockets import VERSION, Commander, Message, NoAnswer, Subscriber
+
+SILENCE_S = 3.5  # the daemon sends its status each second; three missed, and it counts as lost
+POLL_S = 0.1  # how soon the threads notice that they have work, or should stop
+ASK_TIMEOUT_S = 5.0
+ASK_AGAIN_S = 2.0  # after a refusal
+
+
+class Mirror:
+    """One subscription, read by one thread; another asks for whatever was missed.
+
+    A `state` can be megabytes and comes ten times a second, so it is decoded only when it is wanted.
+    """
+
+    def __init__(self, publish: str, command: str, keys: ClientKeys | None, *, with_network: bool) -> None:
+        self.endpoint = publish
+        self.network: Message | None = None
+        self.problem: str | None = None  # why the daemon's command socket is of no use
+        self._with_network = with_network
+        self._newest: dict[str, Message] = {}
+        self._undecoded_state: bytes | None = None
+        self._heard_at = -inf
+        self._lock = threading.Lock()
+        self._behind, self._stopping = threading.Event(), threading.Event()
+        subscriber = Subscriber(publish, ("status", "alarms", "state"), keys)
+        commander = Commander(command, keys, ASK_TIMEOUT_S)
+        self._listener = threading.Thread(target=self._listen, args=(subscriber,), daemon=True)
+        self._asker = threading.Thread(target=self._catch_up, args=(commander,), daemon=True)
+
+    def __enter__(self) -> Self:
+        self._listener.start()
+        self._asker.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping.set()
+        self._listener.join()
+
+    @property
+    def silent_s(self) -> float:
+        """Seconds since the daemon last showed that it lives; infinite before it first has."""
+        return time.monotonic() - self._heard_at
+
+    @property
+    def is_live(self) -> bool:
+        return self.silent_s < SILENCE_S
+
+    def wait_until_live(self) -> None:
+        """Or until it is plain that no daemon is there."""
+        deadline = time.monotonic() + SILENCE_S
+        while not self.is_live and time.monotonic() < deadline:
+            time.sleep(POLL_S)
+
+    def newest(self, topic: str) -> Message | None:
+        """The same object until there is a newer one. Nothing of an earlier run is given."""
+        if topic == "state":
+            with self._lock:
+                payload, self._undecoded_state = self._undecoded_state, None
+            if payload is not None:
+                self._keep(topic, _decode(payload))
+        with self._lock:
+            message, status = self._newest.get(topic), self._newest.get("status")
+        return message if message and status and message["run"] == status["run"] else None
+
+    def _keep(self, topic: str, message: Message | None) -> None:
+        """A snapshot and the stream overtake each other, so only what is newer is kept."""
+        if message is None:
+            return
+        with self._lock:
+            kept = self._newest.get(topic)
+            if kept is None or kept["run"] != message["run"] or kept["seq"] < message["seq"]:
+                self._newest[topic] = message
+
+    def _listen(self, subscriber: Subscriber) -> None:
+        following = None
+        with subscriber:
+            while not self._stopping.is_set():
+                if not subscriber.socket.poll(round(1000 * POLL_S)):
+                    continue
+                frames = subscriber.socket.recv_multipart()
+                topic, payload = frames[0], frames[-1]
+                if topic == b"state":
+                    with self._lock:
+                        self._undecoded_state = payload
+                elif topic == b"alarms":
+                    self._keep("alarms", _decode(payload))
+                elif topic == b"status" and (status := _decode(payload)):
+                    self._keep("status", status)
+                    self._heard_at = time.monotonic()
+                    # After a gap a state may have been missed too, and none is sent twice.
+                    if following != (status["run"], status["network_version"], status["seq"]):
+                        self._behind.set()
+                    following = status["run"], status["network_version"], status["seq"] + 1
+
+    def _catch_up(self, commander: Commander) -> None:
+        self._behind.set()
+        with commander:
+            while not self._stopping.is_set():
+                if not self._behind.wait(POLL_S):
+                    continue
+                self._behind.clear()
+                try:
+                    self.problem = self._ask(commander)
+                except NoAnswer as error:
+                    self.problem = str(error)
+                if self.problem:
+                    self._behind.set()
+                    self._stopping.wait(ASK_AGAIN_S)
+
+    def _ask(self, commander: Commander) -> str | None:
+        snapshot = commander.ask("snapshot")
+        if not snapshot["ok"]:
+            return str(snapshot["error"])
+        for topic in ("status", "alarms", "state"):
+            self._keep(topic, snapshot[topic])
+        status = self.newest("status")
+        is_current = self.network and status and self.network["version"] == status["network_version"]
+        if self._with_network and not is_current:
+            reply = commander.ask("network")
+            if not reply["ok"]:
+                return str(reply["error"])
+            self.network = reply["network"]
+        return None
+
+
+def _decode(payload: bytes) -> Message | None:
+    try:
+        message = msgspec.msgpack.decode(payload, type=Message)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+    return message if message.get("v") == VERSION else None

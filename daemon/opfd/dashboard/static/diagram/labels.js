@@ -1,0 +1,113 @@
+// Sets each label where it covers no bus and no other label, and as few lines as it can.
+
+import { colour, font } from "../dom.js";
+
+const CELL = 4; // pixels
+const [LINE_COST, TAKEN] = [1, 255];
+const LONGEST_NAME = 24; // characters; the selection shows the whole name
+const VALUES_FROM = 30; // pixels between neighbouring buses
+const BRANCH_LABEL_ROOM = 30; // pixels of a branch's length
+const DIGIT_WIDTH = 0.6; // of the font's size. Measuring each value would make its label jump as it changes.
+// Around a bus, in order of preference: [rightwards, downwards].
+const SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]];
+
+class Sheet {
+  constructor({ width, height }) {
+    this.columns = Math.ceil(width / CELL);
+    this.rows = Math.ceil(height / CELL);
+    this.cells = new Uint8Array(this.columns * this.rows);
+  }
+
+  addLine([x1, y1, x2, y2]) {
+    const steps = Math.min(Math.hypot(x2 - x1, y2 - y1) / CELL, this.columns + this.rows);
+    for (let k = 0; k < steps; k++) {
+      const column = Math.floor((x1 + ((x2 - x1) * k) / steps) / CELL);
+      const row = Math.floor((y1 + ((y2 - y1) * k) / steps) / CELL);
+      if (column >= 0 && column < this.columns) this.cells[row * this.columns + column] = LINE_COST;
+    }
+  }
+
+  take(box) {
+    const [left, top, right, bottom] = this.#span(box);
+    for (let row = Math.max(top, 0); row < bottom; row++) {
+      const start = row * this.columns;
+      this.cells.fill(TAKEN, start + Math.max(left, 0), start + Math.max(Math.min(right, this.columns), 0));
+    }
+  }
+
+  // Takes the box that crosses the fewest lines, and returns it; null when none is free.
+  takeBest(boxes) {
+    const costs = boxes.map((box) => this.#cost(box));
+    const least = Math.min(...costs);
+    if (least === Infinity) return null;
+    const best = boxes[costs.indexOf(least)];
+    this.take(best);
+    return best;
+  }
+
+  #cost(box) {
+    const [left, top, right, bottom] = this.#span(box);
+    if (left < 0 || top < 0 || right > this.columns || bottom > this.rows) return Infinity;
+    let cost = 0;
+    for (let row = top; row < bottom; row++) {
+      for (let column = left; column < right; column++) {
+        const cell = this.cells[row * this.columns + column];
+        if (cell === TAKEN) return Infinity;
+        cost += cell;
+      }
+    }
+    return cost;
+  }
+
+  #span({ x, y, width, height }) {
+    return [x - width / 2, y - height / 2, x + width / 2, y + height / 2].map((edge) => Math.round(edge / CELL));
+  }
+}
+
+export function paintLabels(context, camera, buses, branches, grid, scale) {
+  const sheet = new Sheet(camera);
+  const size = camera.scale > 75 ? 12 : camera.scale > 36 ? 11 : 10;
+  const radius = camera.busRadius;
+  for (const { ends } of branches) sheet.addLine(ends);
+  for (const { x, y } of buses) sheet.take({ x, y, width: 2 * radius, height: 2 * radius });
+  const [names, values] = [[], []];
+
+  for (const { row, ends: [x1, y1, x2, y2], out } of scale.branchText ? branches : []) {
+    if (out || Math.hypot(x2 - x1, y2 - y1) < BRANCH_LABEL_ROOM) continue;
+    const text = scale.branchText(row);
+    const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 2;
+    const box = sheet.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 4, width, size));
+    if (box) values.push({ text, ...box });
+  }
+
+  context.font = font(size);
+  for (const { row, x, y, dead } of buses) {
+    const whole = grid.busLabel(row);
+    const name = whole.length > LONGEST_NAME ? `${whole.slice(0, LONGEST_NAME - 1)}…` : whole;
+    const width = context.measureText(name).width + 2;
+    const value = camera.scale < VALUES_FROM ? null : dead ? "dead" : scale.busText?.(row);
+    const valueWidth = value && Math.max(width, value.length * size * DIGIT_WIDTH);
+    const both = value && sheet.takeBest(around(x, y, radius + 3, valueWidth, 2 * size + 2));
+    const box = both || sheet.takeBest(around(x, y, radius + 3, width, size + 1));
+    if (box) names.push({ text: name, x: box.x, y: both ? box.y - size / 2 - 0.5 : box.y });
+    if (both) values.push({ text: value, x: box.x, y: box.y + size / 2 + 1 });
+  }
+  write(context, names, font(size), colour("soft-ink"));
+  write(context, values, font(size, 600), colour("ink"));
+}
+
+function around(x, y, clearance, width, height) {
+  return SIDES.map(([right, down]) => {
+    const gap = right && down ? clearance * 0.7 : clearance;
+    return { x: x + right * (gap + width / 2), y: y + down * (gap + height / 2), width, height };
+  });
+}
+
+function write(context, labels, typeface, ink) {
+  Object.assign(context, { font: typeface, textAlign: "center", textBaseline: "middle" });
+  Object.assign(context, { fillStyle: ink, strokeStyle: colour("canvas"), lineWidth: 3, lineJoin: "round" });
+  for (const { text, x, y } of labels) {
+    context.strokeText(text, x, y);
+    context.fillText(text, x, y);
+  }
+}

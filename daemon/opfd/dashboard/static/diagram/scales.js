@@ -1,0 +1,63 @@
+// The three views. Each says what shade and label a bus or a branch gets, and what its legend reads.
+// The shades are muted on purpose: a value within its limits is never abnormal.
+
+import { brief, number } from "../format.js";
+import { clamp } from "./camera.js";
+
+const LOW_TO_HIGH = ["#8a6a45", "#a98f70", "#c8b8a3", "#e4ded5", "#fafafa", "#d3dce5", "#a6b8ca", "#7590ab", "#45678a"];
+const LIGHT_TO_DARK = ["#fafafa", "#e2e7ec", "#c9d3dd", "#afbecd", "#94a8bc", "#7991aa", "#5e7996", "#456180", "#2d4764"];
+const LOADING = ["#c5cbd1", "#b8c0c8", "#a9b3be", "#98a5b2", "#8595a6", "#708398", "#597089", "#405975", "#223a56"];
+const FLAT_PRICES = 0.02; // of their level: a smaller spread is rounding, and should look flat
+const ORDINARY_BAND = [0.9, 1.1]; // per unit, for a bus that has no voltage limits
+
+const shadeOf = (share, shades) => clamp(Math.floor(share * shades.length) || 0, 0, shades.length - 1);
+
+export const loading = (state, row) => (100 * state.branches.s_mva[row]) / state.branches.rate_mva[row];
+export const isRated = (state, row) => Number.isFinite(state.branches.rate_mva[row]);
+
+function voltage(grid, state) {
+  const { vm_min_pu: low, vm_max_pu: high } = grid.buses;
+  const { vm_pu: vm } = state.buses;
+  const share = (row) => {
+    const [least, most] = Number.isFinite(high[row] - low[row]) ? [low[row], high[row]] : ORDINARY_BAND;
+    return most > least ? (vm[row] - least) / (most - least) : 0.5;
+  };
+  return {
+    legend: ["Voltage, pu", "lower limit", "upper limit"],
+    shades: LOW_TO_HIGH,
+    busShade: (row) => shadeOf(share(row), LOW_TO_HIGH),
+    busText: (row) => number(vm[row], 3),
+  };
+}
+
+function branchLoading(grid, state) {
+  return {
+    legend: ["Loading, of rating", "0%", "100%"],
+    shades: LOADING,
+    branchShade: (row) => shadeOf(loading(state, row) / 100, LOADING),
+    branchText: (row) =>
+      isRated(state, row) ? `${number(loading(state, row))}%` : `${number(state.branches.s_mva[row])} MVA`,
+  };
+}
+
+function price(grid, state) {
+  const { price_p: prices, vm_pu: vm } = state.buses;
+  // A few buses behind a congested line would otherwise take up the whole scale.
+  const sorted = prices.filter((_, row) => vm[row] > 0).sort();
+  const outliers = Math.floor(sorted.length / 50);
+  const [least, most] = [sorted[outliers], sorted.at(-1 - outliers)];
+  const span = Math.max(most - least, FLAT_PRICES * Math.abs(most), Number.EPSILON);
+  const low = (least + most - span) / 2;
+  return {
+    legend: [`Price, ${grid.priceUnit}`, brief(low), brief(low + span)],
+    shades: LIGHT_TO_DARK,
+    busShade: (row) => shadeOf((prices[row] - low) / span, LIGHT_TO_DARK),
+    busText: (row) => brief(prices[row]),
+  };
+}
+
+const VIEWS = { voltage, loading: branchLoading, price };
+
+export function scaleFor({ grid, state, view }) {
+  return state ? VIEWS[view](grid, state) : { legend: ["No solution to show", "", ""], shades: [] };
+}

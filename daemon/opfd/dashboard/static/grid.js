@@ -1,0 +1,81 @@
+// The network's fixed facts. A place in it is {element, row}: "bus", "gen" or "branch", and a 0-based row.
+
+const NOUNS = { bus: "Bus", gen: "Unit", branch: "Branch" };
+
+export class Grid {
+  constructor(network) {
+    Object.assign(this, network);
+    this.tables = { bus: this.buses, gen: this.gens, branch: this.branches };
+    this.busRows = new Map(Array.from(this.buses.id, (id, row) => [id, row]));
+    this.hasUnit = new Uint8Array(this.buses.id.length);
+    for (const bus of this.gens.bus) this.hasUnit[bus] = 1;
+    // What is minimized, and so what a price is counted in.
+    this.worthUnit = this.objective === "losses" ? "MW" : "$/h";
+    this.priceUnit = this.objective === "losses" ? "MW/MW" : "$/MWh";
+    this.lane = lanes(this.branches, this.buses.id.length);
+  }
+
+  size(element) {
+    return this.tables[element].id.length;
+  }
+
+  // The place of anything that has `element` and `element_id`, or null.
+  locate({ element, element_id: id }) {
+    if (!this.tables[element]) return null;
+    const row = element === "bus" ? this.busRows.get(id) : id - 1;
+    return row >= 0 && row < this.size(element) ? { element, row } : null;
+  }
+
+  number({ element, row }) {
+    return `${NOUNS[element]} ${this.tables[element].id[row]}`;
+  }
+
+  nameOf(place) {
+    const { element, row } = place;
+    const given = this.tables[element].name?.[row];
+    if (given || element === "bus") return given || this.number(place);
+    if (element === "gen") return `${this.number(place)} at ${this.busLabel(this.gens.bus[row])}`;
+    const { from, to, is_transformer: isTransformer } = this.branches;
+    return `${isTransformer[row] ? "Transformer" : "Line"} ${this.busLabel(from[row])} – ${this.busLabel(to[row])}`;
+  }
+
+  busLabel(row) {
+    return this.buses.name?.[row] || String(this.buses.id[row]);
+  }
+
+  // The rows of the one or two buses at which a place lies.
+  ends({ element, row }) {
+    if (element === "branch") return [this.branches.from[row], this.branches.to[row]];
+    return [element === "gen" ? this.gens.bus[row] : row];
+  }
+
+  point(place) {
+    const ends = this.ends(place);
+    const mean = (column) => (column[ends[0]] + column[ends.at(-1)]) / 2;
+    return [mean(this.buses.x), mean(this.buses.y)];
+  }
+
+  neighbours(place) {
+    if (place.element !== "bus") return [...new Set(this.ends(place))].map((row) => ({ element: "bus", row }));
+    const found = [];
+    this.gens.bus.forEach((bus, row) => bus === place.row && found.push({ element: "gen", row }));
+    const { from, to } = this.branches;
+    from.forEach((bus, row) => (bus === place.row || to[row] === place.row) && found.push({ element: "branch", row }));
+    return found;
+  }
+}
+
+// How many line widths to its left each branch is drawn, so that parallel ones lie side by side.
+function lanes({ from, to }, busCount) {
+  const corridors = new Map();
+  from.forEach((bus, row) => {
+    const key = Math.min(bus, to[row]) * busCount + Math.max(bus, to[row]);
+    if (!corridors.has(key)) corridors.set(key, []);
+    corridors.get(key).push(row);
+  });
+  const lane = new Float32Array(from.length);
+  for (const rows of corridors.values()) {
+    rows.forEach((row, k) => (lane[row] = (k - (rows.length - 1) / 2) * (from[row] < to[row] ? 1 : -1)));
+  }
+  return lane;
+}

@@ -1,0 +1,31 @@
+// The keys that work anywhere on the page. None of them sends a command.
+
+import { fit, zoom } from "./diagram/diagram.js";
+import { byId } from "./dom.js";
+import { focusAlarms } from "./panels/alarms.js";
+import { update } from "./store.js";
+
+const KEYS = {
+  "/": () => byId("search").focus(),
+  "?": () => byId("keys").showModal(),
+  1: () => update({ view: "voltage" }),
+  2: () => update({ view: "loading" }),
+  3: () => update({ view: "price" }),
+  a: focusAlarms,
+  d: () => byId("diagram").focus(),
+  "+": () => zoom(1),
+  "=": () => zoom(1),
+  "-": () => zoom(-1),
+  0: fit,
+  Escape: () => update({ selection: null }),
+};
+
+export function startKeyboard() {
+  byId("show-keys").addEventListener("click", KEYS["?"]);
+  document.addEventListener("keydown", (event) => {
+    const isTaken = event.ctrlKey || event.metaKey || event.altKey || event.target.closest("input, dialog");
+    if (isTaken || !KEYS[event.key]) return;
+    event.preventDefault();
+    KEYS[event.key]();
+  });
+}

@@ -1,0 +1,77 @@
+// The alarm list. A row leads to the alarm's place on the diagram.
+
+import { paintBadge } from "../badge.js";
+import { mayCommand, offer, send } from "../commands.js";
+import { blank, button, byId, make, setText } from "../dom.js";
+import { capital, moment, number } from "../format.js";
+import { follow, show, store } from "../store.js";
+import { Rows } from "./rows.js";
+
+const SHELVES = { "15 minutes": 900, "1 hour": 3600, "8 hours": 28800 }; // seconds
+const BADGE_SIZE = 24; // pixels
+
+function standing(alarm) {
+  if (alarm.standing === "shelved") return `shelved until ${moment(alarm.shelved_until)}`;
+  if (alarm.standing === "cleared") return `cleared at ${moment(alarm.cleared_at)}, not acknowledged`;
+  return alarm.acknowledged ? "acknowledged" : "not acknowledged";
+}
+
+function shelve({ id, text }) {
+  const choices = Object.entries(SHELVES).map(([label, seconds]) => [
+    label,
+    { command: "shelve", alarm: id, duration_s: seconds },
+  ]);
+  offer("Shelve this alarm for how long?", capital(text), Object.fromEntries(choices));
+}
+
+function build() {
+  let alarm = null;
+  const [badge, text, note] = [make("canvas"), make("p", "text"), make("p", "note")];
+  const actions = {
+    ack: button("Ack", () => send({ command: "ack", alarm: alarm.id })),
+    shelve: button("Shelve…", () => shelve(alarm)),
+    unshelve: button("Unshelve", () => send({ command: "unshelve", alarm: alarm.id })),
+  };
+  actions.ack.ariaLabel = "Acknowledge";
+  const element = make("div", "alarm", badge, make("div", "", text, note), make("div", "actions", ...Object.values(actions)));
+
+  function fill(next) {
+    const [isActive, isShelved] = [next.standing === "active", next.standing === "shelved"];
+    if (alarm?.priority !== next.priority || alarm.standing !== next.standing) {
+      paintBadge(blank(badge, BADGE_SIZE, BADGE_SIZE), BADGE_SIZE / 2, BADGE_SIZE / 2 + 1, 9, next.priority, !isActive);
+    }
+    alarm = next;
+    const isWaiting = !alarm.acknowledged && !isShelved;
+    Object.assign(element.dataset, { id: alarm.id, priority: alarm.priority });
+    element.classList.toggle("unacknowledged", isWaiting);
+    element.classList.toggle("quiet", !isActive);
+    element.setAttribute("aria-current", store.selection?.alarm === alarm.id);
+    setText(text, capital(alarm.text));
+    setText(note, `${capital(alarm.priority)} · ${moment(alarm.since)} · ${standing(alarm)}`);
+    const offered = { ack: isWaiting, shelve: isActive, unshelve: isShelved };
+    for (const [name, action] of Object.entries(actions)) {
+      Object.assign(action, { hidden: !(offered[name] && mayCommand()), disabled: !store.link.live });
+    }
+  }
+  return { element, fill };
+}
+
+function open(alarm) {
+  const place = store.grid?.locate(alarm);
+  if (place) show(place, alarm.id);
+}
+
+const rows = new Rows(byId("alarm-rows"), { key: ({ id }) => id, build, open });
+
+function render() {
+  const { alarms, link } = store;
+  rows.show(alarms, link.live ? "No alarms" : "Not known");
+  const counts = ["active", "cleared", "shelved"].map((name) => [alarms.filter((a) => a.standing === name).length, name]);
+  setText(byId("alarm-count"), counts.filter(([n]) => n).map(([n, name]) => `${number(n)} ${name}`).join(" · "));
+}
+
+export const focusAlarms = () => rows.focus();
+
+export function startAlarms() {
+  follow(["alarms", "link", "selection"], render);
+}

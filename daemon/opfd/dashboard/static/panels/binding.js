@@ -1,0 +1,31 @@
+// The limits that hold the optimum back, the dearest first, each with what easing it would save.
+
+import { byId, setText } from "../dom.js";
+import { brief, capital, number, quantity } from "../format.js";
+import { follow, isSelected, show, store } from "../store.js";
+import { Rows, textRow } from "./rows.js";
+
+function texts(limit) {
+  const { grid } = store;
+  const [what, side] = limit.kind.split("_");
+  const name = what === "overload" ? "Rating" : `${capital(what)}${{ high: " max", low: " min" }[side] ?? ""}`;
+  return [
+    grid.nameOf(grid.locate(limit)),
+    `${name} ${quantity(limit.limit, limit.unit)}`,
+    `${brief(limit.price)} ${grid.worthUnit} per ${limit.per}`,
+  ];
+}
+
+export function startBinding() {
+  const place = (limit) => store.grid.locate(limit);
+  const rows = new Rows(byId("binding-rows"), {
+    key: ({ kind, element_id: id }) => `${kind} ${id}`,
+    build: () => textRow(["", "", ""], texts, (limit) => isSelected(place(limit))),
+    open: (limit) => show(place(limit)),
+  });
+  follow(["state", "selection"], () => {
+    const { binding = [], binding_count: all = 0 } = store.state ?? {};
+    rows.show(binding, store.state ? "No limit binds" : "No solution");
+    setText(byId("binding-count"), all > binding.length ? `the dearest ${number(binding.length)} of ${number(all)}` : "");
+  });
+}

@@ -1,0 +1,76 @@
+// The selected element: its alarm, the controls that would relieve it, its figures and its neighbours.
+
+import { tagLetter } from "../diagram/marks.js";
+import { byId, make, setText } from "../dom.js";
+import { facts, headline } from "../facts.js";
+import { capital, number, quantity } from "../format.js";
+import { follow, isSelected, selectedRelief, show, store, update } from "../store.js";
+import { Rows, textRow } from "./rows.js";
+
+const CONTROLS = { power: "real power", reactive: "reactive power", shift: "phase shift" };
+
+function reliefTexts({ rank, place, direction, control, value, bound, unit, at_bound: atBound }) {
+  const move = `${capital(direction)} ${CONTROLS[control] ?? control}`;
+  const room = atBound ? "at its bound" : bound === null ? "no bound" : `bound ${quantity(bound, unit)}`;
+  return [tagLetter(rank), store.grid.nameOf(place), `${move}: ${quantity(value, unit)}, ${room}`];
+}
+
+// The alarm stays selected while the operator walks from it to its controls and neighbours.
+const goTo = (place) => show(place, store.selection.alarm);
+const placeKey = ({ element, row }) => `${element} ${row}`;
+
+const relief = new Rows(byId("relief-rows"), {
+  key: ({ control, place }) => `${control} ${placeKey(place)}`,
+  build: () => textRow(["tag", "", "note"], reliefTexts, ({ place }) => isSelected(place)),
+  open: ({ place }) => goTo(place),
+});
+const related = new Rows(byId("related-rows"), {
+  key: ({ kind, place }) => `${kind} ${placeKey(place)}`,
+  build: () => textRow(["", "note"], ({ place, value, unit }) => [store.grid.nameOf(place), quantity(value, unit)]),
+  open: ({ place }) => goTo(place),
+});
+const neighbours = new Rows(byId("neighbour-rows"), {
+  key: placeKey,
+  build: () => textRow(["", "note"], (place) => [store.grid.nameOf(place), headline(place)]),
+  open: goTo,
+});
+
+function renderAlarm() {
+  const alarm = store.alarms.find(({ id }) => id === store.selection.alarm);
+  byId("details-alarm").hidden = !alarm;
+  const others = (alarm?.related ?? []).map((each) => ({ ...each, place: store.grid.locate(each) }));
+  byId("details-related").hidden = !others.length;
+  if (!alarm) return;
+  byId("details-alarm").dataset.priority = alarm.priority;
+  setText(byId("details-alarm-text"), capital(alarm.text));
+  relief.show(selectedRelief().map((control, k) => ({ ...control, rank: k + 1 })), "None is known.");
+  related.show(others.filter(({ place }) => place));
+}
+
+function renderFacts() {
+  const list = byId("details-facts");
+  const texts = facts(store.selection).flat();
+  while (list.children.length > texts.length) list.lastChild.remove();
+  while (list.children.length < texts.length) list.append(make("dt"), make("dd"));
+  texts.forEach((text, k) => setText(list.children[k], text));
+}
+
+function render() {
+  const { grid, selection } = store;
+  const panel = byId("details");
+  if (!selection && panel.contains(document.activeElement)) byId("diagram").focus();
+  panel.hidden = !selection;
+  if (!selection) return;
+  const levels = new Set(grid.ends(selection).map((bus) => grid.buses.base_kv[bus]).filter(Boolean));
+  const voltage = levels.size ? ` · ${[...levels].map((kv) => number(kv, kv % 1 ? 1 : 0)).join("/")} kV` : "";
+  setText(byId("details-name"), grid.nameOf(selection));
+  setText(byId("details-kind"), grid.number(selection) + voltage);
+  renderAlarm();
+  renderFacts();
+  neighbours.show(grid.neighbours(selection), "Nothing");
+}
+
+export function startDetails() {
+  byId("close-details").addEventListener("click", () => update({ selection: null }));
+  follow(["selection", "state", "alarms"], render);
+}

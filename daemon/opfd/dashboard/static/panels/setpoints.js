@@ -1,0 +1,57 @@
+// Each control's setpoint, and where it lies between its bounds.
+
+import { clamp } from "../diagram/camera.js";
+import { byId, make, setText } from "../dom.js";
+import { devices } from "../facts.js";
+import { number, quantity } from "../format.js";
+import { follow, isSelected, show, store } from "../store.js";
+import { Rows } from "./rows.js";
+
+const AT_BOUND = 0.002; // of the range: a barrier method stops just short of a bound
+
+function controls({ grid, state }) {
+  if (!grid || !state) return [];
+  const { gens } = state;
+  const units = grid.gens.id.map((_, row) => ({
+    kind: "",
+    unit: "MW",
+    place: { element: "gen", row },
+    value: gens.p_mw[row],
+    low: gens.p_min_mw[row],
+    high: gens.p_max_mw[row],
+    out: !gens.in_service[row],
+  }));
+  return [...units, ...devices(grid, state)];
+}
+
+function build() {
+  const [name, setpoint, lowest, highest, bar, reactive, voltage] = Array.from({ length: 7 }, () => make("span"));
+  const bounds = make("div", "bounds", lowest, make("div", "track", bar), highest);
+  const element = make("div", "", name, setpoint, bounds, reactive, voltage);
+
+  function fill({ kind, unit, place, value, low, high, out }) {
+    const { grid, state } = store;
+    const share = high > low ? clamp((value - low) / (high - low) || 0, 0, 1) : 1;
+    const digits = unit === "pu" ? 3 : high - low < 20 && !Number.isInteger(high + low) ? 1 : 0;
+    const isRunningUnit = !kind && !out;
+    element.title = `${kind ? `${kind}: ` : ""}${grid.nameOf(place)}`;
+    element.classList.toggle("out", out);
+    element.setAttribute("aria-current", isSelected(place));
+    setText(name, element.title);
+    setText(setpoint, out ? "out" : quantity(value, unit));
+    setText(lowest, number(low, digits));
+    setText(highest, number(high, digits));
+    lowest.classList.toggle("reached", Number.isFinite(high - low) && share < AT_BOUND);
+    highest.classList.toggle("reached", share > 1 - AT_BOUND);
+    bar.style.width = `${100 * share}%`;
+    setText(reactive, isRunningUnit ? number(state.gens.q_mvar[place.row], 1) : "");
+    setText(voltage, isRunningUnit ? number(state.gens.vm_pu[place.row], 3) : "");
+  }
+  return { element, fill };
+}
+
+export function startSetpoints() {
+  const key = ({ kind, place }) => `${kind}${place.row}`;
+  const rows = new Rows(byId("setpoint-rows"), { key, build, open: ({ place }) => show(place) });
+  follow(["state", "selection"], () => rows.show(controls(store), "No setpoints"));
+}

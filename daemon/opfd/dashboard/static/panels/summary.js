@@ -1,0 +1,60 @@
+// The header and the four answers. A page that has lost the daemon answers none of them.
+
+import { mayCommand, offer } from "../commands.js";
+import { byId, setText } from "../dom.js";
+import { count, duration } from "../format.js";
+import { follow, store } from "../store.js";
+
+const TILES = ["limits", "loop", "age", "cost"];
+
+function whyStale({ refused, lost_s: lost, silent_s: silent, clock }) {
+  if (refused) return "STALE: the dashboard has a new token. Open the page again with it.";
+  if (lost !== undefined) return `STALE: no contact with the dashboard for ${duration(lost)}. Trying again.`;
+  if (silent) return `STALE: no word from the daemon for ${duration(silent)}. Trying again.`;
+  return clock === undefined ? "Connecting…" : "Waiting for the daemon. Is it running, and are the keys right?";
+}
+
+function renderTiles() {
+  const { link, summary } = store;
+  for (const name of TILES) {
+    const [tile, known] = [byId(`tile-${name}`), summary?.[name]];
+    const unknown = { text: "Not known", note: known ? `last seen: ${known.text}` : "", level: "normal" };
+    const { text, note, level } = link.live && known ? known : unknown;
+    tile.dataset.level = level;
+    tile.title = note;
+    setText(tile.querySelector(".answer"), text);
+    setText(tile.querySelector(".note"), note);
+  }
+  const change = byId("change-mode");
+  change.hidden = !(mayCommand() && link.live && summary);
+  setText(change, summary?.mode === "closed_loop" ? "Open…" : "Close…");
+}
+
+function renderHeader() {
+  const { link, grid, alarms } = store;
+  document.body.classList.toggle("stale", !link.live);
+  setText(byId("stale-banner"), link.live ? "" : whyStale(link));
+  setText(byId("network-name"), grid?.name ?? "");
+  const size = grid && [count(grid.size("bus"), "bus", "buses"), count(grid.size("gen"), "unit"), count(grid.size("branch"), "branch", "branches")];
+  setText(byId("network-size"), link.problem ? `No diagram: ${link.problem}` : (size?.join(" · ") ?? ""));
+  setText(byId("access"), mayCommand() ? "Commands on" : link.commands ? "Read-only: no token" : "Read-only");
+  setText(byId("clock"), new Date().toLocaleTimeString("en-GB"));
+  const waiting = alarms.filter(({ acknowledged, standing }) => !acknowledged && standing !== "shelved").length;
+  document.title = `${!link.live ? "STALE · " : waiting ? `(${waiting}) ` : ""}${grid ? `${grid.name} · ` : ""}opfd`;
+}
+
+function changeMode() {
+  if (store.summary.mode === "closed_loop") {
+    const commands = { "Open the loop": { command: "mode", mode: "advisory" } };
+    offer("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", commands);
+  } else {
+    const commands = { "Close the loop": { command: "mode", mode: "closed_loop" } };
+    offer("Close the loop?", "From now on, setpoints are applied to the grid.", commands);
+  }
+}
+
+export function startSummary() {
+  byId("change-mode").addEventListener("click", changeMode);
+  follow(["summary", "link"], renderTiles);
+  follow(["grid", "link", "alarms"], renderHeader);
+}

@@ -1,0 +1,147 @@
+"""The page's essentials for a terminal. Words from a case or a feed stay text: no markup, no escapes."""
+
+import time
+from collections.abc import Iterable
+
+from rich.console import Console, ConsoleOptions, Group, RenderableType, RenderResult
+from rich.table import Table
+from rich.text import Text
+
+from opfd.bus.sockets import Message
+from opfd.dashboard.mirror import Mirror
+from opfd.dashboard.summary import Summary, duration, listed_alarms, summarize
+from opfd.logs import printable
+
+QUESTIONS = ("Grid", "Control loop", "Data age", "Cost")
+
+_LEVEL_STYLES = {"normal": "bold", "warning": "bold black on yellow", "alarm": "bold white on red"}
+_LEVEL_MARKS = {"normal": "", "warning": "! ", "alarm": "!! "}  # colour is never alone
+_PRIORITY_STYLES = {
+    "high": "bold white on red",
+    "medium": "bold black on dark_orange",
+    "low": "black on yellow",
+}
+_ROWS_ABOVE_LISTS = 11  # the heading, the summary, and the lists' own headings and last lines
+
+
+def text(words: object, style: str = "") -> Text:
+    return Text(printable(str(words)), style)
+
+
+def moment(unix_s: float) -> str:
+    is_today = time.localtime(unix_s)[:3] == time.localtime()[:3]
+    return time.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S", time.localtime(unix_s))
+
+
+def summary_table(status: Message, state: Message | None) -> Table:
+    table = Table.grid(padding=(0, 2))
+    for question, answer in zip(QUESTIONS, summarize(status, state), strict=True):
+        reply = Text.assemble((_LEVEL_MARKS[answer.level] + answer.text, _LEVEL_STYLES[answer.level]))
+        table.add_row(question, reply, text(answer.note, "dim"))
+    if latency := status["latency_ms"]:
+        note = f"median; 99% within {latency['p99']:,.1f} ms"
+        table.add_row("Tick time", text(f"{latency['p50']:,.1f} ms", "bold"), text(note, "dim"))
+    return table
+
+
+def summary_line(summary: Summary) -> str:
+    answers = zip(QUESTIONS, summary, strict=True)
+    return "  ".join(f"{question}: {_LEVEL_MARKS[answer.level]}{answer.text}" for question, answer in answers)
+
+
+def alarm_lines(alarms: list[Message], *, with_relief: bool = False) -> Iterable[Text]:
+    """Lines, not a table: an id must never be cut or folded, since it is typed back to acknowledge."""
+    for alarm in alarms:
+        style = _PRIORITY_STYLES[alarm["priority"]] if alarm["standing"] == "active" else "dim"
+        head = text(f" {alarm['id']}  ", "bold"), f"{moment(alarm['since'])}  {_standing(alarm)}"
+        yield Text.assemble((f" {alarm['priority']:<6} ", style), *head)
+        yield text(f"{'':9}{alarm['text']}")
+        for relief in alarm["relief"] if with_relief else ():
+            yield text(f"{'':9}relief: {_relief(relief)}", "dim")
+
+
+def _standing(alarm: Message) -> str:
+    if alarm["standing"] == "shelved":
+        return f"shelved until {moment(alarm['shelved_until'])}"
+    if alarm["standing"] == "cleared":
+        return "cleared, not acknowledged"
+    return "acknowledged" if alarm["acknowledged"] else "not acknowledged"
+
+
+def _relief(relief: Message) -> str:
+    move = f"{relief['direction']} {relief['control']} of {relief['element']} {relief['element_id']}"
+    bound = "no bound" if relief["bound"] is None else f"bound {relief['bound']:.5g}"
+    return (
+        f"{move}: {relief['value']:.5g} {relief['unit']}, {'at its bound' if relief['at_bound'] else bound}"
+    )
+
+
+def journal_line(entry: Message) -> str:
+    when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry["time"]))
+    sender = entry.get("key_name") or entry.get("key")
+    outcome = "(refused)" if entry["ok"] is False else ""
+    words = (
+        when,
+        f"{entry['event']:<9}",
+        entry["subject"],
+        outcome,
+        sender and f"by {sender}",
+        entry["text"],
+    )
+    return "  ".join(filter(None, words))
+
+
+def _setpoint_table(state: Message, rows: int) -> Table:
+    """The units with the most output, if not all fit."""
+    gens, bounds = state["gens"], state["picture"]["gens"]
+    table = Table(box=None, pad_edge=False, header_style="dim", caption_justify="left", caption_style="dim")
+    for heading in ("Unit", "Bus", "MW", "Min", "Max", "MVAr", "pu", ""):
+        table.add_column(heading, justify="right", no_wrap=True)
+    count = len(gens["id"])
+    for row in sorted(sorted(range(count), key=lambda row: -abs(gens["p_mw"][row]))[:rows]):
+        p_mw, low, high = gens["p_mw"][row], bounds["p_min_mw"][row], bounds["p_max_mw"][row]
+        powers = [
+            "-" if value is None else f"{value:z,.1f}" for value in (p_mw, low, high, gens["q_mvar"][row])
+        ]
+        note = "at max" if powers[0] == powers[2] else "at min" if powers[0] == powers[1] else ""
+        figures = [*powers, f"{gens['vm_pu'][row]:.3f}", note] if bounds["in_service"][row] else ["out"]
+        table.add_row(str(gens["id"][row]), str(gens["bus"][row]), *figures)
+    if count > rows:
+        table.caption = f"the {rows} largest of {count:,} units"
+    return table
+
+
+def silence(mirror: Mirror) -> str:
+    if mirror.silent_s == float("inf"):
+        return f"Waiting for the daemon at {mirror.endpoint}: is it running, and are the keys right?"
+    return f"STALE: no word from the daemon for {duration(mirror.silent_s)}"
+
+
+class Screen:
+    """The whole of `opfd watch`, fitted to the terminal each time that it is drawn."""
+
+    def __init__(self, mirror: Mirror) -> None:
+        self._mirror = mirror
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        mirror = self._mirror
+        status, state = mirror.newest("status"), mirror.newest("state")
+        title = f"opfd  {status['case']}" if status else "opfd"
+        yield Text.assemble(text(title, "bold"), (f"  {time.strftime('%H:%M:%S')}  Ctrl-C quits\n", "dim"))
+        if status is None or not mirror.is_live:
+            # Old figures are left out: a terminal has no sure way to grey them.
+            yield text(silence(mirror), _LEVEL_STYLES["warning"])
+            return
+        yield summary_table(status, state)
+        room = max(options.size.height - _ROWS_ABOVE_LISTS, 2)
+        alarms = listed_alarms(mirror.newest("alarms"))
+        shown = alarms[: room // 2]
+        more = f", of which {len(shown)} are shown" if len(shown) < len(alarms) else ""
+        lines: list[RenderableType] = [Text(f"\nAlarms: {len(alarms) or 'none'}{more}", "bold")]
+        for line in alarm_lines(shown):
+            line.no_wrap, line.overflow = True, "ellipsis"
+            lines.append(line)
+        room -= 2 * len(shown) + 1
+        if state and state["status"] != "failed" and room > 0:
+            lines += ["", _setpoint_table(state, room)]
+        yield Group(*lines)

@@ -1,0 +1,74 @@
+# Prometheus rules for a daemon that is scraped as the job "opfd". docs/operations.md says what to do about each.
+groups:
+  - name: opfd
+    rules:
+      - alert: OpfdDown
+        expr: up{job="opfd"} == 0 or absent(up{job="opfd"})
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The daemon does not answer, so no setpoints are being made."}
+
+      - alert: OpfdNotReady
+        expr: opfd_ready == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: "The daemon has not finished its first solve."}
+
+      # A restart takes seconds and can fall between two scrapes, but it may have opened the loop.
+      - alert: OpfdRestarted
+        expr: changes(process_start_time_seconds{job="opfd"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The daemon has restarted: check its mode."}
+
+      - alert: OpfdSuspended
+        expr: opfd_suspended == 1
+        labels: {severity: critical}
+        annotations: {summary: "The loop has suspended itself, and stays open until an operator closes it."}
+
+      - alert: OpfdFeedLost
+        expr: opfd_feed_lost == 1
+        labels: {severity: critical}
+        annotations: {summary: "No usable telemetry is coming, and setpoints are not renewed."}
+
+      - alert: OpfdSolvesFailing
+        expr: increase(opfd_solves_total{status="failed"}[5m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "A solve has found no power flow in the last five minutes."}
+
+      - alert: OpfdHighAlarm
+        expr: opfd_alarms_active{priority="high"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Alarms of high priority are active: {{ $value }}."}
+
+      - alert: OpfdAlarmsUnattended
+        expr: opfd_alarms_unacknowledged > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Alarms have waited a quarter of an hour to be acknowledged."}
+
+      - alert: OpfdStorageFailed
+        expr: opfd_storage_failed == 1
+        labels: {severity: critical}
+        annotations: {summary: "The state folder cannot be written, so a restart would lose commands and alarms."}
+
+      - alert: OpfdTelemetryRejected
+        expr: >
+          sum without (outcome) (rate(opfd_telemetry_messages_total{outcome="rejected"}[5m]))
+          > 0.01 * sum without (outcome) (rate(opfd_telemetry_messages_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "More than 1% of the telemetry is being rejected."}
+
+      - alert: OpfdPointsHeld
+        expr: opfd_held_points > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Points are held at their last good value: {{ $value }}."}
+
+      # Set the threshold to the period of your feed.
+      - alert: OpfdTicksSlow
+        expr: histogram_quantile(0.99, rate(opfd_tick_seconds_bucket[5m])) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "One tick in a hundred takes more than a second."}
