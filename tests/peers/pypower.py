@@ -67,6 +67,8 @@ def judge(network, p_mw, vm_pu, *, q_mvar=None, tap=None, shift_deg=None, shunt_
 
 def judge_result(network, result):
     """Judge the setpoints of an `opfcore.Result`."""
+    if result.status == "failed":
+        return Verdict(False, np.nan, np.nan, np.inf, "no setpoints", np.empty(0), np.empty(0))
     gens, branches, shunts = result.gens, result.branches, result.shunts
     return judge(
         network,

@@ -1,0 +1,94 @@
+"""Runs benchmarks by name, prints their tables, and saves them under build/bench."""
+
+import argparse
+import importlib
+import os
+import sys
+import time
+
+# An idle BLAS thread spins, and would take a core from whatever is being timed.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import opfcore
+from bench import page
+from bench.options import Options, progress
+from peers.published import matpower_paths, pglib_cases
+
+HEADLINE = ("cold", "ticks", "lightsim", "long_line", "memory")
+BENCHMARKS = (
+    *HEADLINE,
+    "pglib",
+    "matpower",
+    "shuffles",
+    "scaling",
+    "pypower_opf",
+    "startup",
+    "install",
+    "optima",
+    "methods",
+    "free_taps",
+    "outages",
+    "state_folder",
+    "flood",
+    "soak",
+    "kills",
+)
+
+
+def main():
+    modules = {name: importlib.import_module(f"bench.{name}") for name in BENCHMARKS}
+    parser = _parser(modules)
+    arguments = parser.parse_intermixed_args()
+    names = arguments.names or (() if arguments.write_page else HEADLINE)
+    names = BENCHMARKS if "all" in names else names
+    chosen = tuple(arguments.cases.split(",")) if arguments.cases else ()
+    for name in set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {name!r}; see --help")
+    for name in set(chosen) - {*pglib_cases(), *matpower_paths()}:
+        parser.error(f"neither PGLib nor MATPOWER has a case {name!r}")
+    options = Options(chosen, arguments.count, arguments.pause_ms / 1000, arguments.reuse_ipopt)
+
+    missed = 0
+    if names:
+        opfcore.compile_kernels(lambda: progress("compiling the kernels"))
+    for name in names:
+        began = time.perf_counter()
+        tables = modules[name].run(options)
+        for table in tables:
+            print(f"\n## {table.name}\n\n{table.markdown()}\n", flush=True)
+            page.save(table, " ".join([name, *options.flags()]))
+            missed += table.missed
+        progress(f"{name} took {time.perf_counter() - began:.0f} s")
+    if arguments.write_page:
+        progress(f"wrote {', '.join(page.fill()) or 'nothing'} into {page.PAGE}")
+    if names:
+        print(f"Targets missed: {missed}")
+    return 1 if missed else 0
+
+
+def _parser(modules):
+    listing = "\n".join(f"  {name:14}{module.__doc__.splitlines()[0]}" for name, module in modules.items())
+    parser = argparse.ArgumentParser(
+        prog="python -m bench",
+        description="Measure opfd against outside judges. The exit code is 1 if a target is missed.",
+        epilog=f"benchmarks:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=f"benchmarks, or all (default: {' '.join(HEADLINE)})")
+    add("--cases", metavar="A,B", help="PGLib or MATPOWER cases in place of the benchmark's own")
+    add("--count", type=_positive, metavar="N", help="ticks, shuffles, outages or kills, for a shorter run")
+    add("--pause-ms", type=float, default=0, metavar="MS", help="rest between the ticks of a walk")
+    add("--reuse-ipopt", action="store_true", help="take Ipopt's answers and times from an earlier run")
+    add("--write-page", action="store_true", help="put every saved table into docs/benchmarks.md")
+    return parser
+
+
+def _positive(text):
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be 1 or more")
+    return int(text)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
