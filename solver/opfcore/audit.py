@@ -6,7 +6,7 @@ import numpy as np
 
 from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.circuit import Circuit
-from opfcore.jit import kernel
+from opfcore.jit import allocating_kernel, kernel
 from opfcore.method import Solution
 from opfcore.problem import Controls, Limits, Problem
 
@@ -51,9 +51,10 @@ def _overrun(solution: Solution, controls: Controls) -> float:
     )
 
 
-@kernel
+@allocating_kernel
 def _balance(
-    vm: Floats, va: Floats, p: Floats, q: Floats, served: Complexes, gen_bus: Ints, from_bus: Ints, to_bus: Ints,
+    vm: Floats, va: Floats, p: Floats, q: Floats, served: Complexes,
+    gen_bus: Ints, from_bus: Ints, to_bus: Ints,
     series: Complexes, y_from: Complexes, y_to: Complexes, tap: Floats, shift: Floats, y_bus: Complexes,
     flows: Floats,
 ) -> tuple[float, float]:  # fmt: skip

@@ -57,7 +57,7 @@ class Devices:
         live = np.concatenate(
             [topology.live_branch[devices.row[~is_shunt]], topology.live_bus[devices.row[is_shunt]]]
         )
-        return devices.holding(~live, devices.nearest(devices.start))
+        return devices.holding(~live, np.where(is_shunt, 0.0, devices.nearest(devices.start)))
 
     def __len__(self) -> int:
         return len(self.kind)

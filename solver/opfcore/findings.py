@@ -70,6 +70,11 @@ def unbalanced(problem: Problem, solution: Solution) -> Iterator[Violation]:
         yield Violation(
             kind, "bus", int(buses.id[row]), abs(float(power_mw[row])), 0.0, "MW", float(paid[row])
         )
+    if solution.unserved is not None:
+        for row in np.flatnonzero((shed == 0) & (solution.unserved.imag != 0)):
+            size = abs(float(solution.unserved[row].imag))
+            penalty = size * abs(float(solution.price_q[row])) * problem.objective.unit
+            yield Violation("load_unserved", "bus", int(buses.id[row]), size * base, 0.0, "MVAr", penalty)
 
 
 def binding(problem: Problem, solution: Solution, flows: Floats) -> tuple[BindingLimit, ...]:

@@ -23,20 +23,27 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, without the GIL."""
+    """A loop that works in its caller's arrays. It makes none, and so need not count references."""
+    return _compiled(function, _nrt=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    return _compiled(function)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
     folder = _cache_folder()
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return cast(
-            Function, numba.njit(cache=folder is not None, no_cfunc_wrapper=True, **_OPTIONS)(function)
-        )
+        compiler = numba.njit(cache=folder is not None, no_cfunc_wrapper=True, **_OPTIONS, **options)
+        return cast(Function, compiler(function))
     finally:
         numba.config.CACHE_DIR = theirs
 
 
 def inlined(function: Function) -> Function:
     """A piece of a kernel, compiled into each of its callers."""
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
 @cache

@@ -9,6 +9,7 @@ from opfcore.problem import Problem
 
 LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still holds
 MISMATCH_TOLERANCE = 1e-6  # per unit at any bus: a point that balances this well is a power flow
+OVERTIME_CYCLES = 5  # between two tries at closing a power flow, once the time is up
 
 
 @dataclass
@@ -19,13 +20,19 @@ class Budget:
     out_of_time: Callable[[], bool] = lambda: False
     cycles: int = 0
     factorizations: int = 0
+    sure_cycles: int = 1  # time never denies these
 
     def take_cycle(self) -> bool:
-        """Count one more cycle if there is room for it. Time never denies the first."""
-        if self.cycles >= self.max_cycles or (self.cycles > 0 and self.out_of_time()):
+        """Count one more cycle if there is room for it."""
+        if self.cycles >= self.max_cycles or (self.cycles >= self.sure_cycles and self.out_of_time()):
             return False
         self.cycles += 1
         return True
+
+    def go_into_overtime(self) -> bool:
+        """Allow a few more cycles whatever the time; False if it is the cycles that have run out."""
+        self.sure_cycles = self.cycles + OVERTIME_CYCLES
+        return self.cycles < self.max_cycles
 
 
 class LimitPrices(NamedTuple):

@@ -1,0 +1,100 @@
+"""The arrays that the kernels share. Buses are in elimination order; all is per unit and radians.
+
+Each bus has four unknowns: angle, voltage, real price and reactive price. Everything that can have a
+limit is a *quantity* in one vector x:
+
+    | voltages | sources | devices | angle across each branch | flow at its from end | at its to end |
+    |<-------- variables --------->|<------------------ derived from them --------------------------->|
+
+A flow is |S|^2 / (2 rate): smooth at zero, and with a slope of one at the rating.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfcore.arrays import Bools, Floats, Indices, Ints
+
+
+class Grid(NamedTuple):
+    ends: Indices  # of each branch: from, to
+    slot: Indices  # the block that couples its ends
+    admittance: Floats  # g and b in series; then with the from end's shunt; then with the to end's
+    inverse_rate: Floats  # zero where there is no rating
+    setting: Floats  # 1/tap and shift; a device's entry follows its variable
+    diagonal: Indices  # of each bus: its block
+    shunt: Floats  # g and b
+    demand: Floats  # P and Q
+    dead: Indices  # buses that no unit reaches
+    anchors: Indices  # the last bus of each island, whose angle stays
+
+
+class Sources(NamedTuple):
+    """Powers that enter one bus: a unit's P or Q, a segment of either, or load that is shed."""
+
+    bus: Indices
+    share: Floats  # the P and Q that one unit of it injects
+    cost: Floats  # polynomial coefficients, the constant first
+
+
+class Switchgear(NamedTuple):
+    """Taps, shifters and switched shunts."""
+
+    kind: Ints
+    place: Indices  # its branch, or its bus
+    partner: Ints  # for a shifter, the tap on the same branch; else -1
+
+
+class Bounds(NamedTuple):
+    """What a variable may never leave (16)."""
+
+    low: Floats
+    high: Floats
+    held: Bools
+
+
+class Point(NamedTuple):
+    va: Floats
+    price: Floats  # the multipliers of each bus's P and Q balance
+    x: Floats
+
+
+class Terms(NamedTuple):
+    """The conditions (8), (10) and (11) at a point."""
+
+    phasor: Floats  # of each bus: the cosine and sine of its angle
+    wave: Floats  # of each branch: u v cos(delta) and u v sin(delta)
+    flow: Floats  # P and Q into its from end, then into its to end
+    slope: Floats  # of the objective, by each variable
+    curvature: Floats
+    bus_residual: Floats  # the Lagrangian's gradient by a bus's four unknowns
+    residual: Floats  # and by each source and device, at its place in x
+
+
+class Pull(NamedTuple):
+    """How the limits act on each quantity."""
+
+    multiplier: Floats  # the sum of its limits' z, signed
+    weight: Floats  # their curvature in the matrix
+    force: Floats  # what the next step adds to the multiplier, were the quantity to stay
+
+
+class Factors(NamedTuple):
+    """The factored matrix, and how what was eliminated from it follows the bus unknowns."""
+
+    blocks: Floats
+    give: Floats  # of each source and device, at its place in x: 1/pivot, or zero if it is held
+    coupling: Floats  # of each device: its column, at its from bus and at its to bus
+    link: Floats  # its multiple of its partner's column
+    lever: Floats  # the change of from voltage, or of angle, that is worth one unit of it
+    flow_slope: Floats  # of each branch: each end's flow by angle, from voltage and to voltage
+
+
+class Step(NamedTuple):
+    bus: Floats
+    x: Floats
+
+
+def empty_terms(buses: int, branches: int, variables: int) -> Terms:
+    shapes = (buses, 2), (branches, 2), (branches, 4), variables, variables, (buses, 4), variables
+    return Terms(*(np.zeros(shape) for shape in shapes))

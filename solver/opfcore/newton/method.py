@@ -1,0 +1,117 @@
+"""Decides which kind of cycle to run, and what to try when one kind fails.
+
+    warm cycles -> cold start -> cautious cold start -> the same two with load to shed -> no answer
+"""
+
+import numpy as np
+
+from opfcore.method import Budget, Solution
+from opfcore.newton import tuning
+from opfcore.newton.cold import BOLD, CAUTIOUS, ColdCycles, Temper
+from opfcore.newton.model import Model, Order
+from opfcore.newton.nearest_flow import nearest_flow
+from opfcore.newton.system import Progress, System
+from opfcore.newton.warm import WarmCycles
+from opfcore.problem import Problem
+
+_WITHOUT_SHEDDING = (BOLD, False), (CAUTIOUS, False)
+_WITH_SHEDDING = (BOLD, True), (CAUTIOUS, True)
+
+
+class Newton:
+    default_max_cycles = 4 * tuning.COLD_CYCLES
+
+    def __init__(self, problem: Problem) -> None:
+        self._order = Order.of(problem)
+        self._scale = _price_scale(problem)
+        self._problem: Problem | None = None
+        self._cycles: ColdCycles | WarmCycles | None = None
+        self._starts_left: list[tuple[Temper, bool]] = []
+        self._optimum: Solution | None = None  # of `_problem`
+        self._gap = tuning.FIRST_GAP
+        self._has_shed = False  # since the last cold start
+
+    def solve(self, problem: Problem, budget: Budget) -> Solution | None:
+        if problem is not self._problem:
+            self._take(problem)
+        elif self._optimum:
+            return self._optimum
+        while cycles := self._cycles or self._start_cold(problem, budget):
+            if not budget.take_cycle():
+                flow = nearest_flow(cycles.system, budget)
+                # Being late is better than having no setpoints at all.
+                if flow or not budget.go_into_overtime():
+                    return flow
+                continue
+            progress = cycles.cycle(budget)
+            if progress is Progress.LOST:
+                self._cycles = None
+            elif progress is Progress.DONE:
+                system, self._gap = cycles.system, tuning.TRACKING_GAP
+                self._optimum = system.model.solution(system.point, system.multipliers(), converged=True)
+                self._has_shed |= self._optimum.unserved is not None
+                return self._optimum
+        return None
+
+    def _take(self, problem: Problem) -> None:
+        """Carry the point over to a new problem, unless the change is too large for that."""
+        last, cycles, optimum = self._problem, self._cycles, self._optimum
+        self._problem, self._optimum = problem, None
+        self._starts_left = [*_WITHOUT_SHEDDING, *_WITH_SHEDDING]
+        if last is None or cycles is None:
+            return
+        model = cycles.system.model
+        if _is_far(last, problem) or (optimum and model.shedding and optimum.unserved is None and self._has_shed):
+            self._cycles = None
+            return
+        if isinstance(cycles, ColdCycles) and (optimum or cycles.is_close):
+            cycles = self._cycles = WarmCycles(cycles.system, cycles.state.z)
+        if model.fits(problem):
+            model.follow(problem)
+        else:
+            model = Model(problem, self._order, self._scale, model.shedding, like=model)
+        if not cycles.begin(model):
+            self._cycles = None
+
+    def _start_cold(self, problem: Problem, budget: Budget) -> ColdCycles | None:
+        if len(self._starts_left) > len(_WITH_SHEDDING) and _cannot_balance(problem):
+            self._starts_left = list(_WITH_SHEDDING)
+        if not self._starts_left:
+            return None
+        (temper, shedding), self._has_shed = self._starts_left.pop(0), False
+        system = System(Model(problem, self._order, self._scale, shedding, like=None))
+        self._cycles = cycles = ColdCycles(system, budget, temper, self._gap)
+        return cycles
+
+
+def _is_far(last: Problem, problem: Problem) -> bool:
+    if last.topology is not problem.topology and not np.array_equal(last.topology.island, problem.topology.island):
+        return True
+    old, change = last.demand.view(float), (problem.demand - last.demand).view(float)
+    return bool(np.einsum("i,i", change, change) > tuning.LARGE_CHANGE**2 * np.einsum("i,i", old, old))
+
+
+def _cannot_balance(problem: Problem) -> bool:
+    """Whether some island's units plainly make too little power, or too much."""
+    topology, controls, circuit = problem.topology, problem.controls, problem.circuit
+    count = len(topology.reference) + 1
+    at_bus = topology.island + 1
+    demand, size, conductance = (
+        np.bincount(at_bus, column, count) for column in (problem.demand.real, abs(problem.demand), circuit.y_bus.real)
+    )
+    least, most = (np.bincount(at_bus[topology.gen_bus], bound, count) for bound in (controls.p_min, controls.p_max))
+    can_gain = (circuit.series.real < 0).any() or (circuit.y_bus.real < 0).any()  # as in a reduced equivalent
+    too_little = (most < demand).any() and not can_gain
+    return bool(too_little or (least > demand + conductance + tuning.MOST_LOSSES * size).any())
+
+
+def _price_scale(problem: Problem) -> float:
+    """The mean marginal cost in the middle of the units' ranges; failing that, the objective's other slopes."""
+    controls, live = problem.controls, problem.topology.live_gen
+    middle = (controls.p_min.clip(-tuning.LARGEST_UNIT, None) + controls.p_max.clip(None, tuning.LARGEST_UNIT)) / 2
+    middle = middle.clip(controls.p_min, controls.p_max)
+    _, gradient, curvature = problem.objective.expand(middle, np.zeros(len(live)), np.ones(len(problem.demand)), live)
+    for slopes in (*gradient[:2], *curvature[:2], gradient[2], curvature[2]):
+        if slopes.any():
+            return float(np.abs(slopes[slopes != 0]).mean())
+    return 1.0

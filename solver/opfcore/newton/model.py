@@ -1,0 +1,205 @@
+"""A problem in the form that the kernels take, and a point of theirs as a solution again."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from opfcore.arrays import Floats, Indices, Ints
+from opfcore.devices import DeviceKind
+from opfcore.method import LimitPrices, Solution
+from opfcore.newton import tuning
+from opfcore.newton.layout import Grid, Point, Sources, Switchgear
+from opfcore.newton.limits import Ranges
+from opfcore.newton.ordering import Pattern, order_buses
+from opfcore.newton.sources import SourceTable, last_resorts, reactive_sources, real_sources
+from opfcore.problem import Problem
+
+NOTHING_SHED = 1e-7  # per unit: the barrier leaves less than this in a source that the optimum does not use
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """Where each bus and branch of the file is in the kernels' arrays, and the reverse."""
+
+    bus_place: Ints
+    bus_row: Ints
+    branch_place: Ints
+    branch_row: Ints
+    ends: Indices
+    slot: Indices
+    pattern: Pattern
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Order":
+        from_bus, to_bus = problem.topology.from_bus, problem.topology.to_bus
+        place, pattern, slot = order_buses(len(problem.demand), from_bus, to_bus)
+        row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
+        ends = np.stack([place[from_bus[row]], place[to_bus[row]]], axis=1).astype(np.uint32)
+        return cls(place, _inverse(place), _inverse(row), row, ends, slot[row], pattern)
+
+
+def _inverse(permutation: Ints) -> Ints:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+class Model:
+    """With `shedding`, it has the last resorts among its sources. `scale` divides the objective."""
+
+    def __init__(self, problem: Problem, order: Order, scale: float, shedding: bool, like: "Model | None") -> None:
+        self.problem, self.order, self.scale, self.shedding = problem, order, scale, shedding
+        tables = [real_sources(problem), reactive_sources(problem)]
+        if shedding:
+            tables.append(last_resorts(problem, tuning.SHED_PRICE * scale))
+        self.table = table = SourceTable(*map(np.concatenate, zip(*tables, strict=True)))
+        # Where each kind of quantity is in x.
+        buses, branches = len(order.bus_row), len(order.slot)
+        sizes = buses, len(tables[0].bus), len(tables[1].bus), 3 * buses * shedding, len(problem.devices)
+        edges = np.cumsum([0, *sizes, branches, 2 * branches]).tolist()
+        self.vm, self.real, self.reactive, self.shed, self.devices, self.angles, self.flows = map(slice, edges, edges[1:])
+        self.powers = slice(buses, self.shed.stop)
+        self.variables, self.quantities = self.angles.start, self.flows.stop
+        self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and source, at its place in x
+
+        same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
+        self.grid: Grid = like.grid if like and same_grid else _grid(problem, order)
+        self.sources = Sources(order.bus_place[table.bus].astype(np.uint32), table.share, table.cost / scale)
+        self.gear = _switchgear(problem, order)
+        self.ranges = self._ranges()
+        self.bounds = self.ranges.bounds(self.variables)
+        self.rows = self.ranges.rows(self.bounds.held)
+        self.follow(problem)
+
+    def fits(self, problem: Problem) -> bool:
+        """Whether `follow` is enough for this problem."""
+        old = self.problem
+        same = old.controls is problem.controls and old.limits is problem.limits and old.devices is problem.devices
+        return same and not (self.shedding and old.demand is not problem.demand)
+
+    def follow(self, problem: Problem) -> None:
+        """Take the problem's demand, and its cost of moving."""
+        self.problem = problem
+        problem.demand.take(self.order.bus_row, out=self.grid.demand.view(complex)[:, 0], mode="clip")
+        if problem.move_weight:
+            count = self.real.stop - self.real.start
+            table, cost = self.table, self.sources.cost[:count]
+            cost[:] = table.cost[:count] / self.scale
+            if problem.p_last is not None:
+                last = problem.p_last[table.owner[:count]] - table.offset[:count]
+                weight = np.isfinite(last) * problem.move_weight / self.scale
+                last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
+                cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
+
+    def _ranges(self) -> Ranges:
+        problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
+        controls, limits, devices, live = problem.controls, problem.limits, problem.devices, problem.topology.live_bus
+        vm_min = np.where(live, np.maximum(controls.vm_min, limits.vm_min), 1.0)[buses]
+        vm_max = np.where(live, np.minimum(controls.vm_max, limits.vm_max), 1.0)[buses]
+        flow_max, no_floor = limits.rate[branches] / 2, np.full(2 * len(branches), -np.inf)
+        low = np.concatenate([vm_min, table.low, devices.low, limits.angle_min[branches], no_floor])
+        high = np.concatenate([vm_max, table.high, devices.high, limits.angle_max[branches], flow_max, flow_max])
+        soft = np.ones((2, self.quantities), dtype=bool)
+        soft[:, self.vm] = (live & ~controls.regulated)[buses]
+        soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
+        cap, compliance = np.full(self.quantities, tuning.POWER_CAP), np.zeros(self.quantities)
+        cap[self.vm] = cap[self.angles] = tuning.VOLTAGE_CAP
+        if (penalty := problem.settings.penalty).mode == "fixed":
+            factors = penalty.voltage, penalty.reactive, penalty.angle, penalty.overload
+            for kind, factor in zip((self.vm, self.reactive, self.angles, self.flows), factors, strict=True):
+                compliance[kind] = self.scale / (2 * factor) if factor else 0.0
+        gain = np.ones(self.quantities)
+        admittance = np.abs(problem.circuit.series[branches])
+        gain[self.flows] = np.tile(np.maximum(admittance / tuning.Y0, 1.0) ** tuning.YP, 2)
+        return Ranges(low, high, soft[0], soft[1], cap, compliance, gain)
+
+    def outputs(self, x: Floats) -> tuple[Floats, Floats]:
+        """Each generator's P and Q."""
+        controls, count = self.problem.controls, len(self.problem.controls.p_min)
+        p, q = (np.bincount(self.owner[part], x[part], minlength=count) for part in (self.real, self.reactive))
+        if self.problem.network.gens.q_per_p is not None:
+            q += p * np.nan_to_num(controls.q_per_p)
+        return p, q
+
+    def solution(self, point: Point, multiplier: Floats, converged: bool) -> Solution:
+        topology, place, x = self.problem.topology, self.order.bus_place, point.x
+        vm, va, price = x.take(place), point.va.take(place), point.price.take(place, axis=0) * self.scale
+        datum = np.radians(self.problem.network.buses.va_deg[topology.reference]) - va[topology.reference]
+        if len(datum) == 1 and not len(self.grid.dead):
+            va += datum[0]
+        elif len(datum):
+            va += datum[topology.island]
+        if len(self.grid.dead):
+            vm, va, price = vm * topology.live_bus, va * topology.live_bus, price * topology.live_bus[:, None]
+        p, q = self.outputs(x)
+        return Solution(
+            converged=converged,
+            vm=vm,
+            va=va,
+            p=p,
+            q=q,
+            devices=x[self.devices].copy(),
+            price_p=price[:, 0],
+            price_q=price[:, 1],
+            limit_prices=partial(self._limit_prices, multiplier * self.scale),
+            unserved=self.unserved(x),
+        )
+
+    def unserved(self, x: Floats) -> np.ndarray | None:
+        if not self.shedding or x[self.shed].max() < NOTHING_SHED:
+            return None
+        amount = np.where(x[self.shed] < NOTHING_SHED, 0.0, x[self.shed])
+        share = self.table.share[self.shed.start - self.powers.start :]
+        return (amount * (share[:, 0] + 1j * share[:, 1])).reshape(3, -1).sum(axis=0)
+
+    def _limit_prices(self, multiplier: Floats) -> LimitPrices:
+        place, count = self.order.branch_place, len(self.problem.controls.p_min)
+        flows = multiplier[self.flows].reshape(2, -1)
+        return LimitPrices(
+            vm=multiplier[self.order.bus_place],
+            p=self._of_end_segments(multiplier, self.real, count),
+            q=self._of_end_segments(multiplier, self.reactive, count),
+            device=multiplier[self.devices],
+            rate=(flows[0] + flows[1])[place],
+            angle=multiplier[self.angles][place],
+        )
+
+    def _of_end_segments(self, multiplier: Floats, part: slice, count: int) -> Floats:
+        """A unit's bound binds when all its free segments press the same way; the least pressed has its price."""
+        free = ~self.bounds.held[part]
+        owner, pressure = self.owner[part][free], multiplier[part][free]
+        least, most = np.full(count, np.inf), np.full(count, -np.inf)
+        np.minimum.at(least, owner, pressure)
+        np.maximum.at(most, owner, pressure)
+        return np.where(least > most, 0.0, least.clip(0, None) + most.clip(None, 0))
+
+
+def _grid(problem: Problem, order: Order) -> Grid:
+    circuit, topology, row = problem.circuit, problem.topology, order.branch_row
+    admittance = np.stack([circuit.series, circuit.series + circuit.y_from, circuit.series + circuit.y_to], axis=1)
+    island = topology.island[order.bus_row]
+    last = np.zeros(len(topology.reference) + 1, np.uint32)
+    last[island] = np.arange(len(island))
+    return Grid(
+        ends=order.ends,
+        slot=order.slot,
+        admittance=admittance.take(row, axis=0).view(float),
+        inverse_rate=1 / problem.limits.rate[row],
+        setting=np.stack([1 / circuit.tap[row], circuit.shift[row]], axis=1),
+        diagonal=order.pattern.start[:-1],
+        shunt=circuit.y_bus[order.bus_row, None].view(float),
+        demand=np.zeros((len(island), 2)),
+        dead=np.flatnonzero(island < 0).astype(np.uint32),
+        anchors=last[:-1],
+    )
+
+
+def _switchgear(problem: Problem, order: Order) -> Switchgear:
+    kind, row = problem.devices.kind, problem.devices.row
+    taps, shifters, shunts = (np.flatnonzero(kind == each) for each in DeviceKind)
+    place = np.concatenate([order.branch_place[row[kind != DeviceKind.SHUNT]], order.bus_place[row[shunts]]])
+    tap_on, partner = np.full(len(order.slot), -1), np.full(len(kind), -1)
+    tap_on[row[taps]] = taps
+    partner[shifters] = tap_on[row[shifters]]
+    return Switchgear(kind, place.astype(np.uint32), partner)

@@ -1,0 +1,35 @@
+"""The tolerances and factors of `newton`, each with its unit and its reason.
+
+The objective is divided by the units' mean marginal cost, so a *price* of one is that of ordinary power.
+"""
+
+HELD_RANGE = 1e-8
+LEAST_SOFT_RANGE = 2e-5
+POWER_CAP = 1e5
+VOLTAGE_CAP = 1e6
+SHED_PRICE = 1e7
+STIFFNESS = 1e8
+LEAST_CURVATURE = 1e-8
+FIRST_SHIFT = 1e-4
+SHIFT_GROWTH = 8.0
+SHIFT_DECAY = 0.25
+LAST_SHIFT = 1e14
+MISMATCH = 5e-7
+EXCESS = 3e-5
+VOLTAGE_STEP = 0.2
+ANGLE_STEP = 1.0
+TO_BOUNDARY = 0.995
+FIRST_GAP = 1e-6
+TRACKING_GAP = 3e-5
+COLD_CYCLES = 150
+LARGE_CHANGE = 0.08
+MOST_LOSSES = 0.1
+LARGEST_UNIT = 100.0
+LEAST_STAKE = 1e-4
+LEAST_SHIFT_SHARE = 1e-3
+WARM_CYCLES=12
+START_MU = 1.0
+START_SLACK = 1.0
+X3=2;X5=0.5;X6=0;PEN=1;Y0=1;YP=1;PROX=0;SIGMIN=0
+SV=1e2;SP=0.3;SQ=1;SD=10;SA=1e2;SF=1;SO=1.0;MV=0.02;MQ=0.5;MA=0.05;MF=0.3
+WARM_GAP=2e-5;STALE=3;STALE2=-1;DAMP=0.001;OVER=0.1;CM=1e-2;CE=8e-5;REG=1e-5;NCLOSE=4;WEXC=8e-5;CR=0.3
