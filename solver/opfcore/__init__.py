@@ -12,6 +12,8 @@ from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, Ta
 from opfcore.objective import ObjectiveValue, Variables
 from opfcore.result import BindingLimit, Result, Violation
 from opfcore.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
+from opfcore.tracker import Tracker, solve
+from opfcore.warmup import compile_kernels
 
 __all__ = [
     "BindingLimit",
@@ -38,13 +40,16 @@ __all__ = [
     "Tap",
     "TapRanges",
     "Tie",
+    "Tracker",
     "Unit",
     "Variables",
     "Violation",
     "check_case",
+    "compile_kernels",
     "from_pypower",
     "power_flow",
     "read_case",
     "read_text",
+    "solve",
     "write_case",
 ]

@@ -172,7 +172,7 @@ class Model:
         least, most = np.full(count, np.inf), np.full(count, -np.inf)
         np.minimum.at(least, owner, pressure)
         np.maximum.at(most, owner, pressure)
-        return np.where(least > most, 0.0, least.clip(0, None) + most.clip(None, 0))
+        return np.where(least > most, 0.0, np.where(least > 0, least, np.minimum(most, 0.0)))
 
 
 def _grid(problem: Problem, order: Order) -> Grid:
