@@ -97,11 +97,16 @@ class Config(Settings, frozen=True, kw_only=True):
 
 def load_config(path: Path | None = None, flags: Mapping[str, Any] | None = None) -> Config:
     """Read a file, and lay over it those `flags` that are not None, given by keys such as `bus.publish`."""
-    config = Config() if path is None else read_toml(path, Config, version=VERSION)
+    if path is None:
+        return overridden(Config(), flags or {})
+    tables = msgspec.to_builtins(read_toml(path, Config, version=VERSION))
+    _anchor_paths(tables, path.parent)
+    return overridden(msgspec.convert(tables, Config), flags or {})
+
+
+def overridden(config: Config, flags: Mapping[str, Any]) -> Config:
     tables = msgspec.to_builtins(config)
-    if path is not None:
-        _anchor_paths(tables, path.parent)
-    for dotted, value in (flags or {}).items():
+    for dotted, value in flags.items():
         if value is not None:
             table, key = _holder(tables, dotted)
             table[key] = str(value) if isinstance(value, Path) else value

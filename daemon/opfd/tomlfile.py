@@ -11,7 +11,7 @@ from opfcore import SettingsError, read_text
 
 Model = TypeVar("Model")
 
-MAX_FILE_BYTES = 8 * 2**20  # a table for every transformer of the largest public case takes 2 MB
+MAX_FILE_BYTES = 8_000_000  # a table for every transformer of the largest public case takes 2 MB
 
 _TYPE_WORDS = {
     "`int`": "a whole number",

@@ -37,7 +37,7 @@ class _Connection:
             from opfcore import InputError
 
             self.close()
-            raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno)}") from None
+            raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from None
 
     def close(self) -> None:
         self.socket.close()
@@ -54,7 +54,7 @@ class _Connection:
 
     def _no_answer(self, timeout_s: float) -> NoAnswer:
         return NoAnswer(
-            f"no answer from {self.endpoint} in {timeout_s:g} s: is the daemon running, and are the keys right?"
+            f"no answer from {self.endpoint} in {timeout_s:g} s: is the daemon running, with these keys?"
         )
 
 

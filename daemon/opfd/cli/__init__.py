@@ -9,9 +9,11 @@ import typer
 
 # In the order of the help page. Each names a module here, and in it a function or a typer.Typer.
 COMMANDS: dict[str, str] = {
+    "run": "run:run",
     "dashboard": "dashboard:dashboard",
     "watch": "watch:watch",
     "ctl": "ctl:ctl",
+    "replay": "replay:replay",
     "keygen": "keygen:keygen",
 }
 

@@ -1,0 +1,94 @@
+"""The commands that the daemon takes, and their decoding."""
+
+from typing import Annotated, ClassVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from opfd.bus.telemetry import UNREADABLE, Rejected, require_version
+from opfd.config import Mode
+
+MAX_COMMAND_BYTES = 64_000
+
+Text = Annotated[str, Meta(max_length=500)]
+
+
+class Command(Struct, tag_field="command", tag=str.lower, kw_only=True):
+    changes: ClassVar[bool] = False  # else it only reads
+    v: int
+    time: float | None = None
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+
+class Snapshot(Command):
+    pass
+
+
+class Status(Command):
+    pass
+
+
+class Alarms(Command):
+    pass
+
+
+class Network(Command):
+    pass
+
+
+class Journal(Command):
+    limit: Annotated[int, Meta(ge=1, le=10_000)] = 100
+
+
+class Ack(Command):
+    changes = True
+    alarm: Text
+
+
+class Shelve(Command):
+    changes = True
+    alarm: Text
+    duration_s: Annotated[float, Meta(gt=0)]
+    reason: Text = ""
+
+
+class Unshelve(Command):
+    changes = True
+    alarm: Text
+
+
+class SetMode(Command, tag="mode"):
+    changes = True
+    mode: Mode
+
+    @property
+    def name(self) -> str:
+        return "mode"
+
+
+class Reload(Command):
+    changes = True
+
+
+_COMMAND = msgspec.msgpack.Decoder(
+    Snapshot | Status | Alarms | Network | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+)
+
+
+def decode_command(payload: bytes) -> Command:
+    if len(payload) > MAX_COMMAND_BYTES:
+        raise Rejected("oversized", f"a command is at most {MAX_COMMAND_BYTES} bytes")
+    require_version(payload)
+    try:
+        return _COMMAND.decode(payload)
+    except UNREADABLE as error:
+        cause = str(error)
+        if cause.endswith("`$.command`"):
+            cause = "unknown command; there are snapshot, status, alarms, network, journal, ack, shelve, "
+            cause += "unshelve, mode and reload"
+        elif cause.endswith("`$.mode`"):
+            cause = "mode must be advisory or closed_loop"
+        raise Rejected("malformed", cause) from None

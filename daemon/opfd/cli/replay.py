@@ -1,0 +1,60 @@
+"""`opfd replay`: the setpoints of a recording, computed again."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opfd.cli import options
+
+DIFFERENT = 1
+
+
+def replay(
+    recording: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Made by `opfd run --record`.", show_default=False)
+    ],
+    config: Annotated[
+        Path | None, typer.Option("--config", metavar="FILE", help="Use this in place of the recorded one.")
+    ] = None,
+    objective: options.Objective = None,
+    method: options.Method = None,
+    max_cycles: options.MaxCycles = None,
+) -> None:
+    """Solve a recording again, and print its setpoints as JSON lines."""
+    import msgspec
+
+    from opfd.config import Config, load_config, overridden
+    from opfd.service.recording import Damaged, read_records
+    from opfd.service.replay import replay as replayed
+
+    flags = {"objective": objective, "method": method, "max_cycles": max_cycles}
+    other = load_config(config) if config else None
+    is_as_recorded = other is None and not any(flags.values())
+
+    def amend(recorded: Config) -> Config:
+        options.load_kernels()
+        return overridden(other or recorded, flags)
+
+    count = different = unexplained = 0
+    try:
+        for solve in replayed(read_records(recording), amend):
+            count += 1
+            if not solve.is_same:
+                different, unexplained = different + 1, unexplained + solve.is_warm
+            if solve.setpoints is not None:
+                print(msgspec.json.encode(solve.setpoints).decode())
+    except Damaged as damage:
+        print(
+            f"opfd: {recording} is cut or damaged at byte {damage.offset}; the rest is left out",
+            file=sys.stderr,
+        )
+    verdict = f"{different} differ from" if different else "all are the same as"
+    print(f"opfd: {count} solves replayed; {verdict} those recorded", file=sys.stderr)
+    if is_as_recorded and different > unexplained:
+        print(
+            "opfd: the recording begins in the middle of a run, so the solver started cold", file=sys.stderr
+        )
+    if is_as_recorded and unexplained:
+        raise typer.Exit(DIFFERENT)

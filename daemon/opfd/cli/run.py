@@ -1,0 +1,84 @@
+"""`opfd run`: the daemon."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from opfd.cli import options
+
+
+def run(
+    case: options.Case,
+    config: options.ConfigFile = None,
+    objective: options.Objective = None,
+    method: options.Method = None,
+    max_cycles: options.MaxCycles = None,
+    mode: Annotated[
+        str | None,
+        typer.Option(
+            metavar="advisory|closed_loop", help="Whether setpoints are to be applied. Default: advisory."
+        ),
+    ] = None,
+    telemetry: options.OptionalTelemetry = None,
+    feed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ENDPOINT", help="A publisher of telemetry to connect to. Repeatable."),
+    ] = None,
+    publish: options.OptionalPublish = None,
+    command: options.OptionalCommand = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the grid picture, alarms and journal here.")
+    ] = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Record telemetry, for `opfd replay`.")
+    ] = None,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Require CURVE on every socket, with these keys.")
+    ] = None,
+    insecure: Annotated[
+        bool, typer.Option("--insecure", help="Allow binding beyond loopback without keys.")
+    ] = False,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics.")
+    ] = None,
+    log_level: Annotated[
+        str | None, typer.Option(metavar="LEVEL", help="debug, info (default), warning or error.")
+    ] = None,
+) -> None:
+    """Run the daemon: telemetry in, setpoints and alarms out."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: os._exit(0))  # nothing is open yet
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    from opfd.core.model import Model
+    from opfd.inputs import Inputs
+    from opfd.logs import configure_logs
+    from opfd.service.shell import Shell
+
+    flags = {
+        "objective": objective,
+        "method": method,
+        "max_cycles": max_cycles,
+        "mode": mode,
+        "state_dir": state_dir,
+        "metrics": metrics,
+        "log_level": log_level,
+        "record.path": record,
+        "bus.telemetry": telemetry,
+        "bus.feed": feed or None,
+        "bus.publish": publish,
+        "bus.command": command,
+        "bus.keys": keys,
+        "bus.insecure": insecure or None,
+    }
+    inputs = Inputs(case, config, flags)
+    model = Model(*inputs.read())
+    configure_logs(model.config.log_level)
+    Shell(inputs, model).run()
+    # All is saved and closed, but a solve or a compilation may be running, and cannot be interrupted.
+    sys.stdout.flush()
+    os._exit(0)

@@ -1,0 +1,198 @@
+"""The life of an alarm, after ISA-18.2.
+
+    absent --raise--> active --clear--> cleared --ack--> absent
+                      active --ack--> acknowledged --clear--> absent
+
+Shelving hides an alarm in any of these for a time, and it goes on living meanwhile.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import asdict
+from typing import Any, Literal
+
+from msgspec import Struct, structs
+
+from opfcore import Violation
+from opfd.config import AlarmsConfig
+from opfd.core.events import Entry, Events, Instant
+
+Priority = Literal["high", "medium", "low"]
+URGENCY = {"high": 0, "medium": 1, "low": 2}
+
+MAX_CLEARED = 100  # beyond these, the oldest unacknowledged are left to the journal
+
+
+class Refused(Exception):
+    """A command that cannot be carried out. The message says why."""
+
+
+class Condition(Struct, frozen=True):
+    """Something that is wrong now."""
+
+    id: str
+    kind: str
+    priority: Priority
+    text: str
+    violation: Violation | None = None
+    related: tuple[Violation, ...] = ()
+    related_count: int = 0
+
+
+class Alarm(Struct):
+    condition: Condition  # as last seen, but with the highest priority since it was raised
+    since: float
+    from_solve: bool  # else it is about the daemon itself
+    acknowledged: bool = False
+    cleared_at: float | None = None
+    shelved_until: float | None = None
+    relief: list[dict[str, Any]] = []
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = structs.asdict(self.condition) | structs.asdict(self)
+        violation = fields.pop("violation")
+        del fields["condition"], fields["from_solve"]
+        return fields | asdict(violation) if violation else fields
+
+
+class AlarmList:
+    def __init__(self, config: AlarmsConfig, events: Events) -> None:
+        self.config = config
+        self.alarms: dict[str, Alarm] = {}
+        self.changes = 0  # counts what is worth publishing at once; a new value alone is not
+        self._events = events
+        self._waiting: dict[str, tuple[Condition, float]] = {}  # with when each was first seen
+        self._fading: dict[str, float] = {}  # when each was first missed
+
+    def active(self) -> list[Alarm]:
+        """Those whose condition stands, shelved or not."""
+        return [alarm for alarm in self.alarms.values() if alarm.cleared_at is None]
+
+    def is_active(self, alarm_id: str) -> bool:
+        return alarm_id in self.alarms and self.alarms[alarm_id].cleared_at is None
+
+    def known(self) -> Collection[str]:
+        """The ids that are active, or about to be."""
+        return {alarm.condition.id for alarm in self.active()} | self._waiting.keys()
+
+    def observe(
+        self,
+        conditions: Iterable[Condition],
+        now: Instant,
+        *,
+        is_final: bool,
+        in_doubt: Callable[[Alarm], bool],
+    ) -> None:
+        """Take all that one solve found. An alarm that is `in_doubt` does not clear."""
+        present = {condition.id: condition for condition in conditions}
+        waiting, self._waiting = self._waiting, {}
+        for name, condition in present.items():
+            self._fading.pop(name, None)
+            if self.is_active(name) or (is_final and condition.priority == "high"):
+                self.raise_now(condition, now, from_solve=True)
+            else:
+                self._waiting[name] = condition, waiting[name][1] if name in waiting else now.steady
+        for alarm in self.active():
+            if alarm.from_solve and alarm.condition.id not in present:
+                if in_doubt(alarm):
+                    self._fading.pop(alarm.condition.id, None)
+                else:
+                    self._fading.setdefault(alarm.condition.id, now.steady)
+        self.advance(now)
+
+    def distrust(self) -> None:
+        """The data has gone bad: nothing clears until a good solve shows it gone."""
+        self._fading.clear()
+
+    def advance(self, now: Instant) -> None:
+        """Let delays and shelvings run out."""
+        for name, (condition, seen) in list(self._waiting.items()):
+            if now.steady - seen >= self.config.on_delay_s:
+                del self._waiting[name]
+                self.raise_now(condition, now, from_solve=True)
+        for name, missed in list(self._fading.items()):
+            if now.steady - missed >= self.config.off_delay_s:
+                self.clear_now(name, now)
+        for alarm in list(self.alarms.values()):
+            if alarm.shelved_until is not None and now.unix >= alarm.shelved_until:
+                self._unshelve(alarm)
+                self._note("unshelved", alarm, now)
+
+    def raise_now(self, condition: Condition, now: Instant, *, from_solve: bool = False) -> None:
+        alarm = self.alarms.get(condition.id)
+        if alarm is None or alarm.cleared_at is not None:
+            shelved_until = alarm.shelved_until if alarm else None
+            alarm = self.alarms[condition.id] = Alarm(
+                condition, now.unix, from_solve, shelved_until=shelved_until
+            )
+            self._note("raised", alarm, now)
+        elif URGENCY[condition.priority] < URGENCY[alarm.condition.priority]:
+            # The operator accepted something milder than this.
+            alarm.condition, alarm.acknowledged, alarm.shelved_until = condition, False, None
+            self._note("escalated", alarm, now)
+        else:
+            alarm.condition = structs.replace(condition, priority=alarm.condition.priority)
+
+    def clear_now(self, alarm_id: str, now: Instant) -> None:
+        if not self.is_active(alarm_id):
+            return
+        self._fading.pop(alarm_id, None)
+        alarm = self.alarms[alarm_id]
+        alarm.cleared_at, alarm.relief = now.unix, []
+        self._note("cleared", alarm, now)
+        self._forget_if_over(alarm)
+        cleared = [other for other in self.alarms.values() if other.cleared_at and not other.shelved_until]
+        if len(cleared) > MAX_CLEARED:
+            del self.alarms[min(cleared, key=lambda other: other.cleared_at or 0).condition.id]
+
+    def acknowledge(self, alarm_id: str) -> None:
+        alarm = self._named(alarm_id)
+        alarm.acknowledged = True
+        self._forget_if_over(alarm)
+        self.changes += 1
+
+    def shelve(self, alarm_id: str, duration_s: float, now: Instant) -> float:
+        alarm = self._named(alarm_id)
+        if duration_s > self.config.max_shelve_s:
+            raise Refused(f"an alarm can be shelved for {self.config.max_shelve_s:g} s at most")
+        alarm.shelved_until = now.unix + duration_s
+        self.changes += 1
+        return alarm.shelved_until
+
+    def unshelve(self, alarm_id: str) -> None:
+        alarm = self._named(alarm_id)
+        if alarm.shelved_until is None:
+            raise Refused(f"alarm {alarm_id} is not shelved")
+        self._unshelve(alarm)
+        self.changes += 1
+
+    def set_relief(self, alarm_id: str, relief: list[dict[str, Any]]) -> None:
+        if self.is_active(alarm_id):
+            alarm = self.alarms[alarm_id]
+            self.changes += bool(relief) != bool(alarm.relief)
+            alarm.relief = relief
+
+    def lists(self) -> dict[str, list[dict[str, Any]]]:
+        lists: dict[str, list[dict[str, Any]]] = {"active": [], "cleared": [], "shelved": []}
+        for alarm in sorted(self.alarms.values(), key=lambda it: (URGENCY[it.condition.priority], -it.since)):
+            name = "shelved" if alarm.shelved_until else "active" if alarm.cleared_at is None else "cleared"
+            lists[name].append(alarm.to_dict())
+        return lists
+
+    def _named(self, alarm_id: str) -> Alarm:
+        if alarm_id not in self.alarms:
+            raise Refused(f"there is no alarm {alarm_id!r}")
+        return self.alarms[alarm_id]
+
+    def _unshelve(self, alarm: Alarm) -> None:
+        """One that still stands comes back as new; one that is over has nothing left to say."""
+        alarm.shelved_until, alarm.acknowledged = None, alarm.cleared_at is not None
+        self._forget_if_over(alarm)
+
+    def _forget_if_over(self, alarm: Alarm) -> None:
+        if alarm.cleared_at is not None and alarm.acknowledged and alarm.shelved_until is None:
+            del self.alarms[alarm.condition.id]
+
+    def _note(self, event: str, alarm: Alarm, now: Instant) -> None:
+        self.changes += 1
+        entry = Entry(now.unix, "alarm", event, alarm.condition.id, alarm.condition.text)
+        self._events.journal(entry, "warning" if event in ("raised", "escalated") else "info")

@@ -1,0 +1,98 @@
+"""One solve, with all that it rested on, and the `setpoints` and `state` that are made from it."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from msgspec import Raw
+
+from opfcore import Result
+from opfd.bus.columns import encode, pack
+from opfd.core.model import Model
+from opfd.core.picture import COLUMNS, Picture
+from opfd.core.solver import conditions
+
+_NOTHING_HELD = Raw(encode(dict.fromkeys(COLUMNS, ())))
+_NO_BRANCHES = Raw(encode(dict.fromkeys(("id", "tap", "shift_deg"), ())))
+_NO_SHUNTS = Raw(encode(dict.fromkeys(("bus", "b_mvar"), ())))
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Never changes, so its `state` can be made on another thread while the next solve runs."""
+
+    model: Model
+    picture: Picture
+    based_on: dict[str, int]
+    result: Result
+
+    def setpoints(self) -> dict[str, Any]:
+        result, gens = self.result, self.result.gens
+        branches: object = _NO_BRANCHES
+        if len(ids := result.controlled_branches):
+            tap, shift_deg = result.branches.tap[ids - 1], result.branches.shift_deg[ids - 1]
+            branches = {"id": ids.tolist(), "tap": tap.tolist(), "shift_deg": shift_deg.tolist()}
+        return {
+            "based_on": self.based_on,
+            "status": result.status,
+            "cost": result.cost,
+            "cycles": result.cycles,
+            "factorizations": result.factorizations,
+            "solve_ms": result.solve_ms,
+            "gens": {
+                "id": self.model.packed_ids["gens"],
+                "p_mw": gens.p_mw,
+                "q_mvar": gens.q_mvar,
+                "vm_pu": gens.vm_pu,
+            },
+            "branches": branches,
+            "shunts": result.shunts.to_dict() if len(result.shunts.bus) else _NO_SHUNTS,
+            "held": self._held(),
+            "network_version": self.model.version,
+        }
+
+    @cached_property
+    def state(self) -> dict[str, Any]:
+        result, ids = self.result, self.model.packed_ids
+        numbers = {"cost": result.cost, "losses_mw": result.losses_mw, "objective": result.objective}
+        now = conditions(self.model, self.picture, set(self.picture.reported))
+        now["p_mw"] = self.picture.reported["p_mw"]
+        picture = {
+            table: {"bus" if table == "loads" else "id": ids[table]}
+            | {column: pack(now[name]) for column, name in names.items()}
+            for table, names in COLUMNS.items()
+        }
+        return {
+            "status": result.status,
+            **(dict.fromkeys(numbers) if result.status == "failed" else numbers),
+            "cycles": result.cycles,
+            "factorizations": result.factorizations,
+            "solve_ms": result.solve_ms,
+            "buses": _packed(result.buses, ids["loads"]),
+            "gens": _packed(result.gens, ids["gens"]),
+            "branches": _packed(result.branches, ids["branches"]),
+            "shunts": result.shunts.to_dict(),
+            "violations": Raw(encode(result.violations)),
+            "binding": Raw(encode(result.binding)),
+            "warnings": result.warnings,
+            "based_on": self.based_on,
+            "held": self._held(),
+            "network_version": self.model.version,
+            "load_mw": float(np.sum(now["p_load_mw"])),
+            "picture": picture,
+        }
+
+    def _held(self) -> object:
+        if not (held := self.picture.held):
+            return _NOTHING_HELD
+        return {
+            table: ids[held[table]].tolist() if table in held else [] for table, ids in self.model.ids.items()
+        }
+
+
+def _packed(table: Any, ids: Raw) -> dict[str, Raw]:
+    return {
+        column.name: ids if column.name == "id" and len(table.id) else pack(getattr(table, column.name))
+        for column in fields(table)
+    }

@@ -1,0 +1,243 @@
+"""The daemon's decisions: when to solve, what the answer may be used for, and what to alarm."""
+
+from collections import Counter
+from copy import copy
+from math import isfinite
+from typing import Any, NamedTuple
+
+from opfcore import Result
+from opfd.bus.sockets import VERSION
+from opfd.config import Mode
+from opfd.core.alarms import Alarm, AlarmList, Condition, Refused
+from opfd.core.answer import Answer
+from opfd.core.events import Entry, Events, Instant
+from opfd.core.grouping import Grouper
+from opfd.core.intake import Intake
+from opfd.core.memory import Memory, Standing
+from opfd.core.model import Model
+from opfd.core.picture import ELEMENTS, Picture
+from opfd.core.progress import Progress
+from opfd.core.sources import Source
+from opfd.core.tally import Tally
+
+FEED_LOST, SOLVE_FAILED = "feed_lost", "solve_failed"
+
+
+class Task(NamedTuple):
+    """One solve. Telemetry that comes while it runs does not touch it."""
+
+    picture: Picture
+    based_on: dict[str, int]
+    max_ms: float | None
+    started: float  # steady
+    asked_at: float | None  # steady: when the oldest telemetry that it answers came
+    heard_at: float | None  # steady: when the newest usable did; None unless the feed is live
+
+
+class Dispatcher:
+    def __init__(self, model: Model, run: str, now: Instant) -> None:
+        self.model, self.run, self.started = model, run, now.steady
+        self.events = Events()
+        self.intake = Intake(model, self.events)
+        self.alarms = AlarmList(model.config.alarms, self.events)
+        self.tally = Tally()
+        self.mode: Mode = model.config.mode
+        self.suspended: str | None = None
+        self.ready = False
+        self.wants_solve = True
+        self.task: Task | None = None
+        self.answer: Answer | None = None
+        self.solve_status: str | None = None
+        self.seq: Counter[str] = Counter()
+        self._grouper = Grouper(model)
+        self._progress = Progress()
+        self._asked_at: float | None = None
+        self._watched_since = now.steady
+        self._live_since = now.steady  # telemetry from before this was for another run, or another grid
+
+    def take(self, payload: bytes, now: Instant) -> bool:
+        """Take a telemetry message, and say whether it was accepted."""
+        if not self.intake.take(payload, now):
+            return False
+        self.wants_solve = True
+        if self._asked_at is None:
+            self._asked_at = now.steady
+        return True
+
+    def begin(self, now: Instant) -> Task:
+        if self._asked_at is not None:
+            self._progress = Progress()
+        budget_ms = self.model.config.setpoints.budget_ms
+        # The first solve has nothing to be late for.
+        max_ms = budget_ms if self.ready and isfinite(budget_ms) else None
+        heard_at = self.intake.heard_from_all(self._live_since)
+        self.task = Task(
+            self.intake.picture, self.intake.based_on(), max_ms, now.steady, self._asked_at, heard_at
+        )
+        self.wants_solve, self._asked_at = False, None
+        return self.task
+
+    def setpoints(self, task: Task, result: Result, now: Instant) -> dict[str, Any] | None:
+        """The message to send at once; `review` does all that can wait until it has gone."""
+        self.answer = Answer(self.model, task.picture, task.based_on, result)
+        if result.status == "failed":
+            return None
+        goes_on = self._progress.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
+        self.wants_solve |= goes_on
+        age_s = 0.0 if task.heard_at is None else now.steady - task.heard_at
+        return {
+            **self.envelope("setpoints", now),
+            "mode": "advisory" if task.heard_at is None else self.mode,
+            "valid_until": now.unix - age_s + self.model.config.setpoints.valid_s,
+            "settled": not goes_on,
+            **self.answer.setpoints(),
+        }
+
+    def review(self, task: Task, result: Result | None, now: Instant, error: str = "") -> None:
+        """Close a solve. It has no result if the solver raised an `error`."""
+        self.task, self.solve_status = None, result.status if result else "failed"
+        self.tally.solves[self.solve_status] += 1
+        if not self.ready:
+            self.ready, self._watched_since = True, now.steady
+        if result is None or result.status == "failed":
+            self._fault(SOLVE_FAILED, f"No setpoints: {error or 'no power flow was found'}", now)
+            return
+        if task.asked_at is not None:
+            self.tally.add_latency(now.steady - task.asked_at)
+        if result.violations or self.alarms.known():
+            assert self.answer is not None
+            self.alarms.clear_now(SOLVE_FAILED, now)
+            self._watch_feed(now)
+            conditions = self._grouper.conditions(self.answer, self.alarms.known())
+            self.alarms.observe(conditions, now, is_final=result.status != "partial", in_doubt=self._in_doubt)
+
+    def advance(self, now: Instant) -> None:
+        """Let time pass."""
+        if self.ready:
+            self._watch_feed(now)
+            self.alarms.advance(now)
+
+    def set_mode(self, mode: Mode, now: Instant) -> None:
+        if mode == "closed_loop":
+            self.advance(now)
+            for fault in (FEED_LOST, SOLVE_FAILED):
+                if self.alarms.is_active(fault):
+                    raise Refused(f"the loop cannot be closed. {self.alarms.alarms[fault].condition.text}")
+            if not self._expects_feed():
+                self._watched_since = now.steady
+        self.mode, self.suspended = mode, None
+
+    def adopt(self, model: Model, now: Instant) -> None:
+        """Go on under a reloaded case and configuration. Call it between solves."""
+        picture = self.intake.picture.carried(self.model.places, model.places)
+        if any(old != model.places[table][: len(old)] for table, old in self.model.places.items()):
+            self._suspend("The reloaded case numbers its elements differently", now)
+        if picture is None:
+            picture, self._live_since = Picture.blank(model.places), now.steady
+        self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
+        self.intake.adopt(model, picture)
+        self.wants_solve, self._progress = True, Progress()
+
+    def memory(self, now: Instant) -> Memory:
+        intake = self.intake
+        standing = Standing(
+            case=self.model.network.name,
+            mode=self.mode,
+            suspended=self.suspended,
+            sources={name: (source.seq, source.time) for name, source in intake.sources.items()},
+            heard=None if intake.usable_at is None else now.unix - (now.steady - intake.usable_at),
+            alarms=[copy(alarm) for alarm in self.alarms.alarms.values()],
+        )
+        return Memory(self.model.places, intake.picture, standing)
+
+    def recall(self, picture: Picture, standing: Standing, now: Instant) -> None:
+        """Go on from an earlier run. Only an operator closes the loop after one."""
+        self.intake.picture = picture
+        self.intake.sources = {name: Source(*place, now.steady) for name, place in standing.sources.items()}
+        if standing.heard is not None:
+            self.intake.usable_at = now.steady - max(now.unix - standing.heard, 1e-3)
+        self.alarms.alarms = {alarm.condition.id: alarm for alarm in standing.alarms}
+        self.suspended = standing.suspended
+        if standing.mode == "closed_loop":
+            self.mode = standing.mode
+        self._suspend("The daemon was restarted", now)
+
+    def envelope(self, topic: str, now: Instant, *, is_sent: bool = True) -> dict[str, Any]:
+        """A reply that is not published bears the number of the last message that was."""
+        self.seq[topic] += is_sent
+        return {"v": VERSION, "run": self.run, "seq": self.seq[topic], "time": now.unix}
+
+    def status(self, now: Instant) -> dict[str, Any]:
+        intake, rejected = self.intake, self.intake.rejected.total()
+
+        def since(then: float | None) -> float | None:
+            return None if then is None else now.steady - then
+
+        return {
+            "ready": self.ready,
+            "mode": self.mode,
+            "suspended": self.suspended,
+            "case": self.model.network.name,
+            "network_version": self.model.version,
+            "method": self.model.config.method,
+            "uptime_s": since(self.started),
+            "solve_status": self.solve_status,
+            "cost": self.answer.result.cost if self.answer and self.solve_status != "failed" else None,
+            "solving_s": since(self.task and self.task.started),
+            "received": intake.accepted + rejected + intake.duplicates + intake.late,
+            "accepted": intake.accepted,
+            "rejected": rejected,
+            "duplicates": intake.duplicates,
+            "late": intake.late,
+            "rejected_by": dict(intake.rejected),
+            "last_rejection": intake.last_rejection,
+            "gaps": intake.gaps,
+            "restarts": intake.restarts,
+            "solves": self.tally.solves.total(),
+            "failures": self.tally.solves["failed"],
+            "telemetry_age_s": since(intake.usable_at),
+            "feed_lost": self.alarms.is_active(FEED_LOST),
+            "sources": {
+                name: {"seq": source.seq, "age_s": since(source.usable_at)}
+                for name, source in intake.sources.items()
+            },
+            "held_points": sum(int(flags.sum()) for flags in intake.picture.held.values()),
+            "active_alarms": sum(alarm.shelved_until is None for alarm in self.alarms.active()),
+            "latency_ms": self.tally.latency_ms(),
+        }
+
+    def _expects_feed(self) -> bool:
+        """An advisory daemon that never had a feed is only being looked at."""
+        return bool(self.intake.sources or self.model.config.telemetry.sources) or self.mode == "closed_loop"
+
+    def _watch_feed(self, now: Instant) -> None:
+        if self._expects_feed() and (silence := self.intake.silent(now, self._watched_since)):
+            self._fault(FEED_LOST, f"Feed lost: {silence}", now)
+        elif self.alarms.is_active(FEED_LOST) and self.intake.heard_from_all(self._live_since) is not None:
+            self.alarms.clear_now(FEED_LOST, now)
+
+    def _fault(self, kind: str, text: str, now: Instant) -> None:
+        self.alarms.raise_now(Condition(kind, kind, "high", text), now)
+        self.alarms.distrust()
+        self._suspend(text, now)
+
+    def _suspend(self, reason: str, now: Instant) -> None:
+        if self.mode == "closed_loop":
+            self.mode, self.suspended = "advisory", reason
+            self.events.journal(Entry(now.unix, "daemon", "suspended", "closed_loop", reason), "warning")
+
+    def _in_doubt(self, alarm: Alarm) -> bool:
+        """Whether the data that shows an alarm gone is bad: old, or held at the alarm's own buses."""
+        assert self.answer is not None
+        model, held, violation = self.model, self.answer.picture.held, alarm.condition.violation
+        if self.alarms.is_active(FEED_LOST):
+            return True
+        if violation is None:
+            return False
+        doubted = {
+            bus
+            for table, flags in held.items()
+            for element_id in model.ids[table][flags].tolist()
+            for bus in model.bus_rows(ELEMENTS[table], element_id)
+        }
+        return not doubted.isdisjoint(model.bus_rows(violation.element, violation.element_id))

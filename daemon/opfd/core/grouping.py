@@ -1,0 +1,152 @@
+"""Turns a result's violations into a short list of conditions: one for each place in trouble."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from math import inf, radians
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from opfcore import Violation
+from opfd.bus.columns import Ints
+from opfd.core.alarms import URGENCY, Condition, Priority
+from opfd.core.answer import Answer
+from opfd.core.model import Model
+from opfd.core.picture import overlay
+
+MIN_GROUP = 3  # neighbours of one kind; two are still shown apart
+MAX_OF_A_KIND = 5  # alarms; further places go under the one flood alarm
+MAX_RELATED = 50
+
+# These are the island's, at whichever bus they show.
+UNBALANCED = ("load_unserved", "generation_surplus")
+
+# The excess, in per unit or radians, from which a violation is of medium and of high priority.
+# An overload's is a share of its rating. A unit's own limiter guards its reactive output.
+_PRIORITY_FROM = {
+    "pu": (0.01, 0.03),
+    "MVA": (0.02, 0.10),
+    "MVAr": (0.10, inf),
+    "deg": (radians(1), radians(5)),
+}
+
+_PHRASES = {
+    "voltage_high": "Voltage at {0} is {1:.4f} pu, above its limit of {2:g}",
+    "voltage_low": "Voltage at {0} is {1:.4f} pu, below its limit of {2:g}",
+    "reactive_high": "Reactive output of {0} is {1:.2f} MVAr, above its limit of {2:g}",
+    "reactive_low": "Reactive output of {0} is {1:.2f} MVAr, below its limit of {2:g}",
+    "overload": "Flow on {0} is {1:.2f} MVA, above its rating of {2:g}",
+    "angle": "Angle across {0} is {1:.2f} degrees, beyond its limit of {2:g}",
+    "load_unserved": "{1:.2f} MW of load is not served at {0}",
+    "generation_surplus": "{1:.2f} MW of generation has nowhere to go at {0}",
+}
+
+
+def alarm_id(violation: Violation) -> str:
+    return f"{violation.kind}:{violation.element}:{violation.element_id}"
+
+
+class Grouper:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._states: object = None
+        self._islands: Ints = np.empty(0, np.int64)
+        self._neighbourhoods: dict[str, tuple[list[tuple[int, ...]], list[int]]] = {}
+
+    def conditions(self, answer: Answer, known: Collection[str]) -> list[Condition]:
+        """A violation that is `known` keeps its own alarm, so that ids do not wander."""
+        deadband = self._model.config.alarms.deadband_pu
+        by_kind = defaultdict(list)
+        for violation in sorted(answer.result.violations, key=self._excess, reverse=True):
+            if (
+                violation.kind in UNBALANCED
+                or self._excess(violation) > deadband
+                or alarm_id(violation) in known
+            ):
+                by_kind[violation.kind].append(violation)
+        conditions: list[Condition] = []
+        overflow: list[Violation] = []
+        for kind, violations in by_kind.items():
+            groups = list(self._groups(answer, kind, violations, known))
+            groups.sort(key=lambda group: alarm_id(group[0]) not in known)
+            conditions += map(self._condition, groups[:MAX_OF_A_KIND])
+            overflow += [violation for group in groups[MAX_OF_A_KIND:] for violation in group]
+        if overflow:
+            overflow.sort(key=lambda violation: URGENCY[self._priority(violation)])
+            text = f"{len(overflow)} more limits are broken than the list shows"
+            related, priority = tuple(overflow[:MAX_RELATED]), self._priority(overflow[0])
+            conditions.append(
+                Condition("alarm_flood", "alarm_flood", priority, text, None, related, len(overflow))
+            )
+        return conditions
+
+    def _groups(
+        self, answer: Answer, kind: str, violations: list[Violation], known: Collection[str]
+    ) -> Iterator[list[Violation]]:
+        """Each begins with the violation that names its alarm."""
+        places = defaultdict(list)
+        for label, violation in zip(self._labels(answer, kind, violations), violations, strict=True):
+            places[label].append(violation)
+        for members in places.values():
+            if len(members) < MIN_GROUP and kind not in UNBALANCED:
+                yield from ([member] for member in members)
+                continue
+            leader, *others = [member for member in members if alarm_id(member) in known] or members[:1]
+            apart = {leader.element_id, *(other.element_id for other in others)}
+            yield [leader, *(member for member in members if member.element_id not in apart)]
+            yield from ([other] for other in others)
+
+    def _labels(self, answer: Answer, kind: str, violations: list[Violation]) -> list[int]:
+        """The same label for violations in one island, or for those no more than a branch apart."""
+        if len(violations) < (2 if kind in UNBALANCED else MIN_GROUP):
+            return list(range(len(violations)))
+        model = self._model
+        rows = [model.bus_rows(violation.element, violation.element_id) for violation in violations]
+        if kind in UNBALANCED:
+            if (states := answer.picture.reported["branch_in_service"]) is not self._states:
+                closed = overlay(states, model.network.branches.in_service.astype(float)) != 0
+                self._states, self._islands = states, self._components(closed)
+            return self._islands[[buses[0] for buses in rows]].tolist()
+        # The places in trouble seldom change from one tick to the next.
+        if self._neighbourhoods.get(kind, ([], []))[0] != sorted(rows):
+            touched = np.zeros(len(model.network.buses), bool)
+            touched[[bus for buses in rows for bus in buses]] = True
+            labels = self._components(touched[model.from_bus] & touched[model.to_bus])
+            self._neighbourhoods[kind] = sorted(rows), labels.tolist()
+        return [self._neighbourhoods[kind][1][buses[0]] for buses in rows]
+
+    def _components(self, joins: np.ndarray) -> Ints:
+        count, ends = len(self._model.network.buses), (self._model.from_bus[joins], self._model.to_bus[joins])
+        graph = coo_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        return connected_components(graph, directed=False)[1]
+
+    def _condition(self, group: list[Violation]) -> Condition:
+        leader, *related = group
+        label = self._model.label(leader.element, leader.element_id)
+        if leader.kind in UNBALANCED and related:
+            value, penalty = sum(each.value for each in group), sum(each.penalty for each in group)
+            label += f" and {len(related)} more in its island"
+            leader, related = replace(leader, value=value, penalty=penalty), group
+        phrase = _PHRASES.get(leader.kind, leader.kind + " at {0}: {1:g} against {2:g}")
+        text = phrase.format(label, leader.value, leader.limit)
+        if related and leader.kind not in UNBALANCED:
+            text += f"; {len(related)} more nearby"
+        priority = min(map(self._priority, group[:2]), key=URGENCY.__getitem__)
+        return Condition(
+            alarm_id(leader), leader.kind, priority, text, leader, tuple(related[:MAX_RELATED]), len(related)
+        )
+
+    def _excess(self, violation: Violation) -> float:
+        excess = abs(violation.value - violation.limit)
+        if violation.unit == "MVA":
+            return excess / violation.limit
+        if violation.unit == "deg":
+            return radians(excess)
+        return excess if violation.unit == "pu" else excess / self._model.network.base_mva
+
+    def _priority(self, violation: Violation) -> Priority:
+        medium, high = _PRIORITY_FROM.get(violation.unit, (0.0, 0.0))
+        excess = self._excess(violation)
+        return "high" if excess >= high else "medium" if excess >= medium else "low"

@@ -1,0 +1,54 @@
+"""Carries out the commands that change something, and journals them with their sender."""
+
+from typing import Any, NamedTuple
+
+from opfd.bus.commands import Ack, Command, SetMode, Shelve, Unshelve
+from opfd.core.alarms import Refused
+from opfd.core.dispatcher import Dispatcher
+from opfd.core.events import Entry, Instant
+
+
+class Sender(NamedTuple):
+    key: str | None = None
+    name: str | None = None
+    may_change: bool = True
+
+
+def require_allowed(dispatcher: Dispatcher, command: Command, sender: Sender, now: Instant) -> None:
+    if command.changes and not sender.may_change:
+        raise Refused("this key may only read")
+    if command.time is None:
+        if command.changes:
+            raise Refused("the command has no `time`, so it could not expire")
+        return
+    age_s, most = now.unix - command.time, dispatcher.model.config.commands.max_age_s
+    if not abs(age_s) <= most:
+        way = "ahead of" if age_s < 0 else "behind"
+        raise Refused(
+            f"expired: its time is {abs(age_s):.1f} s {way} the daemon's clock; the limit is {most:g} s"
+        )
+
+
+def carry_out(dispatcher: Dispatcher, command: Command, now: Instant) -> dict[str, Any]:
+    """The fields of the reply. Raises `Refused` with nothing changed."""
+    match command:
+        case Ack():
+            dispatcher.alarms.acknowledge(command.alarm)
+        case Shelve():
+            return {"shelved_until": dispatcher.alarms.shelve(command.alarm, command.duration_s, now)}
+        case Unshelve():
+            dispatcher.alarms.unshelve(command.alarm)
+        case SetMode():
+            dispatcher.set_mode(command.mode, now)
+            return {"mode": dispatcher.mode}
+    return {}
+
+
+def journal(
+    dispatcher: Dispatcher, command: Command, sender: Sender, now: Instant, refusal: str | None = None
+) -> None:
+    subject, text = getattr(command, "alarm", getattr(command, "mode", "")), refusal or ""
+    if isinstance(command, Shelve) and not refusal:
+        text = f"for {command.duration_s:g} s" + (f": {command.reason}" if command.reason else "")
+    entry = Entry(now.unix, "command", command.name, subject, text, not refusal, sender.key, sender.name)
+    dispatcher.events.journal(entry)

@@ -1,0 +1,79 @@
+"""Gives the tracker the picture, with ramp limits as bounds, and only what has changed in it."""
+
+from typing import Any
+
+import numpy as np
+
+import opfcore
+from opfcore import Result
+from opfd.bus.columns import Floats
+from opfd.core.model import Model
+from opfd.core.picture import Picture, overlay
+
+_UNIT_COLUMNS = ("p_mw", "p_min_mw", "p_max_mw")
+
+
+def conditions(model: Model, picture: Picture, names: set[str]) -> dict[str, Any]:
+    """These columns as the tracker is to have them, and those that follow from them."""
+    buses, gens, branches = model.network.buses, model.network.gens, model.network.branches
+    case: dict[str, Any] = {
+        "p_load_mw": buses.p_load_mw,
+        "q_load_mvar": buses.q_load_mvar,
+        "gen_in_service": gens.in_service,
+        "p_mw": gens.p_mw,
+        "branch_in_service": branches.in_service,
+        "rate_mva": branches.rate_mva,
+    }
+    columns: dict[str, Any] = {
+        name: overlay(picture.reported[name], case[name]) for name in names & case.keys()
+    }
+    for name in columns.keys() & {"gen_in_service", "branch_in_service"}:
+        columns[name] = columns[name] != 0
+    if "rate_mva" in columns:
+        columns["rate_mva"][columns["rate_mva"] == 0] = np.inf
+    if names & {"p_min_mw", "p_max_mw"} or ("p_mw" in names and model.ramp_mw is not None):
+        columns["p_min_mw"], columns["p_max_mw"] = _bounds(model, picture)
+    return columns
+
+
+def _bounds(model: Model, picture: Picture) -> tuple[Floats, Floats]:
+    gens = model.network.gens
+    measured, low, high = (picture.reported[name] for name in _UNIT_COLUMNS)
+    high = overlay(high, gens.p_max_mw)
+    low = np.minimum(overlay(low, gens.p_min_mw), high)
+    if model.ramp_mw is None:
+        return low, high
+    # fmax and fmin pass over NaN: a unit that was never measured has no ramp limit. One that is
+    # measured far outside its bounds goes to the nearest, since those never give way.
+    return (
+        np.minimum(np.fmax(measured - model.ramp_mw, low), high),
+        np.maximum(np.fmin(measured + model.ramp_mw, high), low),
+    )
+
+
+class Solver:
+    """Used by one thread at a time. Making one checks that the settings fit the case."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._tracker = opfcore.Tracker(model.network, model.config.settings)
+        self._given: dict[str, Floats] = {}
+        self._broken = False
+
+    def solve(
+        self, picture: Picture, *, max_cycles: int | None = None, max_ms: float | None = None
+    ) -> Result:
+        if self._broken:
+            self._tracker, self._given = opfcore.Tracker(self.model.network, self.model.config.settings), {}
+        changed = {name for name, column in picture.reported.items() if column is not self._given.get(name)}
+        if changed:
+            self._tracker.update(**conditions(self.model, picture, changed))
+        self._given = picture.reported
+        self._broken = True  # stays so if the solve raises, which may leave the tracker in any state
+        result = self._tracker.solve(max_cycles=max_cycles, max_ms=max_ms)
+        self._broken = False
+        return result
+
+    def adopt(self, model: Model) -> None:
+        """Go on from the last solution under a model whose case and solver's settings are the same."""
+        self.model, self._given = model, {}

@@ -1,0 +1,73 @@
+"""Keeps the store abreast of the core, from a thread of its own, and alarms when it cannot."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from opfcore import InputError
+from opfd.core.alarms import Condition
+from opfd.core.dispatcher import Dispatcher
+from opfd.core.events import Instant
+from opfd.service import clock
+from opfd.service.background import Bell, Worker
+from opfd.service.store import Store
+
+SAVE_EVERY_S = 0.4  # with the write itself, the picture on disk is less than a second old
+STORAGE_FAILED = "storage_failed"
+
+
+class Keeper:
+    def __init__(self, folder: Path, dispatcher: Dispatcher, bell: Bell) -> None:
+        self._store, self._dispatcher, self._worker = Store(folder), dispatcher, Worker("store", bell)
+        self._saved_at, self._saved = -inf, (0, 0)
+        if (memory := self._store.load()) is None:
+            return
+        picture = memory.picture.carried(memory.places, dispatcher.model.places)
+        if picture is None:
+            raise InputError(
+                f"{folder} holds the state of another grid ({memory.standing.case}): use another folder"
+            )
+        dispatcher.recall(picture, memory.standing, clock.now())
+        dispatcher.events.log("info", "restored", state_dir=str(folder), alarms=len(memory.standing.alarms))
+
+    def advance(self, now: Instant) -> None:
+        if now.steady - self._saved_at >= SAVE_EVERY_S and not self._worker.backlog:
+            dispatcher = self._dispatcher
+            if (
+                self._changes() != self._saved
+                or dispatcher.events.entries
+                or dispatcher.alarms.is_active(STORAGE_FAILED)
+            ):
+                self.save(now)
+
+    def save(self, now: Instant, then: Callable[[str | None], None] = lambda failure: None) -> None:
+        """`then` is told None once all is on disk, or else why it is not."""
+        self._saved_at, self._saved = now.steady, self._changes()
+        job = partial(self._store.save, self._dispatcher.memory(now), self._dispatcher.events.take_entries())
+        self._worker.do(job, partial(self._written, then))
+
+    def journal(self, limit: int, then: Callable[[Future[list[dict[str, Any]]]], None]) -> None:
+        if self._dispatcher.events.entries:
+            self.save(clock.now())
+        self._worker.do(partial(self._store.journal, limit), then)
+
+    def close(self, timeout_s: float) -> None:
+        self.save(clock.now())
+        self._worker.do(self._store.close, lambda done: None)
+        self._worker.wait(timeout_s)
+
+    def _changes(self) -> tuple[int, int]:
+        return self._dispatcher.intake.accepted, self._dispatcher.alarms.changes
+
+    def _written(self, then: Callable[[str | None], None], done: Future[None]) -> None:
+        alarms, now = self._dispatcher.alarms, clock.now()
+        if (error := done.exception()) is None:
+            alarms.clear_now(STORAGE_FAILED, now)
+            then(None)
+        else:
+            text = f"Cannot write {self._store.path}: {error}"
+            alarms.raise_now(Condition(STORAGE_FAILED, STORAGE_FAILED, "high", text), now)
+            then(text)

@@ -1,0 +1,95 @@
+"""Prometheus metrics. They are read from the last status, so a scrape costs the loop nothing."""
+
+import socket
+from collections import Counter
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any, get_args
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from opfcore import InputError
+from opfd.bus.endpoints import is_loopback
+from opfd.bus.telemetry import Reason
+from opfd.core.alarms import URGENCY
+from opfd.core.dispatcher import Dispatcher
+from opfd.core.tally import BUCKETS_S
+
+
+class Metrics(Collector):
+    def __init__(self, address: str, *, insecure: bool) -> None:
+        host, _, port = address.rpartition(":")
+        port = "0" if port == "*" else port
+        if not (host and port.isascii() and port.isdigit() and int(port) < 2**16):
+            raise InputError(f"--metrics is {address!r}, but must be HOST:PORT")
+        if not (insecure or is_loopback(host)):
+            raise InputError(
+                f"--metrics {address} can be reached from other machines, and keys do not guard it: "
+                "bind it to 127.0.0.1, or give --insecure"
+            )
+        self._reading: dict[str, Any] = {}
+        registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        registry.register(self)
+        try:
+            server, _ = start_http_server(int(port), host.strip("[]"), registry)
+        except (OSError, socket.gaierror) as error:
+            raise InputError(f"cannot bind --metrics to {address}: {error.strerror}") from None
+        self.address = f"{host}:{server.server_port}"
+
+    def update(self, dispatcher: Dispatcher, status: dict[str, Any]) -> None:
+        shown = [alarm for alarm in dispatcher.alarms.alarms.values() if alarm.shelved_until is None]
+        self._reading = status | {
+            "priorities": Counter(alarm.condition.priority for alarm in shown if alarm.cleared_at is None),
+            "unacknowledged": sum(not alarm.acknowledged for alarm in shown),
+            "storage_failed": dispatcher.alarms.is_active("storage_failed"),
+            "by_status": dispatcher.tally.solves.copy(),
+            "buckets": dispatcher.tally.bucket_counts.copy(),
+            "total_s": dispatcher.tally.total_s,
+        }
+
+    def collect(self) -> Iterator[Metric]:
+        if not (now := self._reading):
+            return
+        for name, meaning, value in (
+            ("ready", "The first solve is done.", now["ready"]),
+            ("closed_loop", "Setpoints are to be applied.", now["mode"] == "closed_loop"),
+            ("suspended", "The daemon left closed loop by itself.", now["suspended"] is not None),
+            ("feed_lost", "Telemetry has stopped.", now["feed_lost"]),
+            ("telemetry_age_seconds", "Time since usable telemetry arrived.", now["telemetry_age_s"]),
+            ("held_points", "Points kept at their last good value.", now["held_points"]),
+            ("cost_dollars_per_hour", "Cost of the last solve.", now["cost"]),
+            ("solving_seconds", "How long the present solve has run.", now["solving_s"] or 0),
+            ("alarms_unacknowledged", "Active or cleared, and not acknowledged.", now["unacknowledged"]),
+            ("storage_failed", "The state folder cannot be written.", now["storage_failed"]),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"opfd_{name}", meaning, float(value))
+        outcomes = {name: now[name] for name in ("accepted", "rejected", "late")} | {
+            "duplicate": now["duplicates"]
+        }
+        reasons = {reason: now["rejected_by"].get(reason, 0) for reason in get_args(Reason)}
+        solves = {name: now["by_status"][name] for name in ("optimal", "violated", "partial", "failed")}
+        priorities = {name: now["priorities"][name] for name in URGENCY}
+        for kind, name, meaning, label, counts in (
+            (CounterMetricFamily, "telemetry_messages", "Telemetry received.", "outcome", outcomes),
+            (CounterMetricFamily, "telemetry_rejected", "Telemetry rejected.", "reason", reasons),
+            (CounterMetricFamily, "solves", "Solves.", "status", solves),
+            (
+                GaugeMetricFamily,
+                "alarms_active",
+                "Active alarms that are not shelved.",
+                "priority",
+                priorities,
+            ),
+        ):
+            family = kind(f"opfd_{name}", meaning, labels=[label])
+            for key, count in counts.items():
+                family.add_metric([key], count)
+            yield family
+        yield CounterMetricFamily("opfd_telemetry_gaps", "Numbers that feeds skipped.", now["gaps"])
+        buckets = list(zip([*map(str, BUCKETS_S), "+Inf"], accumulate(now["buckets"]), strict=True))
+        meaning = "From reading telemetry to sending its setpoints."
+        yield HistogramMetricFamily("opfd_tick_seconds", meaning, buckets, now["total_s"])

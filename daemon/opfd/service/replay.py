@@ -1,0 +1,104 @@
+"""Runs a recording through the same decoder, picture and solver as the daemon."""
+
+import tempfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+import opfcore
+from opfcore import InputError, Network
+from opfd.bus.columns import encode
+from opfd.bus.telemetry import Rejected, TelemetryDecoder
+from opfd.config import Config
+from opfd.core.answer import Answer
+from opfd.core.model import Model
+from opfd.core.picture import Merger, Picture
+from opfd.core.solver import Solver
+from opfd.service.recording import Began, Ended, Load, Received, Record, Start
+
+SAME = (
+    1e-6  # in each column's own unit: far below what can be applied, and above another processor's rounding
+)
+MAX_CASE_BYTES = 200_000_000
+
+
+class Replayed(NamedTuple):
+    setpoints: dict[str, Any] | None  # None if the solve failed
+    recorded: dict[str, Any] | None
+    is_warm: bool  # the recording has every solve of this run, so the tracker is as the daemon's was
+
+    @property
+    def is_same(self) -> bool:
+        ours, theirs = self.setpoints, self.recorded
+        if ours is None or theirs is None:
+            return ours is theirs
+        return ours["status"] == theirs["status"] and all(
+            len(column) == len(theirs[table][name]) and np.allclose(column, theirs[table][name], 0, SAME)
+            for table in ("gens", "branches", "shunts")
+            for name, column in ours[table].items()
+        )
+
+
+def replay(
+    records: Iterable[Record], amend: Callable[[Config], Config] = lambda config: config
+) -> Iterator[Replayed]:
+    """One item for each recorded solve. `amend` may replace the recorded configuration."""
+    session, is_warm = None, True
+    for record in records:
+        match record:
+            case Start():
+                session, is_warm = None, not record.is_midway
+            case Load():
+                session = _Session(record, amend, session)
+            case _ if session is None:
+                raise InputError("the recording does not begin with its case")
+            case Received() if session:
+                session.take(record.payload)
+            case Began() if session:
+                session.taken = session.picture, dict(session.based_on)
+            case Ended() if session:
+                recorded = record.setpoints and msgspec.msgpack.decode(record.setpoints)
+                yield Replayed(session.solve(record.cut_after, recorded or {}), recorded or None, is_warm)
+
+
+class _Session:
+    def __init__(self, load: Load, amend: Callable[[Config], Config], before: "_Session | None") -> None:
+        recorded = msgspec.convert(load.config, Config)
+        self._model = model = Model(_network(load), amend(recorded))
+        self._is_amended = model.config.settings != recorded.settings
+        self._decoder, self._merger = TelemetryDecoder(model.network), Merger(model)
+        self._solver: Solver = before._solver if before and load.keeps_tracker else Solver(model)
+        self._solver.adopt(model)
+        self.picture, self.based_on = Picture.unpacked(model.places, load.picture), load.based_on
+        self.taken = self.picture, self.based_on
+
+    def take(self, payload: bytes) -> None:
+        try:
+            message = self._decoder.decode(payload)
+            self.picture = self._merger.merge(self.picture, message.tables)
+        except Rejected as rejection:
+            raise InputError(f"recorded telemetry is refused under this configuration: {rejection}") from None
+        self.based_on[message.source] = message.seq
+
+    def solve(self, cut_after: int | None, recorded: dict[str, Any]) -> dict[str, Any] | None:
+        """The numbering, times and mode are the recorded ones; the rest is computed again."""
+        picture, based_on = self.taken
+        result = self._solver.solve(picture, max_cycles=None if self._is_amended else cut_after)
+        if result.status == "failed":
+            return None
+        return recorded | msgspec.msgpack.decode(
+            encode(Answer(self._model, picture, based_on, result).setpoints())
+        )
+
+
+def _network(load: Load) -> Network:
+    if load.case_file is None:
+        return opfcore.read_case(load.case)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, Path(load.case).name)
+        path.write_bytes(zlib.decompressobj().decompress(load.case_file, MAX_CASE_BYTES))
+        return opfcore.read_case(path)
