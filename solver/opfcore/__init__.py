@@ -11,6 +11,9 @@ from opfcore.formats.files import read_text
 from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
 from opfcore.objective import ObjectiveValue, Variables
 from opfcore.result import BindingLimit, Result, Violation
+from opfcore.sensitivity.matrix import Response, Sensitivity
+from opfcore.sensitivity.operating_point import Control
+from opfcore.sensitivity.relief import Relief, find_relief
 from opfcore.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
 from opfcore.tracker import Tracker, solve
 from opfcore.warmup import compile_kernels
@@ -22,6 +25,7 @@ __all__ = [
     "Buses",
     "CaseError",
     "CaseReport",
+    "Control",
     "DcLines",
     "Gens",
     "InputError",
@@ -31,7 +35,10 @@ __all__ = [
     "Penalty",
     "PiecewiseLinear",
     "Polynomial",
+    "Relief",
+    "Response",
     "Result",
+    "Sensitivity",
     "Settings",
     "SettingsError",
     "Shifter",
@@ -46,6 +53,7 @@ __all__ = [
     "Violation",
     "check_case",
     "compile_kernels",
+    "find_relief",
     "from_pypower",
     "power_flow",
     "read_case",

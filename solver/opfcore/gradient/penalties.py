@@ -1,0 +1,107 @@
+"""Penalties on the dependent quantities (19, 20), in units of the price of ordinary power.
+
+A fixed penalty is the paper's s * excess^2. An adaptive one starts low and is raised while its excess
+stays above the tolerance. It is also shifted by the price that its limit had at the last adaptation,
+which makes the limit hold at a far lower s, and so keeps the contours round. That price has a cap, at
+which a limit that cannot hold gives way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.gradient.space import Space
+from opfcore.method import LIMIT_TOLERANCE
+
+EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
+POWER_CAP = 1e4  # times the price of ordinary power, for each per unit of reactive or apparent power
+VOLTAGE_CAP = 1e6  # the same for a voltage or an angle, of which one per unit moves far more power
+RAISE = 3  # the factor s grows by this when an adaptation did not do enough
+ENOUGH = 0.5  # the share of its excess that a limit may keep over one adaptation
+MOST_RAISED = 1e10  # times the first factor: the cap is reached long before
+
+
+class Charge(NamedTuple):
+    """The penalties at one point."""
+
+    total: float
+    prices: Floats  # the derivative of each row's penalty; negative at a lower limit
+
+
+class Penalties:
+    """A row for each quantity of h, then one for each kink in the cost of a reactive output that follows.
+
+    Such a kink is a limit whose price is capped at the rise of the slope.
+    """
+
+    def __init__(self, space: Space, first_factors: Floats, price: float, last: "Penalties | None") -> None:
+        kinks, settings = space.follower_kinks, space.problem.settings.penalty
+        low, high = space.limits()
+        self._count = len(low)
+        self.index = np.concatenate([np.arange(len(low)), kinks.index])
+        self.low = np.concatenate([low, np.full(len(kinks.at), -np.inf)])
+        self.high = np.concatenate([high, kinks.at])
+        self.cap = np.concatenate([np.full(len(low), POWER_CAP), kinks.rise / price])
+        self.cap[space.voltage] = self.cap[space.angle] = VOLTAGE_CAP
+        self._first = first_factors[self.index]
+        self.factor, self.shift = self._first.copy(), np.zeros(len(self.index))
+        self._last_error = np.full(len(self.index), np.inf)
+        if last is not None and np.array_equal(last.index, self.index):
+            self.shift = last.shift * np.isfinite(np.where(last.shift > 0, self.high, self.low))
+            if last._first is not None and np.array_equal(last._first, self._first):
+                self.factor, self._last_error = last.factor.copy(), last._last_error
+
+        self.adaptive = np.ones(len(self.index), dtype=bool)
+        for rows, factor, sharers in (
+            (space.voltage, settings.voltage, 1),
+            (space.reactive, settings.reactive, np.maximum(space.followers_at, 1)),
+            (space.loading, settings.overload, 1),
+            (space.angle, settings.angle, 1),
+        ):
+            if factor is not None and settings.mode == "fixed":
+                self.factor[rows], self.cap[rows], self.adaptive[rows] = (
+                    factor / sharers / price,
+                    np.inf,
+                    False,
+                )
+
+    def charge(self, h: Floats) -> Charge:
+        shifted = h[self.index] + self.shift / (2 * self.factor)
+        excess = shifted - np.minimum(np.maximum(shifted, self.low), self.high)
+        prices = np.minimum(np.maximum(2 * self.factor * excess, -self.cap), self.cap)
+        # This is s * excess^2 up to the cap, and a straight line beyond it.
+        return Charge(float(prices @ (excess - prices / (4 * self.factor))), prices)
+
+    def curvature(self, prices: Floats) -> Floats:
+        """The second derivative by each quantity."""
+        return self.by_quantity(2 * self.factor * ((prices != 0) & (np.abs(prices) < self.cap)))
+
+    def by_quantity(self, of_rows: Floats) -> Floats:
+        return np.asarray(np.bincount(self.index, of_rows, self._count), dtype=float)
+
+    def error(self, prices: Floats) -> Floats:
+        """How far each adaptive row is from holding, or from the limit that it is still being charged for."""
+        return np.abs(prices - self.shift) / (2 * self.factor) * self.adaptive
+
+    def pending(self, prices: Floats) -> float:
+        """How much the next adaptation would change the objective: the measure of how exactly to minimize first."""
+        return float(self.error(prices) @ np.abs(prices - self.shift))
+
+    def gap(self, h: Floats, prices: Floats) -> float:
+        """The worth of the distance between priced quantities and their limits; infinite until they hold."""
+        rows = np.flatnonzero((prices != 0) & self.adaptive)
+        price, value = prices[rows], h[self.index[rows]]
+        excess = np.where(price > 0, value - self.high[rows], self.low[rows] - value)
+        excess[(np.abs(price) >= self.cap[rows]) & (excess > 0)] = 0
+        return np.inf if (excess > EXCESS_TOLERANCE).any() else float(np.abs(price) @ np.abs(excess))
+
+    def adapt(self, prices: Floats, *, minimized: bool) -> None:
+        """Only an excess that is left at a minimum shows that its factor is too low."""
+        error = self.error(prices)
+        if minimized:
+            slow = error > np.maximum(ENOUGH * self._last_error, EXCESS_TOLERANCE / 10)
+            self.factor = np.where(
+                slow, np.minimum(self.factor * RAISE, self._first * MOST_RAISED), self.factor
+            )
+        self.shift, self._last_error = prices * self.adaptive, np.where(error > 0, error, np.inf)

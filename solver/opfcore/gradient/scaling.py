@@ -1,0 +1,67 @@
+"""Scales for the controls, and first penalty factors, such that the contours are about round (section VII).
+
+A control's scale makes its own second derivative about one. That derivative is the cost curve's, plus
+that of the losses, sum r |S|^2, through the flows that the control drives. A penalty's first factor
+makes its curvature a few times that. Both need only the lengths of the sensitivity matrix's columns
+or rows, and a few products with random signs estimate all of those at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.gradient.linearization import Linearization, Weights
+from opfcore.gradient.objective import Partials
+
+PROBES = 32  # estimate a squared length within about a quarter, which is ample for a scale
+LEAST_RESISTANCE = 0.02  # of a branch's impedance: flow through a lossless one still moves the rest
+FIRST_STEEPNESS = 1.0  # a penalty's first factor s, for a quantity that a scaled step of one moves by one
+LEAST_REACH = 1e-8  # the squared change of a quantity for such a step, below which no control moves it
+TINY = 1e-9  # per unit: keeps the scales finite in a network with no load or no branch
+
+
+class Scales(NamedTuple):
+    price: float  # of ordinary power: the objective is divided by it
+    control: Floats  # u is divided by these
+    first_factors: Floats  # of each quantity's penalty
+
+
+def find_scales(linear: Linearization, slope: Partials, bend: Partials, price: float | None) -> Scales:
+    """A `price` that is given is kept, and with it the meaning of what was learned about the limits."""
+    space, random = linear.space, np.random.default_rng(0)
+    price = price or _ordinary_price(linear, slope, bend)
+
+    def signs(count: int) -> Floats:
+        return random.choice([-1.0, 1.0], (PROBES, count))
+
+    series = np.tile(linear.state.equations.circuit.series, 2)
+    impedance = np.divide(1, series, out=np.zeros_like(series), where=series != 0)
+    resistance = np.abs(impedance.real) + LEAST_RESISTANCE * np.abs(impedance)
+    by_entering = np.sqrt(resistance) * (signs(len(series)) + 1j * signs(len(series)))
+    by_quantity = np.sqrt(np.abs(bend.by_quantity) / price) * signs(len(bend.by_quantity))
+    response = linear.gradient(Weights(by_quantity, by_entering=by_entering))
+    # Real power moves among the units, not between each and the reference bus.
+    for island in range(len(space.fleet.reference)):
+        units = np.flatnonzero(space.fleet.island == island)
+        response[:, units] -= response[:, units].mean(axis=1, keepdims=True)
+
+    # Even a control that drives no flow bends the losses: a power through its nearest branch, a voltage as 1/V^2.
+    losses = resistance @ np.abs(linear.state.entering) ** 2 / 2
+    least = np.full(len(space.low), 6 * losses / max(space.is_control[space.vm].sum(), 1))
+    least[: space.q.stop] = least[space.devices][space.shunts] = (
+        np.median(resistance) / 10 if len(series) else 1.0
+    )
+    control = ((response**2).mean(axis=0) + np.abs(bend.by_control) / price + least + TINY) ** -0.5
+
+    reach = (linear.tangent(control * space.movable * signs(len(control))).dh ** 2).mean(axis=0)
+    return Scales(price, control, FIRST_STEEPNESS / np.maximum(reach, LEAST_REACH))
+
+
+def _ordinary_price(linear: Linearization, slope: Partials, bend: Partials) -> float:
+    """The mean marginal cost; for an objective with none, the size of whatever derivatives it has."""
+    space = linear.space
+    for derivatives in (slope.by_control[space.p], np.concatenate([*slope, *bend])):
+        if derivatives.any():
+            return float(np.abs(derivatives[derivatives != 0]).mean())
+    return 1.0

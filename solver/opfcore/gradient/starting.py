@@ -1,0 +1,59 @@
+"""The first power flow of a problem: near the last point if there is one, else near the case's own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.flow.iteration import Flow, solve_flow
+from opfcore.flow.jacobian import Jacobian
+from opfcore.flow.sharing import UNBOUNDED
+from opfcore.flow.start import COLLAPSED_VOLTAGE, first_flow
+from opfcore.gradient.point import Point
+from opfcore.gradient.reduced import is_balanced, schedule
+from opfcore.gradient.space import Space
+from opfcore.problem import Problem
+
+LEAST_SHARE = 1e-6  # of a unit on a bound, against one between its bounds, in a change of load
+
+
+def starting_flow(
+    space: Space, problem: Problem, jacobian: Jacobian, last: Point | None
+) -> tuple[Floats, Flow] | None:
+    """Controls within their bounds, and their power flow; None if none of a few choices has one."""
+    buses, regulated = problem.network.buses, space.is_control[space.vm]
+    if last is not None:
+        # A control that was none before begins where its quantity stood.
+        before, state = last.linear.space, last.flow.state
+        u = space.controls(
+            last.u[space.p], before.reactive_outputs(last.u, last.h), state.vm, last.u[space.devices]
+        )
+        share = _room(space) * np.where(last.free[space.p], 1, LEAST_SHARE)
+        vm, va = np.where(regulated, u[space.vm], state.vm), state.va.copy()
+        flow = solve_flow(jacobian, space.equations(u), schedule(space, problem, u, share), vm, va).flow
+        if flow and is_balanced(space, flow) and flow.state.vm.min() > COLLAPSED_VOLTAGE:
+            return u, flow
+    for u in _choices(space, problem):
+        vm = np.where(regulated, u[space.vm], np.where(problem.topology.live_bus, buses.vm_pu, 1.0))
+        shared = schedule(space, problem, u, _room(space))
+        flow = first_flow(jacobian, space.equations(u), shared, vm, np.radians(buses.va_deg)).flow
+        if flow and is_balanced(space, flow):
+            return u, flow
+    return None
+
+
+def _room(space: Space) -> Floats:
+    return np.minimum(space.high - space.low, UNBOUNDED)[space.p]
+
+
+def _choices(space: Space, problem: Problem) -> Iterator[Floats]:
+    network, devices = problem.network, problem.devices.start
+    gens, regulates = network.gens, problem.controls.regulates
+    p, q, vm = gens.p_mw / network.base_mva, gens.q_mvar / network.base_mva, network.buses.vm_pu.copy()
+    vm[space.fleet.bus[regulates]] = gens.vm_pu[regulates]
+    yield space.controls(p, q, vm, devices)
+    # High voltages carry the most power and lose the least. Then also all units at one share of their range.
+    high = np.where(np.isfinite(space.high[space.vm]), space.high[space.vm], vm)
+    yield space.controls(p, q, high, devices)
+    if space.movable[space.p].sum() > len(space.fleet.reference):
+        yield space.controls(np.maximum(space.low[space.p], -UNBOUNDED), q, high, devices)

@@ -1,0 +1,79 @@
+"""The second-order step (23), with a reduced Hessian (53) that is computed once and kept (section VII).
+
+A penalty adds 2 s a a' while its limit is passed, where a is that quantity's row of the sensitivity
+matrix. Each such row is also computed once, when it is first needed.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh
+
+from opfcore.arrays import Bools, Floats, Ints
+from opfcore.gradient.linearization import Weights
+from opfcore.gradient.point import Point
+from opfcore.gradient.reduced import ReducedProblem
+from opfcore.gradient.search import fit_parabola
+
+MAX_CONTROLS = 4000  # the matrix is dense: this many take 128 MB
+BLOCK = 64  # columns in one repeat solution, which bounds the memory that they take
+LEAST_CURVATURE = 1e-2  # in scaled controls: a flatter direction would ask for a step beyond all bounds
+MAX_FACES = 8  # times that a step is found anew without the controls that it pushed against their bounds
+
+
+class FixedHessian:
+    def __init__(self) -> None:
+        self.controls: Ints = np.empty(0, np.int64)
+        self.hessian = self.slack = np.empty((0, 0))
+        self.rows: dict[int, Floats] = {}
+
+    def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
+        if point.free.sum() > point.free[self.controls].sum():
+            self._compute(problem, point)
+        matrix, free = self.hessian + self._penalty_part(problem, point), point.free
+        for _ in range(MAX_FACES):
+            step = self._solve(problem, point, matrix, free)
+            if not (blocked := point.blocked(step)).any():
+                break
+            free = free & ~blocked
+        move = fit_parabola(problem, point, step if step @ point.gradient < 0 else point.downhill, 1.0)
+        return move and move.point
+
+    def _compute(self, problem: ReducedProblem, point: Point) -> None:
+        self.controls, self.rows = np.flatnonzero(problem.space.movable), {}
+        columns, slack = [], []
+        for steps in _unit_blocks(self.controls, len(point.x)):
+            columns.append(problem.curvature(point, steps, penalized=False)[:, self.controls])
+            slack.append(point.linear.tangent(steps * problem.scale).slack)
+        # Away from the minimum the Hessian need not be positive definite, and (23) might lead uphill.
+        bends, axes = eigh(np.vstack(columns))
+        self.hessian = (axes * np.maximum(np.abs(bends), LEAST_CURVATURE)) @ axes.T
+        self.slack = np.vstack(slack)
+
+    def _penalty_part(self, problem: ReducedProblem, point: Point) -> Floats:
+        bend = problem.penalties.curvature(point.limit_prices)
+        passed = np.flatnonzero(bend)
+        new = np.array([quantity for quantity in passed if quantity not in self.rows], dtype=np.int64)
+        for weights in _unit_blocks(new, len(bend)):
+            rows = (point.linear.gradient(Weights(weights)) * problem.scale)[:, self.controls]
+            self.rows.update(zip(weights.argmax(axis=1).tolist(), rows, strict=True))
+        rows = np.array([self.rows[quantity] for quantity in passed]).reshape(len(passed), len(self.controls))
+        return (rows.T * bend[passed]) @ rows
+
+    def _solve(self, problem: ReducedProblem, point: Point, matrix: Floats, free: Bools) -> Floats:
+        """Equation (23) in the free controls, such that the slack is asked for nothing."""
+        places, step = np.flatnonzero(free[self.controls]), np.zeros(len(free))
+        if not len(places):
+            return step
+        islands = np.unique(problem.space.fleet.island[free[problem.space.p]])
+        slack = self.slack[np.ix_(places, islands)]
+        factors = cho_factor(matrix[np.ix_(places, places)], check_finite=False)
+        plain, response = (
+            cho_solve(factors, -point.gradient[self.controls[places]]),
+            cho_solve(factors, slack),
+        )
+        step[self.controls[places]] = plain - response @ np.linalg.solve(slack.T @ response, slack.T @ plain)
+        return step
+
+
+def _unit_blocks(places: Ints, size: int):
+    for first in range(0, len(places), BLOCK):
+        yield (places[first : first + BLOCK, None] == np.arange(size)).astype(float)

@@ -1,0 +1,1 @@
+"""What the controls do to the dependent quantities at a result (appendix I of the paper)."""

@@ -1,0 +1,145 @@
+"""Which controls would relieve a violation most, and the bound that stops each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.flow.jacobian import SingularError
+from opfcore.result import Element, Result, Violation
+from opfcore.sensitivity.operating_point import ControlKind, OperatingPoint, Quantity
+
+AT_BOUND = 1e-4  # per unit or radians: a barrier leaves a control this far short of the bound that stops it
+WORTH_NAMING = 0.01  # of what the best control does over its range
+NO_EFFECT = 1e-7  # in the violation's unit, over a control's range: this is rounding
+WIDEST_RANGE = 10.0  # per unit: stands in for the range of a control with no bounds
+BLOCK = 64  # violations in one repeat solution, which bounds the memory that they take
+
+_QUANTITIES: dict[str, Quantity] = {
+    "voltage_high": "voltage",
+    "voltage_low": "voltage",
+    "reactive_high": "reactive",
+    "reactive_low": "reactive",
+    "overload": "loading",
+    "angle": "angle",
+}
+_NOUNS = {"power": "output", "reactive": "reactive output", "shift": "phase shift"}
+
+
+@dataclass(frozen=True)
+class Relief:
+    """One control that would reduce a violation. As text, it is a clause for an operator."""
+
+    control: ControlKind
+    element: Element
+    element_id: int
+    direction: Literal["raise", "lower"]
+    value: float
+    bound: float | None  # where a move in that direction must stop
+    unit: str
+    at_bound: bool
+    effect: float  # the violation's fall, in its own unit, for each `unit` moved
+
+    def __str__(self) -> str:
+        element = "generator" if self.element == "gen" else self.element
+        move = f"{self.direction} the {_NOUNS.get(self.control, self.control)} of {element} {self.element_id}"
+        side = "maximum" if self.direction == "raise" else "minimum"
+        if self.bound is None:
+            return f"{move} (now {self.value:.5g} {self.unit})"
+        if self.at_bound:
+            return f"{move} (stopped by its {side} of {self.bound:.5g} {self.unit})"
+        return f"{move} (now {self.value:.5g}, {side} {self.bound:.5g} {self.unit})"
+
+
+def find_relief(
+    result: Result, violations: Sequence[Violation], count: int = 3
+) -> tuple[tuple[Relief, ...], ...]:
+    """For each violation, up to `count` controls, ranked by what each would do over its whole range.
+
+    A change of one unit's real power is balanced by the others of its island, in proportion to their
+    capacity. The answer is empty where no control helps, or where the Jacobian is singular.
+    """
+    if not violations or result._solution is None:
+        return ((),) * len(violations)
+    point = OperatingPoint(result)
+    span = _spans(point)
+    try:
+        with np.errstate(all="ignore"):
+            return tuple(
+                _best(point, excess, span, count) for excess in _excess_rows(point, violations, span)
+            )
+    except SingularError:
+        return ((),) * len(violations)
+
+
+def _spans(point: OperatingPoint) -> Floats:
+    """A unit counts by its capacity, since its bounds may be only a ramp window."""
+    space = point.space
+    span = space.high - space.low
+    span[space.p] = np.maximum(np.abs(space.low), np.abs(space.high))[space.p]
+    return np.where(np.isfinite(span), span, WIDEST_RANGE) * space.movable
+
+
+def _excess_rows(point: OperatingPoint, violations: Sequence[Violation], span: Floats) -> Iterator[Floats]:
+    """The derivative of each violation's excess by u."""
+    for first in range(0, len(violations), BLOCK):
+        block = violations[first : first + BLOCK]
+        wanted = [(_QUANTITIES[item.kind], item.element_id) for item in block if item.kind in _QUANTITIES]
+        rows = iter(_shared(point, point.rows(wanted), span) if wanted else ())
+        for item in block:
+            yield (
+                next(rows) * np.sign(item.value - item.limit)
+                if item.kind in _QUANTITIES
+                else _imbalance(point, item)
+            )
+
+
+def _shared(point: OperatingPoint, rows: Floats, span: Floats) -> Floats:
+    """Move the balance of each unit's real power from the reference bus to the other units."""
+    fleet = point.space.fleet
+    gain = fleet.worth(point.linear.jacobian.loss_factors)
+    for island in range(len(fleet.reference)):
+        units = np.flatnonzero((fleet.island == island) & (span[point.space.p] > 0))
+        if len(units) < 2:
+            rows[:, units] = 0
+            continue
+        effect, supply = rows[:, units] * span[units], gain[units] * span[units]
+        rows[:, units] -= gain[units] * (effect.sum(axis=1, keepdims=True) - effect) / (supply.sum() - supply)
+    return rows
+
+
+def _imbalance(point: OperatingPoint, violation: Violation) -> Floats:
+    """Unserved load or surplus power falls with the island's units, if it is their bounds that cause it."""
+    space, row = point.space, np.zeros(len(point.u))
+    bus = point.network.buses.rows([violation.element_id])[0]
+    island = space.fleet.island_of_bus[bus] if violation.element == "bus" and bus >= 0 else -1
+    units, short = np.flatnonzero(space.fleet.island == island), violation.kind == "load_unserved"
+    room = (space.high - point.u if short else point.u - space.low)[units]
+    if island >= 0 and (room < AT_BOUND).all():
+        row[units] = -point.network.base_mva if short else point.network.base_mva
+    return row
+
+
+def _best(point: OperatingPoint, excess: Floats, span: Floats, count: int) -> tuple[Relief, ...]:
+    worth = np.nan_to_num(np.abs(excess) * span, posinf=0)
+    helpful = np.flatnonzero(worth > max(WORTH_NAMING * worth.max(), NO_EFFECT))
+    ranked = helpful[np.argsort(-worth[helpful], kind="stable")][:count]
+    return tuple(_relief(point, index, float(excess[index])) for index in ranked.tolist())
+
+
+def _relief(point: OperatingPoint, index: int, slope: float) -> Relief:
+    control, size, value = point.control(index), float(point.size[index]), float(point.u[index])
+    bound = float((point.space.high if slope < 0 else point.space.low)[index])
+    return Relief(
+        control=control.kind,
+        element=control.element,
+        element_id=control.element_id,
+        direction="raise" if slope < 0 else "lower",
+        value=value * size,
+        bound=bound * size if np.isfinite(bound) else None,
+        unit=control.unit,
+        at_bound=abs(bound - value) < AT_BOUND,
+        effect=abs(slope) / size,
+    )
