@@ -9,6 +9,8 @@ import typer
 
 # In the order of the help page. Each names a module here, and in it a function or a typer.Typer.
 COMMANDS: dict[str, str] = {
+    "demo": "demo:demo",
+    "simulate": "simulate:simulate",
     "run": "run:run",
     "dashboard": "dashboard:dashboard",
     "watch": "watch:watch",

@@ -1,0 +1,99 @@
+"""`opfd demo`: the daemon, a simulated grid and the dashboard together, on the built-in network."""
+
+import socket
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from opfd.bus import endpoints
+from opfd.cli import options
+from opfd.cli.simulate import say
+
+if TYPE_CHECKING:
+    from opfd.harness.launch import Endpoints
+
+SPEED = 600.0  # ten minutes a second: the morning's alarm comes and goes within 40 s
+USUAL_HTTP = "127.0.0.1:5680"
+DASHBOARD_TIMEOUT_S = 120.0
+
+Ticks = Annotated[
+    int | None, typer.Option("--ticks", metavar="N", min=1, help="End after so many ticks, of 0.5 s each.")
+]
+Http = Annotated[str | None, typer.Option("--http", metavar="HOST:PORT", help="Where the dashboard listens.")]
+
+
+def demo(
+    ticks: Ticks = None,
+    http: Http = None,
+    telemetry: options.OptionalTelemetry = None,
+    publish: options.OptionalPublish = None,
+    command: options.OptionalCommand = None,
+) -> None:
+    """Watch the daemon run a simulated grid through its day, here and on the dashboard.
+
+    It takes the usual ports if they are free, and others if not.
+    """
+    from rich.console import Console
+
+    from opfd.builtin import DEMO_CASE, DEMO_CONFIG, SCENARIOS
+    from opfd.bus.sockets import NoAnswer
+    from opfd.harness.launch import ChildFailed, Endpoints
+    from opfd.harness.live import show
+    from opfd.harness.plan import make_plan
+    from opfd.harness.report.terminal import print_summary
+    from opfd.harness.session import Interrupted, interruptible, own_daemon
+    from opfd.harness.simulation import Simulation
+    from opfd.harness.summary import summarize
+    from opfd.harness.timing import Timing
+
+    console, simulation = Console(), None
+    with interruptible():
+        try:
+            with ExitStack() as stack:
+                network, config = options.load(str(DEMO_CASE), DEMO_CONFIG)
+                timing = Timing(make_plan(network, config, SCENARIOS / "demo-day.toml", ticks=ticks), SPEED)
+                options.load_kernels()
+                usual = usual_or_free(Endpoints(endpoints.TELEMETRY, endpoints.PUBLISH, endpoints.COMMAND))
+                wanted = Endpoints(
+                    telemetry or usual.telemetry, publish or usual.publish, command or usual.command
+                )
+                link, bound = own_daemon(stack, str(DEMO_CASE), timing, wanted)
+                address = _start_dashboard(
+                    stack, http or (USUAL_HTTP if is_free(USUAL_HTTP) else "127.0.0.1:0"), bound
+                )
+                simulation = Simulation(timing, link)
+                show(console, simulation, ticks, address, bound)
+        except Interrupted:
+            pass
+        except (ChildFailed, NoAnswer) as error:
+            say(str(error))
+            raise typer.Exit(1) from None
+    if simulation and simulation.record.ticks:
+        console.print()
+        print_summary(console, summarize(timing.plan, simulation.record), network, judged=False)
+
+
+def usual_or_free(usual: "Endpoints") -> "Endpoints":
+    """All or none, so that a client with the usual ports never reaches parts of two daemons."""
+    from opfd.harness.launch import FREE_PORTS
+
+    return usual if all(is_free(endpoint.removeprefix("tcp://")) for endpoint in usual) else FREE_PORTS
+
+
+def is_free(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_server((host, int(port))).close()
+    except OSError:
+        return False
+    return True
+
+
+def _start_dashboard(stack: ExitStack, http: str, bus: "Endpoints") -> str:
+    """The address of its page."""
+    from opfd.harness.launch import Child
+
+    flags = "--http", http, "--publish", bus.publish, "--command", bus.command, "--allow-commands"
+    dashboard = stack.enter_context(Child("dashboard", *flags))
+    return next(line for line in dashboard.follow(DASHBOARD_TIMEOUT_S) if line.startswith("http"))

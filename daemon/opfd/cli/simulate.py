@@ -1,0 +1,180 @@
+"""`opfd simulate`: close the loop around a simulated grid, and judge the result."""
+
+import json
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from opfd.bus import endpoints
+from opfd.cli import options
+
+if TYPE_CHECKING:
+    from opfd.harness.link import Link
+    from opfd.harness.simulation import Simulation
+
+NOT_MET = 1
+LOGGED_TICKS = 60  # at least, between two lines of progress where there is no terminal for a bar
+
+Profiles = Annotated[
+    list[Path] | None,
+    typer.Option("--profile", metavar="CSV", help="Loads or wind over time; may be repeated."),
+]
+ScenarioFile = Annotated[
+    str | None,
+    typer.Option(
+        "--scenario",
+        metavar="TOML",
+        help="A scenario file, or morning-ramp, line-trip, load-drop, lost-feed, imperfect or demo-day.",
+    ),
+]
+Ticks = Annotated[
+    int | None,
+    typer.Option("--ticks", metavar="N", min=1, help="Run so many ticks, as fast as the daemon answers."),
+]
+Seed = Annotated[
+    int | None, typer.Option("--seed", metavar="N", min=0, help="In place of the scenario's seed.")
+]
+Speed = Annotated[
+    float | None,
+    typer.Option(
+        "--speed", metavar="TIMES", help="Keep to the clock: 1 is real time, 60 a minute each second."
+    ),
+]
+Reports = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--report", metavar="FILE", help="Write every tick to a .html, .csv or .json file; may be repeated."
+    ),
+]
+Compare = Annotated[
+    bool,
+    typer.Option(
+        "--compare/--no-compare", help="Also solve each tick in full, for the cost gap and savings."
+    ),
+]
+
+
+def simulate(
+    case: options.Case,
+    profile: Profiles = None,
+    scenario: ScenarioFile = None,
+    ticks: Ticks = None,
+    seed: Seed = None,
+    speed: Speed = None,
+    report: Reports = None,
+    as_json: options.Json = False,
+    compare: Compare = True,
+    config: options.ConfigFile = None,
+    objective: options.Objective = None,
+    method: options.Method = None,
+    max_cycles: options.MaxCycles = None,
+    telemetry: options.OptionalTelemetry = None,
+    publish: options.OptionalPublish = None,
+    command: options.OptionalCommand = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+) -> None:
+    """Close the loop around a simulated grid, and judge the result.
+
+    It starts a daemon of its own, unless given the endpoints of one. Exit code 1: an expectation failed.
+    """
+    from rich.console import Console
+
+    from opfcore import InputError
+    from opfd.bus.sockets import NoAnswer
+    from opfd.harness.launch import ChildFailed
+    from opfd.harness.plan import make_plan
+    from opfd.harness.report.files import require_writable, write_report
+    from opfd.harness.report.terminal import print_summary
+    from opfd.harness.session import Interrupted, interruptible, own_daemon
+    from opfd.harness.simulation import Simulation
+    from opfd.harness.summary import summarize
+    from opfd.harness.timing import Timing
+
+    network, settings = options.load(case, config, objective, method, max_cycles)
+    plan = make_plan(network, settings, scenario, profile or (), ticks, seed)
+    timing = Timing(plan, 1.0 if speed is None and plan.ticks is None else speed)
+    if not compare and plan.scenario.expect.max_cost_gap is not None:
+        raise InputError("the scenario expects a max_cost_gap, which --no-compare leaves unmeasured")
+    for path in report or ():
+        require_writable(path, [Path(case), *(Path(source.file) for source in plan.scenario.profiles)])
+    for note in (*network.warnings, *plan.notes):
+        say(note)
+
+    simulation, cut_short = None, 0
+    with interruptible():
+        try:
+            with ExitStack() as stack:
+                options.load_kernels()
+                if telemetry or publish or command:
+                    link = _join(stack, telemetry, publish, command, key, server_key)
+                else:
+                    link, _ = own_daemon(stack, case, timing)
+                simulation = Simulation(timing, link, compare=compare)
+                _run_with_progress(simulation)
+        except Interrupted as interruption:
+            # A signal is the one way to end a run that has no end of its own.
+            cut_short = interruption.exit_code if plan.ticks or not simulation else 0
+        except (ChildFailed, NoAnswer) as error:
+            say(str(error))
+            cut_short = NOT_MET
+    if simulation is None or not simulation.record.ticks:
+        raise typer.Exit(cut_short or NOT_MET)
+
+    summary = summarize(plan, simulation.record, complete=not cut_short)
+    for note in summary["notes"][len(plan.notes) :]:
+        say(note)
+    if as_json:
+        print(json.dumps(summary))
+    else:
+        print_summary(Console(), summary, network)
+    for path in report or ():
+        write_report(path, plan, summary, simulation.record.ticks)
+        say(f"wrote {path}")
+    raise typer.Exit(cut_short or (0 if summary["passed"] else NOT_MET))
+
+
+def say(text: str) -> None:
+    from opfd.logs import printable
+
+    print("opfd:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+
+
+def _join(
+    stack: ExitStack,
+    telemetry: str | None,
+    publish: str | None,
+    command: str | None,
+    key: Path | None,
+    server_key: Path | None,
+) -> "Link":
+    from opfd.harness.link import Link
+
+    telemetry, publish = telemetry or endpoints.TELEMETRY, publish or endpoints.PUBLISH
+    # Beside other endpoints, the default one for commands may well be another daemon's.
+    if command is None and (telemetry, publish) == (endpoints.TELEMETRY, endpoints.PUBLISH):
+        command = endpoints.COMMAND
+    return Link(stack, telemetry, publish, command, options.client_keys(key, server_key))
+
+
+def _run_with_progress(simulation: "Simulation") -> None:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    console, ticks = Console(stderr=True), simulation.plan.ticks
+    if ticks is None:
+        say("running until Ctrl-C; give --ticks N for a fast run that ends by itself")
+    columns = BarColumn(20), MofNCompleteColumn(), TimeRemainingColumn(), TextColumn("{task.description}")
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    ) as progress:
+        task = progress.add_task("", total=ticks)
+        for row in simulation.run(ticks):
+            cost = "no power flow" if row.cost is None else f"{row.cost:,.0f} $/h"
+            text = f"{row.load_mw:,.0f} MW, {cost}, {row.violations} violations, {row.alarms} alarms"
+            progress.update(task, advance=1, description=text)
+            if not console.is_terminal and row.tick % max(LOGGED_TICKS, (ticks or 0) // 10) == 0:
+                say(f"tick {row.tick:,}: {text}")

@@ -1,0 +1,140 @@
+"""The harness's end of the bus: it sends a tick's telemetry, and waits for the daemon's last word on it."""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Literal, NamedTuple
+
+from opfcore import InputError
+from opfd.bus.keys import ClientKeys
+from opfd.bus.sockets import Commander, Feed, Message, NoAnswer, Subscriber
+
+JOIN_TIMEOUT_S = 15.0
+PATIENCE_S = 30.0  # for a daemon that is neither answering nor solving
+POLL_S = 0.1  # a failed solve sends no setpoints, so the status is asked for this often
+
+Outcome = Literal["answered", "failed", "rejected", "timeout", "silent"]
+
+
+class Answer(NamedTuple):
+    outcome: Outcome  # `silent` when no new telemetry reached the daemon
+    setpoints: Message | None = None
+    latency_ms: float | None = None  # to the first setpoints, settled or not
+
+
+class Link:
+    """Without a command endpoint, alarms and status are as last published, and may be a tick old."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        telemetry: str,
+        publish: str,
+        command: str | None,
+        keys: ClientKeys | None = None,
+        require_alive: Callable[[], None] = lambda: None,
+    ) -> None:
+        # A name of its own keeps answers to an earlier run from being taken for this one's.
+        self._feed = stack.enter_context(Feed(telemetry, f"simulate-{secrets.token_hex(3)}", keys))
+        self._subscriber = stack.enter_context(Subscriber(publish, ("setpoints", "alarms", "status"), keys))
+        self._commander = stack.enter_context(Commander(command, keys, PATIENCE_S)) if command else None
+        self._require_alive, self._newest_seq = require_alive, 0
+        self._alarms: Message = {"active": []}
+        self._feed.wait_until_joined(JOIN_TIMEOUT_S)
+        self.status = self._subscriber.wait_until_joined(JOIN_TIMEOUT_S)
+        self._heard_at = time.monotonic()
+        while not self.status["ready"]:
+            self._receive(POLL_S)
+
+    def exchange(self, messages: list[Message], timeout_s: float | None) -> Answer:
+        """Send these. Without a timeout, wait for as long as the daemon is at work on them."""
+        self.idle(0)
+        self.status = before = self._ask("status") or self.status
+        sent_at = time.perf_counter()
+        for message in messages:
+            self._feed.send(**message)
+        seq = max((message["seq"] for message in messages), default=0)
+        if seq <= self._newest_seq:
+            return Answer("silent")
+        self._newest_seq, answer = seq, Answer("timeout")
+        deadline = sent_at + (timeout_s or PATIENCE_S)
+        while (left_s := deadline - time.perf_counter()) > 0:
+            setpoints = self._receive(min(left_s, POLL_S))
+            if setpoints and setpoints["based_on"].get(self._feed.source, -1) >= seq:
+                answer = Answer(
+                    "answered", setpoints, answer.latency_ms or 1e3 * (time.perf_counter() - sent_at)
+                )
+                if setpoints.get("settled", True):
+                    break
+            elif setpoints and self._feed.source in setpoints["based_on"] and timeout_s:
+                answer = answer._replace(setpoints=setpoints)  # late for its own tick, but the best there is
+            elif not setpoints:
+                self.status = status = self._ask("status") or self.status
+                if status["solving_s"] is not None:
+                    deadline = deadline if timeout_s else time.perf_counter() + PATIENCE_S
+                elif status["sources"].get(self._feed.source, {}).get("seq", -1) >= seq:
+                    if status["failures"] > before["failures"] and status["solve_status"] == "failed":
+                        return answer if answer.outcome == "answered" else Answer("failed")
+                elif status["rejected"] > before["rejected"] and status["received"] >= before[
+                    "received"
+                ] + len(messages):
+                    return Answer("rejected")
+        return answer
+
+    def alarms(self) -> list[Message]:
+        """Those in force, shelved or not."""
+        lists = self._ask("alarms") or self._alarms
+        return [
+            alarm
+            for alarm in (*lists["active"], *lists.get("shelved", ()))
+            if alarm.get("cleared_at") is None
+        ]
+
+    def idle(self, duration_s: float, until: Callable[[Message], bool] = lambda status: False) -> None:
+        """Let time pass, while following the daemon's status."""
+        deadline = time.monotonic() + duration_s
+        while self._subscriber.socket.poll(0):
+            self._receive(0)
+        while not until(self.status) and (left_s := deadline - time.monotonic()) > 0:
+            self._receive(min(left_s, POLL_S))
+
+    def close_loop(self) -> str | None:
+        """Why the daemon refuses, if it does."""
+        if self._commander is None:
+            return "there is no --command endpoint"
+        return self._commander.ask("mode", mode="closed_loop").get("error")
+
+    def _receive(self, timeout_s: float) -> Message | None:
+        """Take in one message, and return it if it is setpoints."""
+        received = self._subscriber.receive(timeout_s)
+        if received is None:
+            self._require_alive()
+            if time.monotonic() - self._heard_at > PATIENCE_S:
+                raise NoAnswer(
+                    f"the daemon at {self._subscriber.endpoint} has been silent for {PATIENCE_S:g} s"
+                )
+            return None
+        (topic, message), self._heard_at = received, time.monotonic()
+        if topic == "status":
+            self.status = message
+        elif topic == "alarms":
+            self._alarms = message
+        return message if topic == "setpoints" else None
+
+    def _ask(self, command: str) -> Message | None:
+        if self._commander is None:
+            return None
+        self._require_alive()
+        try:
+            reply = self._commander.ask(command)
+        except NoAnswer:
+            self._require_alive()
+            raise
+        if not reply["ok"]:
+            raise InputError(f"the daemon refuses the command {command!r}: {reply['error']}")
+        if reply[command] and reply[command]["run"] != self.status["run"] and self._newest_seq == 0:
+            raise InputError(
+                f"{self._commander.endpoint} and {self._subscriber.endpoint} belong to different daemons"
+            )
+        return reply[command]

@@ -1,0 +1,157 @@
+"""What happens in a simulation, and what must come of it. These are the tables of a scenario file.
+
+Ticks count from 1. A bus or an area is known by its number, a unit or a branch by its 1-based row.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+VERSION = 1
+MAX_TICKS = 1_000_000  # a run keeps about 1 kB for each tick
+MOST_FACTOR = 100  # on a load or an available power of the case
+
+Tick = Annotated[int, Meta(ge=1, le=MAX_TICKS)]
+Count = Annotated[int, Meta(ge=0, le=MAX_TICKS)]
+Delay = Annotated[int, Meta(ge=0, le=1000)]  # ticks; that many messages wait in memory
+Share = Annotated[float, Meta(ge=0, le=1)]
+Spread = Annotated[float, Meta(ge=0, le=0.5)]
+Factor = Annotated[float, Meta(ge=0, le=MOST_FACTOR)]
+Amount = Annotated[float, Meta(ge=0, le=1e9)]
+Branch = int | Literal["heaviest"]
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A group of keys, in which an unknown one is an error."""
+
+
+class ProfileFile(Table, frozen=True, kw_only=True):
+    """A CSV file. The other keys settle what the file itself leaves open."""
+
+    file: str
+    repeat: bool = False  # start again after the last row
+    unit: Literal["mw", "factor", "%"] | None = None
+    numbers: Literal["area", "bus"] | None = None  # what a header that is a bare number names
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    wind_units: tuple[int, ...] = ()
+
+
+class Load(Table, frozen=True, kw_only=True):
+    variation: Spread = 0.0  # the size of each bus's random step at each tick, as a share of its load
+    swing: Spread = 0.0  # the whole load sinks by this share and returns, over and over
+
+
+class Telemetry(Table, frozen=True, kw_only=True):
+    noise: Spread = 0.0  # the standard deviation of each reading, as a share of it
+    delay_ticks: Delay = 0
+    late: Share = 0.0  # of the messages, which arrive after their successor
+    loss: Share = 0.0  # of the messages, which never arrive
+
+
+class Actuators(Table, frozen=True, kw_only=True):
+    delay_ticks: Delay = 0  # before any control starts to move
+    lag_s: Amount = 0.0  # the time constant of each unit's power and voltage
+
+
+class PlantError(Table, frozen=True, kw_only=True):
+    impedance_error: Spread = 0.0  # each branch's r, x and b are off by up to this share
+
+
+class Event(Table, frozen=True, kw_only=True, tag_field="kind", tag=str.lower):
+    tick: Tick
+
+
+class Step(Event, frozen=True, kw_only=True):
+    """Sets a factor on the load of the system, an area or a bus, or on a unit's available power."""
+
+    factor: Factor
+    area: int | None = None
+    bus: int | None = None
+    gen: int | None = None
+
+
+class Ramp(Step, frozen=True, kw_only=True):
+    """Moves such a factor from where it is, in equal parts."""
+
+    ticks: Tick
+
+
+class Trip(Event, frozen=True, kw_only=True):
+    branch: Branch | None = None
+    gen: int | None = None
+
+
+class Restore(Trip, frozen=True, kw_only=True):
+    pass
+
+
+class Rating(Event, frozen=True, kw_only=True):
+    branch: Branch
+    rate_mva: Amount  # zero for no limit
+
+
+class Lose(Event, frozen=True, kw_only=True):
+    """No telemetry is sent."""
+
+    ticks: Tick
+
+
+class Freeze(Event, frozen=True, kw_only=True):
+    """The load readings of the system, an area or a bus stay as they were."""
+
+    ticks: Tick
+    area: int | None = None
+    bus: int | None = None
+    quality: Literal["good", "substituted", "stale", "invalid"] = "good"
+
+
+class Resume(Event, frozen=True, kw_only=True):
+    """An operator closes the loop again, after this tick's telemetry is answered."""
+
+
+AnyEvent = Step | Ramp | Trip | Restore | Rating | Lose | Freeze | Resume
+
+
+AlarmKind = Literal[
+    "voltage_high", "voltage_low", "reactive_high", "reactive_low", "overload", "angle", "load_unserved",
+    "generation_surplus", "alarm_flood", "feed_lost", "solve_failed",
+]  # fmt: skip
+
+
+class ExpectedAlarm(Table, frozen=True, kw_only=True):
+    kind: AlarmKind
+    element_id: int | None = None
+    after_tick: Tick = 1
+    within_ticks: Count | None = None
+    cleared_by_tick: Tick | None = None
+
+
+class Expect(Table, frozen=True, kw_only=True):
+    from_tick: Tick = 1  # the excess and the cost gap count from here
+    max_excess_pu: Amount | None = None
+    max_cost_gap: Amount | None = None
+    max_unanswered: Count = 0
+    max_alarms: Count | None = None
+    alarms: tuple[ExpectedAlarm, ...] = field(default=(), name="alarm")
+
+
+class Scenario(Table, frozen=True, kw_only=True):
+    version: int = VERSION
+    description: str = ""
+    ticks: Tick | None = None  # without it, to the end of the profiles, events and expectations
+    tick_s: Annotated[float, Meta(ge=1e-3, le=1e7)] | None = None  # without it, the profiles' spacing, or 1
+    seed: Annotated[int, Meta(ge=0)] = 0
+    profiles: tuple[ProfileFile, ...] = field(default=(), name="profile")
+    load: Load = Load()
+    telemetry: Telemetry = Telemetry()
+    actuators: Actuators = Actuators()
+    plant: PlantError = PlantError()
+    events: tuple[AnyEvent, ...] = field(default=(), name="event")
+    expect: Expect = Expect()
+
+
+# What a run with neither a scenario nor a profile does.
+WANDERING = Scenario(
+    description="Loads wander at random about a slow swing.", load=Load(variation=0.003, swing=0.1)
+)
