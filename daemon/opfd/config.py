@@ -113,7 +113,7 @@ def overridden(config: Config, flags: Mapping[str, Any]) -> Config:
     try:
         return msgspec.convert(tables, Config)
     except msgspec.ValidationError as error:
-        raise SettingsError(explain(error, Config)[1]) from None
+        raise SettingsError(explain(error, Config, tables)[1]) from None
 
 
 def write_config(config: Config, path: Path) -> None:

@@ -37,17 +37,17 @@ def read_toml(path: Path, model: type[Model], *, version: int) -> Model:
     try:
         return msgspec.convert(tables, model)
     except msgspec.ValidationError as error:
-        place, cause = explain(error, model)
+        place, cause = explain(error, model, tables)
         line = _line_of(text, place)
         raise SettingsError(f"{path}{f', line {line}' if line else ''}: {cause}") from None
 
 
-def explain(error: msgspec.ValidationError, model: type) -> tuple[list[str], str]:
+def explain(error: msgspec.ValidationError, model: type, tables: Any) -> tuple[list[str], str]:
     """The keys that lead to a mistake, and the mistake in a user's words."""
     cause, _, at = str(error).partition(" - at `$")
     place = re.findall(r"\w+", at)
     name = " ".join(f"number {int(key) + 1}" if key.isdigit() else key for key in place)
-    found = _type_at(model, place)
+    found = _type_at(model, place, tables)
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
         known = ", ".join(field.encode_name for field in getattr(found, "fields", ()))
         where = f" in {name}" if name else ""
@@ -55,7 +55,7 @@ def explain(error: msgspec.ValidationError, model: type) -> tuple[list[str], str
     if missing := re.fullmatch(r"Object missing required field `(.*)`", cause):
         return place, f"{name or 'the file'} needs the key '{missing[1]}'"
     if choices := getattr(found, "values", None):
-        given = cause.removeprefix("Invalid enum value ")
+        given = re.sub("^Invalid (enum )?value ", "", cause)
         verb = f"is {given}, but must" if given != cause else "must"
         return place, f"{name} {verb} be one of {', '.join(map(str, choices))}"
     cause = cause.replace(" | null", "")
@@ -64,13 +64,23 @@ def explain(error: msgspec.ValidationError, model: type) -> tuple[list[str], str
     return place, f"{name}: {cause[0].lower()}{cause[1:]}" if name else cause
 
 
-def _type_at(model: type, place: list[str]) -> Any:
+def _type_at(model: type, place: list[str], tables: Any) -> Any:
     found: Any = msgspec.inspect.type_info(model)
-    for key in place:
+    for key, following in zip(place, [*place[1:], None], strict=False):
         fields = {field.encode_name: field.type for field in getattr(found, "fields", ())}
         found = fields.get(key, getattr(found, "item_type", None))
+        try:
+            tables = tables[int(key) if isinstance(tables, list) else key]
+        except (LookupError, TypeError, ValueError):
+            tables = None
         if isinstance(found, msgspec.inspect.UnionType):
-            found = found.types[0]
+            members: Any = found.types
+            tag_field = getattr(members[0], "tag_field", None)
+            tagged = {member.tag: member for member in members if getattr(member, "tag", None)}
+            if tag_field and following == tag_field:
+                return msgspec.inspect.LiteralType(tuple(tagged))
+            tag = tables.get(tag_field) if isinstance(tables, dict) else None
+            found = tagged.get(tag, members[0])
     return found
 
 

@@ -79,15 +79,15 @@ class AlarmList:
         conditions: Iterable[Condition],
         now: Instant,
         *,
-        is_final: bool,
+        at_once: Collection[str],
         in_doubt: Callable[[Alarm], bool],
     ) -> None:
-        """Take all that one solve found. An alarm that is `in_doubt` does not clear."""
+        """Take all that a solve found. Priorities `at_once` skip the delay; what is `in_doubt` stays."""
         present = {condition.id: condition for condition in conditions}
         waiting, self._waiting = self._waiting, {}
         for name, condition in present.items():
             self._fading.pop(name, None)
-            if self.is_active(name) or (is_final and condition.priority == "high"):
+            if self.is_active(name) or condition.priority in at_once:
                 self.raise_now(condition, now, from_solve=True)
             else:
                 self._waiting[name] = condition, waiting[name][1] if name in waiting else now.steady

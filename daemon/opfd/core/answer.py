@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Raw
 
 from opfcore import Result
-from opfd.bus.columns import encode, pack
+from opfd.bus.columns import Bools, encode, pack
 from opfd.core.model import Model
 from opfd.core.picture import COLUMNS, Picture
 from opfd.core.solver import conditions
@@ -82,6 +82,20 @@ class Answer:
             "load_mw": float(np.sum(now["p_load_mw"])),
             "picture": picture,
         }
+
+    @cached_property
+    def held_at(self) -> Bools:
+        """For each bus, whether its load, or a unit or branch at it, is a held point."""
+        model, held = self.model, self.picture.held
+        at_bus = held["loads"].copy() if "loads" in held else np.zeros(len(model.network.buses), bool)
+        for table, buses in (
+            ("gens", model.gen_bus),
+            ("branches", model.from_bus),
+            ("branches", model.to_bus),
+        ):
+            if table in held:
+                at_bus[buses[held[table]]] = True
+        return at_bus
 
     def _held(self) -> object:
         if not (held := self.picture.held):

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 from opfcore import Result
 from opfd.bus.sockets import VERSION
 from opfd.config import Mode
-from opfd.core.alarms import Alarm, AlarmList, Condition, Refused
+from opfd.core.alarms import URGENCY, Alarm, AlarmList, Condition, Refused
 from opfd.core.answer import Answer
 from opfd.core.events import Entry, Events, Instant
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
 from opfd.core.memory import Memory, Standing
 from opfd.core.model import Model
-from opfd.core.picture import ELEMENTS, Picture
+from opfd.core.picture import Picture
 from opfd.core.progress import Progress
 from opfd.core.sources import Source
 from opfd.core.tally import Tally
@@ -97,7 +97,7 @@ class Dispatcher:
         """Close a solve. It has no result if the solver raised an `error`."""
         self.task, self.solve_status = None, result.status if result else "failed"
         self.tally.solves[self.solve_status] += 1
-        if not self.ready:
+        if is_first := not self.ready:
             self.ready, self._watched_since = True, now.steady
         if result is None or result.status == "failed":
             self._fault(SOLVE_FAILED, f"No setpoints: {error or 'no power flow was found'}", now)
@@ -109,7 +109,9 @@ class Dispatcher:
             self.alarms.clear_now(SOLVE_FAILED, now)
             self._watch_feed(now)
             conditions = self._grouper.conditions(self.answer, self.alarms.known())
-            self.alarms.observe(conditions, now, is_final=result.status != "partial", in_doubt=self._in_doubt)
+            # What a `partial` answer shows may be gone in a few cycles; what the first shows is no flicker.
+            at_once = () if result.status == "partial" else tuple(URGENCY) if is_first else ("high",)
+            self.alarms.observe(conditions, now, at_once=at_once, in_doubt=self._in_doubt)
 
     def advance(self, now: Instant) -> None:
         """Let time pass."""
@@ -229,15 +231,10 @@ class Dispatcher:
     def _in_doubt(self, alarm: Alarm) -> bool:
         """Whether the data that shows an alarm gone is bad: old, or held at the alarm's own buses."""
         assert self.answer is not None
-        model, held, violation = self.model, self.answer.picture.held, alarm.condition.violation
         if self.alarms.is_active(FEED_LOST):
             return True
-        if violation is None:
+        if (violation := alarm.condition.violation) is None:
             return False
-        doubted = {
-            bus
-            for table, flags in held.items()
-            for element_id in model.ids[table][flags].tolist()
-            for bus in model.bus_rows(ELEMENTS[table], element_id)
-        }
-        return not doubted.isdisjoint(model.bus_rows(violation.element, violation.element_id))
+        return any(
+            self.answer.held_at[bus] for bus in self.model.bus_rows(violation.element, violation.element_id)
+        )

@@ -9,6 +9,8 @@ from opfd.core.model import Model
 from opfd.core.picture import Merger, Picture
 from opfd.core.sources import MAX_SOURCES, Source
 
+MAX_COUNT = 2**63 - 1  # msgpack has no larger signed integer, and a feed may skip by any amount
+
 
 class Intake:
     def __init__(self, model: Model, events: Events) -> None:
@@ -86,7 +88,7 @@ class Intake:
         verdict = source.judge(seq, time, now)
         if verdict == "next":
             if skipped := seq - source.seq - 1:
-                self.gaps += skipped
+                self.gaps = min(self.gaps + skipped, MAX_COUNT)
                 self._events.log_sparingly(
                     now, "telemetry gap", "skipped", source=name, after=source.seq, seq=seq
                 )

@@ -47,6 +47,10 @@ def carry_out(dispatcher: Dispatcher, command: Command, now: Instant) -> dict[st
 def journal(
     dispatcher: Dispatcher, command: Command, sender: Sender, now: Instant, refusal: str | None = None
 ) -> None:
+    if not sender.may_change:
+        # Such a key must not be able to push real commands out of the journal.
+        dispatcher.events.log_sparingly(now, "command refused", "the key may only read", key_name=sender.name)
+        return
     subject, text = getattr(command, "alarm", getattr(command, "mode", "")), refusal or ""
     if isinstance(command, Shelve) and not refusal:
         text = f"for {command.duration_s:g} s" + (f": {command.reason}" if command.reason else "")

@@ -15,8 +15,7 @@ ROLES_AT = {"telemetry": ("feed",), "publish": ("read", "query", "command"), "co
 
 class Gate:
     def __init__(self, context: zmq.Context, folder: Path) -> None:
-        self.folder = folder
-        self.keys = KeyFolder.read(folder)  # a reload replaces its lists; the daemon's own pair stays
+        self.keys = KeyFolder.read(folder)
         self.turned_away: deque[tuple[str, str]] = deque(maxlen=100)  # the socket and the key
         self._public, self._secret = self.keys.public, self.keys.secret
         quiet = logging.getLogger(__name__)
@@ -26,6 +25,11 @@ class Gate:
         # A domain for each socket, by name: '*' matches only a socket that has none.
         for name in ROLES_AT:
             self._authenticator.configure_curve_callback(name, self)
+
+    def adopt(self, keys: KeyFolder) -> bool:
+        """Take the lists, and say whether the daemon's own pair, which cannot change live, is the same."""
+        self.keys = keys
+        return keys.public == self._public
 
     def guard(self, socket: zmq.Socket, name: str) -> None:
         socket.curve_secretkey, socket.curve_server = self._secret, True

@@ -273,8 +273,8 @@ class Shell:
         self._dispatcher.adopt(new.model, clock.now())
         self._solver, self._case_file = new.solver or self._solver, new.case_file
         self._solver.adopt(new.model)
-        if self._ports.gate is not None and new.keys is not None:
-            self._ports.gate.keys = new.keys
+        if self._ports.gate and new.keys and not self._ports.gate.adopt(new.keys):
+            new.needs_restart.append("server.key_secret")
         if self._recorder is not None:
             self._recorder.reloaded(new.case_file, keeps_tracker=new.solver is None)
         if new.needs_restart:
