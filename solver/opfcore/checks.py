@@ -52,6 +52,7 @@ class Finding(NamedTuple):
     text: str
     table: str = ""
     row: int = 0
+    origin: int | str = 0  # for one that is in no row: its line, or its name in the file
 
 
 def require_sound(network: Network) -> None:

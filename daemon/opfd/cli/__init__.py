@@ -12,6 +12,7 @@ COMMANDS: dict[str, str] = {
     "demo": "demo:demo",
     "simulate": "simulate:simulate",
     "run": "run:run",
+    "check": "check:check",
     "dashboard": "dashboard:dashboard",
     "watch": "watch:watch",
     "ctl": "ctl:ctl",

@@ -8,8 +8,9 @@ import numpy as np
 from opfcore.checks import Finding
 from opfcore.network import Network
 
-# Gives the file's line for each row of a table. Only an error needs them, so they are found late.
-RowLines = Callable[[], Sequence[int]]
+Origin = int | str  # a line of the file, or an element's name there; zero if unknown
+# Gives the origin of each row of a table. Only an error needs them, so they are found late.
+RowLines = Callable[[], Sequence[Origin]]
 
 MAX_NAMED = 5  # elements that one warning names
 
@@ -21,9 +22,15 @@ class Draft:
     lines: Mapping[str, RowLines] = field(default_factory=dict)
 
 
-def place(source: str, lines: Sequence[int], row: int = 0) -> str:
-    """The file, with the row's line where that is known, or else with the table's."""
-    return f"{source}, line {lines[min(row, len(lines) - 1)]}" if len(lines) else source
+def origin_of(lines: Sequence[Origin], row: int = 0) -> Origin:
+    """That of the row where it is known, or else that of its table."""
+    return lines[min(row, len(lines) - 1)] if lines else 0
+
+
+def located(source: str, origin: Origin, text: str) -> str:
+    if isinstance(origin, str):
+        return f"{source}: {text}" if text.startswith(origin) else f"{source}, {origin}: {text}"
+    return f"{source}, line {origin}: {text}" if origin else f"{source}: {text}"
 
 
 def some(names: Sequence[object] | np.ndarray) -> str:

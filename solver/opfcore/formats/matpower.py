@@ -10,7 +10,7 @@ from opfcore.arrays import Bools, Floats, Ints
 from opfcore.checks import Finding, Table, refusal
 from opfcore.costs import Cost, PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError
-from opfcore.formats.draft import Draft, RowLines, counted, place
+from opfcore.formats.draft import Draft, RowLines, counted, located, origin_of
 from opfcore.formats.matpower_extensions import review_extensions
 from opfcore.network import Branches, Buses, DcLines, Gens, Network
 
@@ -56,7 +56,9 @@ def _tables(case: Mapping[str, Any], source: str, lines: Mapping[str, RowLines])
         else:
             tables[key] = np.array(values.T, order="C") if values.size else np.empty((width, 0))
         if fault:
-            problems.append(f"{place(source, lines[key]() if key in lines else ())}: {key} {fault}")
+            problems.append(
+                located(source, origin_of(lines[key]() if key in lines else ()), f"{key} {fault}")
+            )
     if problems:
         raise refusal(problems)
     return tables

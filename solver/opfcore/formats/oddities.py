@@ -99,7 +99,7 @@ def _links(network: Network, topology: Topology) -> Iterator[str]:
         listed = [
             f"{power:g} MW from bus {sending} to bus {receiving}" for sending, receiving, power in columns
         ]
-        yield f"DC lines are held at their scheduled real and reactive power: {some(listed)}"
+        yield f"DC lines are held at their schedule: {some(listed)}"
         live = np.logical_and(*topology.live_bus[network.buses.rows([lines.from_bus, lines.to_bus])])
         if not live.all():
             idle = [text for text, is_live in zip(listed, live, strict=True) if not is_live]

@@ -8,9 +8,9 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from opfcore.checks import Finding, contradictions, is_connectable, refusal
+from opfcore.checks import contradictions, is_connectable, refusal
 from opfcore.errors import CaseError, InputError
-from opfcore.formats.draft import Draft, place
+from opfcore.formats.draft import Draft, located, origin_of
 from opfcore.formats.files import MAX_CASE_BYTES, decode, read_bytes
 from opfcore.formats.matpower import from_tables
 from opfcore.formats.oddities import dormant_contradictions, oddities
@@ -92,6 +92,14 @@ def _parse(text: str, suffix: str, source: str, name: str) -> Draft:
 
         case, lines = matlab.run(text, source)
         return from_tables(case, source, name, lines)
+    if suffix == ".raw":
+        from opfcore.formats import psse
+
+        return psse.read(text, source, name)
+    if suffix == ".json":
+        from opfcore.formats import pandapower
+
+        return pandapower.read(text, source, name)
     raise CaseError(f"{source} is not MATPOWER (.m, .mat), PSS/E (.raw) or pandapower (.json)")
 
 
@@ -107,12 +115,10 @@ def _review(draft: Draft, source: str) -> CaseReport:
 
     lines = cache(lambda table: draft.lines[table]() if table in draft.lines else ())
 
-    def line(finding: Finding) -> int:
-        found = lines(finding.table)
-        return found[min(finding.row, len(found) - 1)] if found else 0
-
-    findings = sorted(dict.fromkeys([*draft.errors, *contradictions(network)]), key=line)
-    errors = tuple(f"{place(source, lines(item.table), item.row)}: {item.text}" for item in findings)
+    findings = dict.fromkeys([*draft.errors, *contradictions(network)])
+    found = [(item.origin or origin_of(lines(item.table), item.row), item.text) for item in findings]
+    found.sort(key=lambda item: item[0] if isinstance(item[0], int) else 0)
+    errors = tuple(located(source, origin, text) for origin, text in found)
     warnings = list(network.warnings)
     if not errors:
         warnings += [*oddities(network), *dormant_contradictions(network)]

@@ -1,0 +1,162 @@
+"""The tables of a pandapower file, as rows whose values are checked when they are asked for."""
+
+import json
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from opfcore.errors import CaseError
+from opfcore.formats.assembly import Assembly, Bus, ElementError
+
+_LARGEST_WHOLE = 10**15
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    table: str
+    index: int
+    values: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        return f"{self.table}[{self.index}]"
+
+    @property
+    def name(self) -> str:
+        """The label, which finds the element in pandapower, and then the user's name for it."""
+        return f"{self.label} {self.text('name')}".strip()
+
+    @property
+    def in_service(self) -> bool:
+        return self.flag("in_service", True)
+
+    def blamed(self, assembly: Assembly) -> AbstractContextManager[None]:
+        return assembly.element(self.label, self.label)
+
+    def has(self, column: str) -> bool:
+        """pandas writes null for NaN and for infinity alike."""
+        value = self.values.get(column)
+        return value is not None and value == value
+
+    def text(self, column: str) -> str:
+        return str(self.values[column]) if self.has(column) else ""
+
+    def flag(self, column: str, default: bool = False) -> bool:
+        value = self.values[column] if self.has(column) else default
+        if value not in (True, False):
+            raise ElementError(f"has {column} {str(value)[:20]!r}, which is neither true nor false")
+        return bool(value)
+
+    def number(self, column: str, default: float | None = None) -> float:
+        if not self.has(column):
+            if default is None:
+                raise ElementError(f"has no {column}")
+            return default
+        if not isinstance(value := self.values[column], int | float):
+            raise ElementError(f"has {column} {str(value)[:20]!r}, which is not a number")
+        return float(value)
+
+    def positive(self, column: str, default: float | None = None) -> float:
+        if not 0 < (value := self.number(column, default)) < math.inf:
+            raise ElementError(f"has {column} {value:g}; it must be above zero")
+        return value
+
+    def whole(self, column: str) -> int:
+        if (value := self.number(column)) % 1 or abs(value) > _LARGEST_WHOLE:
+            raise ElementError(f"has {column} {value:g}, which is not a whole number")
+        return int(value)
+
+    def power(self, p_column: str = "p_mw", q_column: str = "q_mvar") -> complex:
+        return complex(self.number(p_column), self.number(q_column))
+
+    def limits(self, quantity: str) -> tuple[float, float]:
+        return self.number(f"min_{quantity}", -math.inf), self.number(f"max_{quantity}", math.inf)
+
+    def rating(self, rated_mva: float) -> float:
+        """The share of a branch's rated power that may be used. Zero means no limit."""
+        share = self.number("max_loading_percent", 100.0) / 100
+        return rated_mva * share if share else 0.0
+
+    def bus(self, assembly: Assembly, column: str = "bus") -> Bus:
+        return assembly.bus(self.whole(column))
+
+
+class Net:
+    def __init__(self, content: dict[str, Any], source: str) -> None:
+        self._content, self._source = content, source
+        self._tables: dict[str, list[Row]] = {}
+        options = content.get("user_pf_options")
+        self.options: dict[str, Any] = options if isinstance(options, dict) else {}
+
+    def frequency_hz(self) -> float:
+        value = self._content.get("f_hz", 50.0)
+        try:
+            return float(value["_object"] if isinstance(value, dict) else value)  # a numpy number is wrapped
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise CaseError(f"{self._source}: f_hz is not a number") from None
+
+    def rows(self, table: str) -> list[Row]:
+        if table not in self._tables:
+            try:
+                self._tables[table] = _rows(table, self._content[table]) if table in self._content else []
+            except (AttributeError, KeyError, TypeError, ValueError, OverflowError, RecursionError):
+                raise CaseError(f"{self._source}: the table {table!r} is damaged") from None
+        return self._tables[table]
+
+    def unread(self) -> list[str]:
+        return [
+            name for name, value in self._content.items() if _is_table(value) and name not in self._tables
+        ]
+
+    def characteristic(self, row: Row, table: str, position: float) -> Row:
+        """The entry for the element's present step in a table of characteristics."""
+        wanted = row.whole("id_characteristic_table"), position
+        for entry in self.rows(table):
+            if (entry.values.get("id_characteristic"), entry.values.get("step")) == wanted:
+                return entry
+        raise ElementError(f"has no entry for step {position:g} in {table}")
+
+
+def parse(text: str, source: str) -> Net:
+    try:
+        content = json.loads(text)
+        if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
+            content = _unwrapped(content.get("_object"))
+    except json.JSONDecodeError as error:
+        raise CaseError(f"{source}, line {error.lineno}: this is not valid JSON ({error.msg})") from None
+    except (RecursionError, ValueError):
+        raise CaseError(f"{source} is JSON with nesting or numbers beyond what can be read") from None
+    if not isinstance(content, dict) or not _is_table(content.get("bus")):
+        raise CaseError(f"{source} is JSON, but not a network that pandapower's to_json has saved")
+    if "sn_kva" in content or str(content.get("version")).startswith("1."):
+        raise CaseError(f"{source} is from pandapower 1, which counts in kW; save it again with a later one")
+    return Net(content, source)
+
+
+def _unwrapped(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, dict) and str(value.get("_class")).endswith("DataFrame")
+
+
+def _rows(table: str, frame: dict[str, Any]) -> list[Row]:
+    content = _unwrapped(frame["_object"])
+    if frame.get("orient") == "columns":
+        indices = list(next(iter(content.values()), ()))
+        rows = [{column: cells[index] for column, cells in content.items()} for index in indices]
+    elif "features" in content:  # geometry alone, as GeoJSON
+        return []
+    else:
+        indices, columns = content["index"], [str(column) for column in content["columns"]]
+        rows = [dict(zip(columns, cells, strict=True)) for cells in content["data"]]
+    numbers = [_index(index, at) for at, index in enumerate(indices)]
+    return [Row(table, index, values) for index, values in zip(numbers, rows, strict=True)]
+
+
+def _index(index: Any, position: int) -> int:
+    """Elements are numbered. A user's own table may be indexed by anything, and is not read."""
+    is_number = str(index).removeprefix("-").removesuffix(".0").isdecimal()
+    return int(float(index)) if is_number and abs(float(index)) <= _LARGEST_WHOLE else position
