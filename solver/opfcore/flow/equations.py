@@ -33,8 +33,13 @@ class Wiring:
         self.at_buses = Summation(self.near, bus_count)
 
 
+def add_up(group: Ints, values: Floats, count: int) -> Floats:
+    """The sum of the values in each of `count` groups."""
+    return np.asarray(np.bincount(group, values, count), dtype=float)
+
+
 class Summation:
-    """Adds values up by the group that each is in, such as units' outputs by bus."""
+    """`add_up` for groups that stay the same, and complex values that may have a leading axis."""
 
     def __init__(self, group: Ints, count: int) -> None:
         members = np.arange(len(group))

@@ -33,8 +33,8 @@ class Pattern(Wiring):
         place, size = _minimum_degree(self), 2 * bus_count
         order = np.argsort(place)
         # From interleaved real and imaginary parts to rows and columns: P meets theta on the diagonal.
-        self.rows = (2 * order[:, None] + [0, 1]).ravel()
-        self.columns = (2 * order[:, None] + [1, 0]).ravel()
+        self.rows: Ints = np.column_stack([2 * order, 2 * order + 1]).ravel()
+        self.columns: Ints = np.column_stack([2 * order + 1, 2 * order]).ravel()
         self.row_of, self.column_of = np.argsort(self.rows), np.argsort(self.columns)
 
         # Blocks: each bus's own, then one for each end. Entries: [by theta, by V] x block x [P, Q].
@@ -100,7 +100,7 @@ class Jacobian:
     @cached_property
     def loss_factors(self) -> Complexes:
         """The real power that the slack supplies for each unit of load at a bus."""
-        return self.solve_transposed(-1j * self.holds_va)
+        return self.solve_transposed(np.where(self.holds_va, -1j, 0))
 
     def voltage_part(self, unknowns: Complexes) -> Complexes:
         """The unknowns, with zeros in place of those that are powers."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Bools, Complexes, Floats, Ints
-from opfcore.flow.equations import Summation
+from opfcore.flow.equations import Summation, add_up
 from opfcore.topology import Topology
 
 UNBOUNDED = 1e4  # per unit: more than any unit gives, and small enough to keep digits in a sum
@@ -66,7 +66,7 @@ class Fleet:
 
     def by_island(self, values: Floats) -> Floats:
         """The sum of a value of each bus."""
-        return np.bincount(self.island_of_bus + 1, values, len(self.reference) + 1)[1:]
+        return add_up(self.island_of_bus + 1, values, len(self.reference) + 1)[1:]
 
 
 def rebalance(
@@ -90,11 +90,11 @@ def rebalance(
 def split_reactive(total: Floats, bus: Ints, low: Floats, high: Floats) -> Floats:
     """Each unit's part of its bus's `total`, such that all stand at the same share of their ranges.
 
-    This is MATPOWER's rule, with its stand-in for an infinite limit and equal parts where no unit has a range.
+    This is MATPOWER's rule: an infinite limit has a finite stand-in, and with no range the parts are equal.
     """
 
     def at_bus(values: Floats) -> Floats:
-        return np.bincount(bus, values, len(total))[bus]
+        return add_up(bus, values, len(total))[bus]
 
     wanted, count = total[bus], at_bus(np.ones(len(bus)))
     size = np.abs(wanted) + at_bus(

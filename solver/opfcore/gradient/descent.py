@@ -21,8 +21,8 @@ from opfcore.problem import Problem
 GAP_TOLERANCE = 2e-5  # of the objective: at an optimum, no more than this is left to gain
 FLATTEST = 1e-4  # the least curvature in scaled controls that the stopping test allows for
 LEAST_SIZE = 1e-5  # of the demand at the ordinary price: the size of an objective that is near zero
-MINIMIZED = 0.1  # the squared gradient, against the pending change of the penalties, at which they adapt
-PATIENCE = 50  # cycles after which the penalties adapt in any case
+MINIMIZED = 1.0  # the squared gradient, against the pending change of the penalties, at which they adapt
+PATIENCE = 25  # cycles after which the penalties adapt in any case
 MAX_FAILURES = 4  # cycles in a row that gain nothing, before the method has stalled
 CREEP_CYCLES, CREEP = (
     200,
@@ -75,11 +75,14 @@ class Descent:
                     linear.make_exact()
                 slope, bend = objective.derivatives(space, problem, u, space.quantities(flow))
                 slope = slope._replace(by_control=slope.by_control + objective.kink_slopes(space, u)[0])
-                scales, step = find_scales(linear, slope, bend, scales and scales.price), self._new_step()
+                scales, step = (
+                    find_scales(linear, slope, bend, scales.price if scales else None),
+                    self._new_step(),
+                )
             penalties = (
                 last.penalties
                 if last and last.space is space
-                else Penalties(space, scales.first_factors, scales.price, last and last.penalties)
+                else Penalties(space, scales.first_factors, scales.price, last.penalties if last else None)
             )
             reduced = ReducedProblem(problem, space, jacobian, scales, penalties)
             prices = (
@@ -113,7 +116,7 @@ class Descent:
         penalties, size = reduced.penalties, _size(reduced, point)
         pending, downhill = penalties.pending(point.limit_prices), point.downhill
         at_minimum = _within_reach(reduced, point) < GAP_TOLERANCE * size / 2
-        minimized = at_minimum or downhill @ downhill < MINIMIZED * pending
+        minimized = at_minimum or float(downhill @ downhill) < MINIMIZED * pending
         self._since_adapted += 1
         if pending and (minimized or self._failures or self._since_adapted > PATIENCE):
             penalties.adapt(point.limit_prices, minimized=minimized)

@@ -53,7 +53,7 @@ class Linearization:
     def tangent(self, du: Floats, *, respond: bool = True) -> Tangent:
         """[dx] = [S][du] (29). Without `respond`, the dependent variables stay where they are."""
         space, jacobian, pattern = self.space, self.jacobian, self.space.pattern
-        voltage = du[..., space.vm] * jacobian.holds_vm / self.state.vm + 0j
+        voltage: Complexes = (du[..., space.vm] * jacobian.holds_vm / self.state.vm).astype(complex)
         terms, unknowns = self._terms_change(du, voltage), np.zeros_like(voltage)
         if respond:
             supply = space.fleet.supply(du[..., space.p], du[..., space.q])

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.arrays import Bools, Floats
+from opfcore.flow.equations import add_up
 from opfcore.gradient.space import Space
 from opfcore.problem import Problem
 
@@ -23,7 +24,7 @@ def value(space: Space, problem: Problem, u: Floats, h: Floats) -> float:
     total = problem.objective.value(*_arguments(space, u, h))
     index, at, rise = space.follower_kinks
     if len(index):
-        total -= rise @ np.maximum(h[index] - at, 0)
+        total -= float(rise @ np.maximum(h[index] - at, 0))
     if problem.move_weight and problem.p_last is not None:
         total += problem.move_weight * np.nansum((u[space.p] - problem.p_last) ** 2 * space.movable[space.p])
     return float(total)
@@ -59,9 +60,9 @@ def derivatives(space: Space, problem: Problem, u: Floats, h: Floats) -> tuple[P
 def kink_slopes(space: Space, u: Floats) -> tuple[Floats, Floats]:
     """What the kinks add to each control's slope, just below it and just above it."""
     index, at, rise = space.kinks
-    below = np.bincount(index, rise * (u[index] > at + KINK_WIDTH), len(u))
-    above = np.bincount(index, rise * (u[index] >= at - KINK_WIDTH), len(u))
-    return below.astype(float), above.astype(float)
+    below = add_up(index, rise * (u[index] > at + KINK_WIDTH), len(u))
+    above = add_up(index, rise * (u[index] >= at - KINK_WIDTH), len(u))
+    return below, above
 
 
 def straight_stretch(space: Space, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
@@ -80,7 +81,7 @@ def straight_stretch(space: Space, u: Floats, gradient: Floats) -> tuple[Floats,
     return np.minimum(low, u), np.maximum(high, u)
 
 
-def _arguments(space: Space, u: Floats, h: Floats) -> tuple[Floats, Floats, Floats, np.ndarray]:
+def _arguments(space: Space, u: Floats, h: Floats) -> tuple[Floats, Floats, Floats, Bools]:
     topology, objective = space.problem.topology, space.problem.objective
     needs_q = objective.user is not None or not objective.q_curves.is_zero
     q = space.reactive_outputs(u, h) if needs_q else u[space.q]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.flow.equations import add_up
 from opfcore.gradient.space import Space
 from opfcore.method import LIMIT_TOLERANCE
 
@@ -39,7 +40,7 @@ class Penalties:
         kinks, settings = space.follower_kinks, space.problem.settings.penalty
         low, high = space.limits()
         self._count = len(low)
-        self.index = np.concatenate([np.arange(len(low)), kinks.index])
+        self.index = np.concatenate([np.arange(len(low)), kinks.place])
         self.low = np.concatenate([low, np.full(len(kinks.at), -np.inf)])
         self.high = np.concatenate([high, kinks.at])
         self.cap = np.concatenate([np.full(len(low), POWER_CAP), kinks.rise / price])
@@ -49,7 +50,7 @@ class Penalties:
         self._last_error = np.full(len(self.index), np.inf)
         if last is not None and np.array_equal(last.index, self.index):
             self.shift = last.shift * np.isfinite(np.where(last.shift > 0, self.high, self.low))
-            if last._first is not None and np.array_equal(last._first, self._first):
+            if np.array_equal(last._first, self._first):
                 self.factor, self._last_error = last.factor.copy(), last._last_error
 
         self.adaptive = np.ones(len(self.index), dtype=bool)
@@ -78,14 +79,14 @@ class Penalties:
         return self.by_quantity(2 * self.factor * ((prices != 0) & (np.abs(prices) < self.cap)))
 
     def by_quantity(self, of_rows: Floats) -> Floats:
-        return np.asarray(np.bincount(self.index, of_rows, self._count), dtype=float)
+        return add_up(self.index, of_rows, self._count)
 
     def error(self, prices: Floats) -> Floats:
         """How far each adaptive row is from holding, or from the limit that it is still being charged for."""
         return np.abs(prices - self.shift) / (2 * self.factor) * self.adaptive
 
     def pending(self, prices: Floats) -> float:
-        """How much the next adaptation would change the objective: the measure of how exactly to minimize first."""
+        """How much the next adaptation would change the objective. Minimizing more exactly is wasted."""
         return float(self.error(prices) @ np.abs(prices - self.shift))
 
     def gap(self, h: Floats, prices: Floats) -> float:

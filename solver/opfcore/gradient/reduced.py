@@ -68,7 +68,7 @@ class ReducedProblem:
         mismatch = prices.real @ flow.lacking.real + prices.imag @ (
             flow.lacking.imag * ~self.jacobian.holds_vm
         )
-        plain = objective.value(space, self.problem, u, h) / self.price + mismatch
+        plain = objective.value(space, self.problem, u, h) / self.price + float(mismatch)
         charge = self.penalties.charge(h)
         return Trial(u, u / self.scale, h, flow, plain, plain + charge.total, charge.prices)
 
@@ -92,10 +92,23 @@ class ReducedProblem:
         free = between | (can_fall & (gradient > 0)) | (can_rise & (gradient < 0))
         low, high = objective.straight_stretch(space, u, gradient)
         return Point(
-            u, u / self.scale, trial.h, trial.flow, trial.objective, trial.objective + charge.total, charge.prices,
-            linear, weights, objective.Partials(*(part / self.price for part in bend)), prices,
-            gradient * self.scale, smooth * self.scale, free, low, high,
-        )  # fmt: skip
+            u=u,
+            x=u / self.scale,
+            h=trial.h,
+            flow=trial.flow,
+            objective=trial.objective,
+            value=trial.objective + charge.total,
+            limit_prices=charge.prices,
+            linear=linear,
+            weights=weights,
+            bend=objective.Partials(*(part / self.price for part in bend)),
+            prices=prices,
+            gradient=gradient * self.scale,
+            smooth_gradient=smooth * self.scale,
+            free=free,
+            low=low,
+            high=high,
+        )
 
     def on_face(self, vectors: Floats, free: Bools) -> Floats:
         """Project steps in x on those that move only `free` controls, and keep each island's real power."""

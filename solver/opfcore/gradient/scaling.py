@@ -46,7 +46,7 @@ def find_scales(linear: Linearization, slope: Partials, bend: Partials, price: f
         units = np.flatnonzero(space.fleet.island == island)
         response[:, units] -= response[:, units].mean(axis=1, keepdims=True)
 
-    # Even a control that drives no flow bends the losses: a power through its nearest branch, a voltage as 1/V^2.
+    # With no flow driven, a power still bends the losses of its nearest branch, and a voltage all as 1/V^2.
     losses = resistance @ np.abs(linear.state.entering) ** 2 / 2
     least = np.full(len(space.low), 6 * losses / max(space.is_control[space.vm].sum(), 1))
     least[: space.q.stop] = least[space.devices][space.shunts] = (

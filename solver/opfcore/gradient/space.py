@@ -13,7 +13,7 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.devices import DeviceKind
-from opfcore.flow.equations import Equations
+from opfcore.flow.equations import Equations, add_up
 from opfcore.flow.iteration import Flow
 from opfcore.flow.jacobian import Jacobian, Pattern
 from opfcore.flow.sharing import Fleet, split_reactive
@@ -23,7 +23,7 @@ from opfcore.problem import Problem
 class Kinks(NamedTuple):
     """Where piecewise linear costs steepen."""
 
-    index: Ints  # in u, or in h
+    place: Ints  # in u, or in h
     at: Floats
     rise: Floats
 
@@ -119,7 +119,7 @@ class Space:
         )
 
     def _followers(self) -> Bools:
-        """Units whose Q follows the voltage. Where Q has a cost, one does at a bus, and the others' is a control."""
+        """Units whose Q follows the voltage. If Q has a cost, one does at each bus, and the rest set theirs."""
         problem = self.problem
         regulates, objective = problem.controls.regulates, problem.objective
         if objective.q_curves.is_zero and objective.user is None:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from opfcore.arrays import Complexes, Floats
+from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.devices import DeviceKind, Devices
 from opfcore.errors import InputError
 from opfcore.flow.iteration import Flow
@@ -29,6 +29,9 @@ class Control:
     element: Element
     element_id: int
     unit: str  # "MW", "MVAr", "pu" or "deg"
+    value: float
+    low: float  # equal to `high` for a control that is held
+    high: float
 
 
 class OperatingPoint:
@@ -54,20 +57,24 @@ class OperatingPoint:
         self.size[space.devices][space.shifters] = DEGREES
 
     def control(self, index: int) -> Control:
+        columns = self.u, self.space.low, self.space.high
+        return Control(*self._name(index), *(float(column[index] * self.size[index]) for column in columns))
+
+    def _name(self, index: int) -> tuple[ControlKind, Element, int, str]:
         space, bus_ids = self.space, self.network.buses.id
         if index < space.p.stop:
-            return Control("power", "gen", index + 1, "MW")
+            return "power", "gen", index + 1, "MW"
         if index < space.q.stop:
-            return Control("reactive", "gen", index - space.q.start + 1, "MVAr")
+            return "reactive", "gen", index - space.q.start + 1, "MVAr"
         if index < space.vm.stop:
-            return Control("voltage", "bus", int(bus_ids[index - space.vm.start]), "pu")
+            return "voltage", "bus", int(bus_ids[index - space.vm.start]), "pu"
         devices = space.problem.devices
         kind, row = devices.kind[index - space.vm.stop], int(devices.row[index - space.vm.stop])
         if kind == DeviceKind.SHUNT:
-            return Control("shunt", "bus", int(bus_ids[row]), "MVAr")
+            return "shunt", "bus", int(bus_ids[row]), "MVAr"
         if kind == DeviceKind.TAP:
-            return Control("tap", "branch", row + 1, "pu")
-        return Control("shift", "branch", row + 1, "deg")
+            return "tap", "branch", row + 1, "pu"
+        return "shift", "branch", row + 1, "deg"
 
     def rows(self, wanted: list[tuple[Quantity, int]]) -> Floats:
         """Each quantity, in users' units, by each entry of u. It takes one transposed solve for each."""
@@ -89,7 +96,7 @@ class OperatingPoint:
         return (outputs(self.u, self.h + NUDGE) - outputs(self.u, self.h - NUDGE)) / (2 * NUDGE)
 
     @cached_property
-    def heavier_end(self) -> np.ndarray:
+    def heavier_end(self) -> Ints:
         """The place in h of each branch's loading, at the end where it is higher."""
         by_end = self.h[self.space.loading].reshape(2, -1)
         return self.space.loading.start + by_end.argmax(axis=0) * by_end.shape[1] + np.arange(by_end.shape[1])

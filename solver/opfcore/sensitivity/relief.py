@@ -130,16 +130,16 @@ def _best(point: OperatingPoint, excess: Floats, span: Floats, count: int) -> tu
 
 
 def _relief(point: OperatingPoint, index: int, slope: float) -> Relief:
-    control, size, value = point.control(index), float(point.size[index]), float(point.u[index])
-    bound = float((point.space.high if slope < 0 else point.space.low)[index])
+    control, size = point.control(index), float(point.size[index])
+    bound = control.high if slope < 0 else control.low
     return Relief(
         control=control.kind,
         element=control.element,
         element_id=control.element_id,
         direction="raise" if slope < 0 else "lower",
-        value=value * size,
-        bound=bound * size if np.isfinite(bound) else None,
+        value=control.value,
+        bound=bound if np.isfinite(bound) else None,
         unit=control.unit,
-        at_bound=abs(bound - value) < AT_BOUND,
+        at_bound=abs(bound - control.value) < AT_BOUND * size,
         effect=abs(slope) / size,
     )

@@ -28,7 +28,7 @@ class Diagonal:
         bend = _own_curvatures(point, problem.settle(trial, point.prices))
         step = np.divide(point.downhill, bend, out=np.zeros(len(bend)), where=bend > 0)
         move = backtrack(problem, point, step) if step.any() else None
-        return move and move.point
+        return move.point if move else None
 
 
 class Mixed:
@@ -47,4 +47,4 @@ class Mixed:
         self.last = point
         if move := fit_parabola(problem, point, step, 1.0):
             self.length *= move.length
-        return move and move.point
+        return move.point if move else None

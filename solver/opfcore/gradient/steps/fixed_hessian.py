@@ -4,6 +4,8 @@ A penalty adds 2 s a a' while its limit is passed, where a is that quantity's ro
 matrix. Each such row is also computed once, when it is first needed.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
@@ -15,8 +17,10 @@ from opfcore.gradient.search import fit_parabola
 
 MAX_CONTROLS = 4000  # the matrix is dense: this many take 128 MB
 BLOCK = 64  # columns in one repeat solution, which bounds the memory that they take
-LEAST_CURVATURE = 1e-2  # in scaled controls: a flatter direction would ask for a step beyond all bounds
+LEAST_CURVATURE = 1e-3  # in scaled controls: a flatter direction would ask for a step beyond all bounds
 MAX_FACES = 8  # times that a step is found anew without the controls that it pushed against their bounds
+MISFIT = 2.0  # a step that had to be stretched or shortened by more than this shows a Hessian out of date
+MAX_MISFITS = 10  # more such steps than good ones, before it is computed again
 
 
 class FixedHessian:
@@ -24,9 +28,10 @@ class FixedHessian:
         self.controls: Ints = np.empty(0, np.int64)
         self.hessian = self.slack = np.empty((0, 0))
         self.rows: dict[int, Floats] = {}
+        self.misfits = 0
 
     def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
-        if point.free.sum() > point.free[self.controls].sum():
+        if point.free.sum() > point.free[self.controls].sum() or self.misfits > MAX_MISFITS:
             self._compute(problem, point)
         matrix, free = self.hessian + self._penalty_part(problem, point), point.free
         for _ in range(MAX_FACES):
@@ -35,22 +40,25 @@ class FixedHessian:
                 break
             free = free & ~blocked
         move = fit_parabola(problem, point, step if step @ point.gradient < 0 else point.downhill, 1.0)
-        return move and move.point
+        if move is None:
+            return None
+        self.misfits = max(self.misfits - 1, 0) if 1 / MISFIT < move.length < MISFIT else self.misfits + 1
+        return move.point
 
     def _compute(self, problem: ReducedProblem, point: Point) -> None:
-        self.controls, self.rows = np.flatnonzero(problem.space.movable), {}
+        self.controls, self.rows, self.misfits = np.flatnonzero(problem.space.movable), {}, 0
         columns, slack = [], []
         for steps in _unit_blocks(self.controls, len(point.x)):
             columns.append(problem.curvature(point, steps, penalized=False)[:, self.controls])
             slack.append(point.linear.tangent(steps * problem.scale).slack)
         # Away from the minimum the Hessian need not be positive definite, and (23) might lead uphill.
-        bends, axes = eigh(np.vstack(columns))
+        bends, axes = eigh(np.vstack(columns), check_finite=False)
         self.hessian = (axes * np.maximum(np.abs(bends), LEAST_CURVATURE)) @ axes.T
         self.slack = np.vstack(slack)
 
     def _penalty_part(self, problem: ReducedProblem, point: Point) -> Floats:
         bend = problem.penalties.curvature(point.limit_prices)
-        passed = np.flatnonzero(bend)
+        passed = np.flatnonzero(bend).tolist()
         new = np.array([quantity for quantity in passed if quantity not in self.rows], dtype=np.int64)
         for weights in _unit_blocks(new, len(bend)):
             rows = (point.linear.gradient(Weights(weights)) * problem.scale)[:, self.controls]
@@ -66,14 +74,15 @@ class FixedHessian:
         islands = np.unique(problem.space.fleet.island[free[problem.space.p]])
         slack = self.slack[np.ix_(places, islands)]
         factors = cho_factor(matrix[np.ix_(places, places)], check_finite=False)
-        plain, response = (
-            cho_solve(factors, -point.gradient[self.controls[places]]),
-            cho_solve(factors, slack),
-        )
-        step[self.controls[places]] = plain - response @ np.linalg.solve(slack.T @ response, slack.T @ plain)
+        plain = cho_solve(factors, -point.gradient[self.controls[places]], check_finite=False)
+        if len(islands):
+            response = cho_solve(factors, slack, check_finite=False)
+            plain -= response @ np.linalg.solve(slack.T @ response, slack.T @ plain)
+        step[self.controls[places]] = plain
         return step
 
 
-def _unit_blocks(places: Ints, size: int):
+def _unit_blocks(places: Ints, size: int) -> Iterator[Floats]:
+    """The unit vectors of these places, a block at a time."""
     for first in range(0, len(places), BLOCK):
         yield (places[first : first + BLOCK, None] == np.arange(size)).astype(float)

@@ -18,10 +18,10 @@ class Gradient:
     def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
         if given := problem.problem.settings.step.length:
             trial = problem.move(point, given * point.downhill)
-            return trial and problem.settle(trial, point.prices)
+            return problem.settle(trial, point.prices) if trial else None
         if move := backtrack(problem, point, point.downhill, self.length):
             self.length = move.length * GROWTH
-        return move and move.point
+        return move.point if move else None
 
 
 class OptimumGradient:
@@ -34,17 +34,17 @@ class OptimumGradient:
         direction, parabola = point.downhill, problem.problem.settings.step.parabola
         bend = 0.0
         if parabola == "theoretical":  # (52): the Lagrangian, with the dependent variables held
-            bend = direction @ problem.curvature(point, direction, respond=False)
+            bend = float(direction @ problem.curvature(point, direction, respond=False))
         elif parabola == "closed-form":  # (59): the reduced Hessian
             whole = problem.balanced(point, direction)
-            bend = whole @ problem.curvature(point, whole)
+            bend = float(whole @ problem.curvature(point, whole))
         if bend > 0:
-            move = backtrack(problem, point, direction, direction @ direction / bend)
+            move = backtrack(problem, point, direction, float(direction @ direction) / bend)
         else:
             move = fit_parabola(problem, point, direction, self.length)
         if move:
             self.length = move.length
-        return move and move.point
+        return move.point if move else None
 
 
 class Partan:

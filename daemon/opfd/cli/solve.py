@@ -1,0 +1,24 @@
+"""`opfd solve`: one optimal power flow."""
+
+from opfd.cli import options, results
+
+
+def solve(
+    case: options.Case,
+    config: options.ConfigFile = None,
+    objective: options.Objective = None,
+    method: options.Method = None,
+    max_cycles: options.MaxCycles = None,
+    as_json: options.Json = False,
+    every_row: results.EveryRow = False,
+    csv_folder: results.CsvFolder = None,
+    solved_case: results.SolvedCase = None,
+) -> None:
+    """Solve one optimal power flow."""
+    import opfcore
+
+    output = results.Output(case, as_json, every_row, csv_folder, solved_case)
+    network, loaded = options.load(case, config, objective, method, max_cycles)
+    options.load_kernels()
+    result = opfcore.solve(network, loaded.settings)
+    output.finish(network, result, minimized_losses=results.minimizes_losses(loaded.settings, result))

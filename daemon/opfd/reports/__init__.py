@@ -1,0 +1,1 @@
+"""What `solve`, `flow` and `compare` show: tables, exported files and plots."""

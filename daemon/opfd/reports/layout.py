@@ -1,0 +1,44 @@
+"""Tables as aligned text. No cell is ever cut or wrapped, so a figure reads the same in any terminal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import typer
+from rich.cells import cell_len
+
+from opfd.logs import printable
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]  # a name that begins with "<" is that of a column of text, set to the left
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+def show(table: Table) -> None:
+    """Print the table, leaving out columns in which every cell is empty."""
+    if not table.rows:
+        return
+    columns = []
+    for name, *cells in zip(table.header, *table.rows, strict=True):
+        if any(cells):
+            texts = [name.removeprefix("<"), *map(printable, cells)]
+            width = max(map(cell_len, texts))
+            gaps = (" " * (width - cell_len(text)) for text in texts)
+            columns.append(
+                [text + gap if name[0] == "<" else gap + text for text, gap in zip(texts, gaps, strict=True)]
+            )
+    header, *lines = ("  ".join(cells).rstrip() for cells in zip(*columns, strict=True))
+    typer.secho(f"\n{table.title}", bold=True)
+    typer.secho(header, dim=True)
+    typer.echo("\n".join([*lines, table.note] if table.note else lines))
+
+
+def figure(value: float, decimals: int) -> str:
+    """With thousands separated, and no minus sign on a zero."""
+    return f"{value:z,.{decimals}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
