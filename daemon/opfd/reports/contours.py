@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import BusKind, Control, Network, Penalty, Result
+from opfcore import BusKind, Network, Penalty, Result
 from opfd.reports.convergence import per_unit_excess
 
 GRID = 31  # power flows along each control
@@ -40,7 +40,7 @@ class Plane:
         first, second = (np.linspace(axis.low, axis.high, GRID) for axis in self.axes)
         layers = np.full((3, GRID, GRID), np.nan)
         for row, column in np.ndindex(GRID, GRID):
-            network = self._at(first[column], second[row])
+            network = self._at(float(first[column]), float(second[row]))
             flow = opfcore.power_flow(network, share_imbalance=True)
             if flow.status == "solved":
                 value = flow.losses_mw if minimized_losses else flow.cost

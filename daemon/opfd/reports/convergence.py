@@ -77,7 +77,7 @@ def value_of(control: opfcore.Control, result: Result) -> float:
 
 
 def without_steps(network: Network, settings: Settings) -> tuple[Network, Settings]:
-    """With every device continuous. Rounding runs two optimizations at once, and would blur the comparison."""
+    """With every device continuous: rounding runs two optimizations at once, which blurs a comparison."""
     devices = {
         table: tuple(structs.replace(device, steps=None) for device in getattr(settings, table))
         for table in ("taps", "shifters", "shunts")

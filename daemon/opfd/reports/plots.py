@@ -25,6 +25,7 @@ _STYLES = {
     "fixed-hessian": ("#CC79A7", "h"),
 }
 CONTOURS = 12
+MOST_LINEAR_CYCLES = 25  # beyond it the axis is compressed, as nearly all is saved in the first few
 VISIBLE_EXCESS = 1e-3  # per unit: a point further beyond a limit than this is drawn hollow
 
 
@@ -56,6 +57,13 @@ def draw(
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.ticklabel_format(axis="y", useOffset=False, style="plain")
         axes.grid(alpha=0.25)
+    if (longest := max(trace.stages[-1].cycles for trace in traces if trace.stages)) > MOST_LINEAR_CYCLES:
+        panels["cycles"].set_xscale("asinh", linear_width=2)
+        ticks = [0] + [
+            digit * 10**power for power in range(7) for digit in (1, 2, 5) if digit * 10**power <= longest
+        ]
+        panels["cycles"].set_xticks(ticks, list(map(str, ticks)))
+        panels["cycles"].minorticks_off()
     hollow = any(stage.excess > VISIBLE_EXCESS for trace in traces for stage in trace.stages)
     note = "A hollow point exceeds a limit." if hollow else None
     figure.legend(
@@ -82,13 +90,12 @@ def _path(axes: Axes, trace: Trace, points: Sequence[Sequence[float]]) -> None:
         linewidth=1.2,
         marker=marker,
         markersize=5,
-        markevery=list(holds),
+        markevery=holds.tolist(),
         label=trace.method,
         clip_on=False,
     )
-    axes.plot(
-        x[~holds], y[~holds], marker, color=colour, markersize=5, markerfacecolor="white", clip_on=False
-    )
+    if not holds.all():
+        axes.plot(x[~holds], y[~holds], marker, color=colour, markersize=5, mfc="white", clip_on=False)
 
 
 def _contours(axes: Axes, label: str, controls: Sequence[Control], surface: Surface) -> None:

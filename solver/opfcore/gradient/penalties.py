@@ -18,9 +18,11 @@ from opfcore.method import LIMIT_TOLERANCE
 EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
 POWER_CAP = 1e4  # times the price of ordinary power, for each per unit of reactive or apparent power
 VOLTAGE_CAP = 1e6  # the same for a voltage or an angle, of which one per unit moves far more power
-RAISE = 3  # the factor s grows by this when an adaptation did not do enough
+RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough
 ENOUGH = 0.5  # the share of its excess that a limit may keep over one adaptation
 MOST_RAISED = 1e10  # times the first factor: the cap is reached long before
+STRAINED = 30.0  # the penalties' pull on the scaled controls, far above any that holding limits exert
+RELIEVED = 10.0  # a fall of that pull by this factor shows that the limits can hold again
 
 
 class Charge(NamedTuple):
@@ -48,10 +50,14 @@ class Penalties:
         self._first = first_factors[self.index]
         self.factor, self.shift = self._first.copy(), np.zeros(len(self.index))
         self._last_error = np.full(len(self.index), np.inf)
+        self._strongest = 0.0
         if last is not None and np.array_equal(last.index, self.index):
             self.shift = last.shift * np.isfinite(np.where(last.shift > 0, self.high, self.low))
             if np.array_equal(last._first, self._first):
                 self.factor, self._last_error = last.factor.copy(), last._last_error
+                self._strongest = last._strongest
+            elif last._strongest > STRAINED:
+                self.shift[:] = 0  # the prices of limits that could not hold say nothing of another grid
 
         self.adaptive = np.ones(len(self.index), dtype=bool)
         for rows, factor, sharers in (
@@ -61,11 +67,8 @@ class Penalties:
             (space.angle, settings.angle, 1),
         ):
             if factor is not None and settings.mode == "fixed":
-                self.factor[rows], self.cap[rows], self.adaptive[rows] = (
-                    factor / sharers / price,
-                    np.inf,
-                    False,
-                )
+                self.factor[rows] = factor / sharers / price
+                self.cap[rows], self.adaptive[rows] = np.inf, False
 
     def charge(self, h: Floats) -> Charge:
         shifted = h[self.index] + self.shift / (2 * self.factor)
@@ -91,11 +94,13 @@ class Penalties:
 
     def gap(self, h: Floats, prices: Floats) -> float:
         """The worth of the distance between priced quantities and their limits; infinite until they hold."""
-        rows = np.flatnonzero((prices != 0) & self.adaptive)
-        price, value = prices[rows], h[self.index[rows]]
-        excess = np.where(price > 0, value - self.high[rows], self.low[rows] - value)
-        excess[(np.abs(price) >= self.cap[rows]) & (excess > 0)] = 0
-        return np.inf if (excess > EXCESS_TOLERANCE).any() else float(np.abs(price) @ np.abs(excess))
+        above, below = h[self.index] - self.high, self.low - h[self.index]
+        excess = np.where(prices > 0, above, below)
+        must_hold = self.adaptive & ~((np.abs(prices) >= self.cap) & (excess > 0))
+        if (np.maximum(above, below)[must_hold] > EXCESS_TOLERANCE).any():
+            return np.inf
+        priced = must_hold & (prices != 0)
+        return float(np.abs(prices[priced]) @ np.abs(excess[priced]))
 
     def adapt(self, prices: Floats, *, minimized: bool) -> None:
         """Only an excess that is left at a minimum shows that its factor is too low."""
@@ -106,3 +111,12 @@ class Penalties:
                 slow, np.minimum(self.factor * RAISE, self._first * MOST_RAISED), self.factor
             )
         self.shift, self._last_error = prices * self.adaptive, np.where(error > 0, error, np.inf)
+
+    def relax(self) -> bool:
+        """Go back to the first factors if the strain that raised them has passed; whether it has."""
+        strain = float(np.linalg.norm(self.shift / np.sqrt(self._first)))
+        self._strongest = max(self._strongest, strain)
+        if self._strongest < max(STRAINED, RELIEVED * strain):
+            return False
+        self.factor, self._strongest = np.where(self.adaptive, self._first, self.factor), strain
+        return True

@@ -40,7 +40,8 @@ class ReducedProblem:
         self, problem: Problem, space: Space, jacobian: Jacobian, scales: Scales, penalties: Penalties
     ) -> None:
         self.problem, self.space, self.jacobian = problem, space, jacobian
-        self.scale, self.price, self.penalties = scales.control, scales.price, penalties
+        self.scales, self.penalties = scales, penalties
+        self.scale, self.price = scales.control, scales.price
         self._share = self.scale[space.p] ** 2  # of the balance: the least move in scaled controls
         able = space.movable[space.p]
         self._islands = [

@@ -11,8 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.flow.iteration import Flow
+from opfcore.flow.jacobian import Jacobian
+from opfcore.gradient import objective
 from opfcore.gradient.linearization import Linearization, Weights
-from opfcore.gradient.objective import Partials
+from opfcore.gradient.space import Space
+from opfcore.problem import Problem
 
 PROBES = 32  # estimate a squared length within about a quarter, which is ample for a scale
 LEAST_RESISTANCE = 0.02  # of a branch's impedance: flow through a lossless one still moves the rest
@@ -22,15 +26,21 @@ TINY = 1e-9  # per unit: keeps the scales finite in a network with no load or no
 
 
 class Scales(NamedTuple):
-    price: float  # of ordinary power: the objective is divided by it
+    price: float  # of ordinary power, the mean marginal cost: the objective is divided by it
     control: Floats  # u is divided by these
     first_factors: Floats  # of each quantity's penalty
 
 
-def find_scales(linear: Linearization, slope: Partials, bend: Partials, price: float | None) -> Scales:
+def find_scales(
+    problem: Problem, space: Space, jacobian: Jacobian, u: Floats, flow: Flow, price: float | None
+) -> Scales:
     """A `price` that is given is kept, and with it the meaning of what was learned about the limits."""
-    space, random = linear.space, np.random.default_rng(0)
-    price = price or _ordinary_price(linear, slope, bend)
+    linear, random = Linearization(space, jacobian, flow.state), np.random.default_rng(0)
+    if jacobian.factored_at is None:
+        linear.make_exact()
+    slope, bend = objective.derivatives(space, problem, u, space.quantities(flow))
+    marginal_costs = (slope.by_control + objective.kink_slopes(space, u)[0])[space.p]
+    price = price or _typical_size(marginal_costs) or _typical_size(np.concatenate([*slope, *bend])) or 1.0
 
     def signs(count: int) -> Floats:
         return random.choice([-1.0, 1.0], (PROBES, count))
@@ -58,10 +68,5 @@ def find_scales(linear: Linearization, slope: Partials, bend: Partials, price: f
     return Scales(price, control, FIRST_STEEPNESS / np.maximum(reach, LEAST_REACH))
 
 
-def _ordinary_price(linear: Linearization, slope: Partials, bend: Partials) -> float:
-    """The mean marginal cost; for an objective with none, the size of whatever derivatives it has."""
-    space = linear.space
-    for derivatives in (slope.by_control[space.p], np.concatenate([*slope, *bend])):
-        if derivatives.any():
-            return float(np.abs(derivatives[derivatives != 0]).mean())
-    return 1.0
+def _typical_size(derivatives: Floats) -> float:
+    return float(np.abs(derivatives[derivatives != 0]).mean()) if derivatives.any() else 0.0

@@ -114,12 +114,10 @@ class Space:
         return q
 
     def _at_buses(self, of_units: Floats) -> Floats:
-        return np.asarray(
-            np.bincount(self.follower_bus, of_units[self.follows], self.pattern.bus_count), float
-        )
+        return add_up(self.follower_bus, of_units[self.follows], self.pattern.bus_count)
 
     def _followers(self) -> Bools:
-        """Units whose Q follows the voltage. If Q has a cost, one does at each bus, and the rest set theirs."""
+        """Units whose Q follows the voltage. If Q has a cost, one does at each bus; the rest set theirs."""
         problem = self.problem
         regulates, objective = problem.controls.regulates, problem.objective
         if objective.q_curves.is_zero and objective.user is None:

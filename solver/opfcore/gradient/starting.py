@@ -22,6 +22,8 @@ def starting_flow(
 ) -> tuple[Floats, Flow] | None:
     """Controls within their bounds, and their power flow; None if none of a few choices has one."""
     buses, regulated = problem.network.buses, space.is_control[space.vm]
+    if not problem.topology.live_bus.any():
+        return None
     if last is not None:
         # A control that was none before begins where its quantity stood.
         before, state = last.linear.space, last.flow.state
