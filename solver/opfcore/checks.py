@@ -121,7 +121,7 @@ def _uneven_columns(network: Network) -> Iterator[Finding]:
 
 def _numbers(network: Network) -> Iterator[Finding]:
     if not 0 < network.base_mva < math.inf:
-        yield Finding(f"the base power is {network.base_mva:g} MVA; it must be above zero")
+        yield Finding(f"the base power is {network.base_mva:g} MVA; it must be above zero", "baseMVA")
     for table, columns in _tables(network):
         for name, word in _FINITE[table].items():
             if (column := columns[name]) is not None:

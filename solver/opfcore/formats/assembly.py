@@ -14,6 +14,8 @@ from opfcore.costs import Cost, Polynomial
 from opfcore.formats.draft import Draft, Origin, some
 from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
 
+_CANCELLED = 1e-9  # a difference this small, as a share of its terms, is rounding
+
 
 class ElementError(Exception):
     """What is wrong with one element, worded to follow its name."""
@@ -266,4 +268,5 @@ def other_leg(hypotenuse: float, leg: float, fault: str) -> float:
 def star(z_12: complex, z_23: complex, z_31: complex) -> list[complex]:
     """The impedance from each of three windings to their star point, from those between each pair."""
     half = (z_12 + z_23 + z_31) / 2
-    return [half - z_23, half - z_31, half - z_12]
+    legs = half - z_23, half - z_31, half - z_12
+    return [leg if abs(leg) > _CANCELLED * abs(half) else 0j for leg in legs]

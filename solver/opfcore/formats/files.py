@@ -20,16 +20,17 @@ _MARKS = (
 
 def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
     """The file's content. One that is too large is refused before it is read."""
-    too_large = InputError(f"{path} is larger than the limit of {max_bytes / MEGABYTE:g} MB")
+    content = None
     try:
-        if Path(path).stat().st_size > max_bytes:
-            raise too_large
-        with open(path, "rb") as file:
-            content = file.read(max_bytes + 1)  # a pipe does not tell its size
+        if Path(path).stat().st_size <= max_bytes:
+            with open(path, "rb") as file:
+                content = file.read(max_bytes + 1)  # a pipe does not tell its size
     except OSError as error:
         raise InputError(f"cannot read {path}: {(error.strerror or str(error)).lower()}") from None
-    if len(content) > max_bytes:
-        raise too_large
+    except ValueError:
+        raise InputError(f"cannot read {str(path)!r}: that is not a file's name") from None
+    if content is None or len(content) > max_bytes:
+        raise InputError(f"{path} is larger than the limit of {max_bytes / MEGABYTE:g} MB")
     return content
 
 
@@ -38,7 +39,7 @@ def decode(content: bytes, name: str) -> str:
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged")
     if "\r" in text:
