@@ -70,9 +70,8 @@ def _view(simulation: Simulation, row: Tick, ascii_only: bool) -> RenderableType
     body.add_row(_units(simulation, ascii_only), _grid(simulation))
     active = [plain(f"! {alarm['text']}", "bold red") for alarm in simulation.alarms[:NEWS_LINES]]
     past = [plain(text, "dim") for _, text in _news(simulation)[-NEWS_LINES:]]
-    return Group(
-        "", Text("   ").join(head), "", _trends(simulation, ascii_only), "", body, "", *(active or past)
-    )
+    news = Text("\n", no_wrap=True, overflow="crop" if ascii_only else "ellipsis").join(active or past)
+    return Group("", Text("   ").join(head), "", _trends(simulation, ascii_only), "", body, "", news)
 
 
 def _trends(simulation: Simulation, ascii_only: bool) -> Table:
@@ -110,7 +109,7 @@ def _units(simulation: Simulation, ascii_only: bool) -> Table:
 
 
 def _grid(simulation: Simulation) -> Table:
-    """The devices' setpoints, and the voltage and the flow that are nearest to trouble."""
+    """The devices' setpoints, and the lowest voltage."""
     table = Table("Device", "", box=None, pad_edge=False, header_style="dim")
     table.columns[1].justify = "right"
     assert simulation.flow
@@ -123,13 +122,13 @@ def _grid(simulation: Simulation) -> Table:
         *(setpoints["branches"][key] for key in ("id", "tap", "shift_deg")), strict=True
     ):
         table.add_row(
-            plain(branches[number - 1]), f"{shift:+.0f} deg" if number in shifters else f"{tap:.4f}"
+            plain(branches[number - 1]), f"{shift:+.2f} deg" if number in shifters else f"{tap:.4f}"
         )
     for row, b_mvar in zip(
         network.buses.rows(setpoints["shunts"]["bus"]), setpoints["shunts"]["b_mvar"], strict=True
     ):
         table.add_row(plain(f"{buses[row]} bank"), f"{b_mvar:.1f} MVAr")
     lowest = int(result.buses.vm_pu.argmin())
-    table.add_row(plain("Lowest voltage", "dim"), "")
-    table.add_row(plain(buses[lowest]), f"{result.buses.vm_pu[lowest]:.3f} pu")
+    table.add_row()
+    table.add_row(plain("Lowest: ", "dim") + plain(buses[lowest]), f"{result.buses.vm_pu[lowest]:.3f} pu")
     return table

@@ -8,6 +8,8 @@ from opfcore import Violation
 from opfd.bus.sockets import Message
 from opfd.harness.link import Outcome
 
+PRIORITIES = ("low", "medium", "high")
+
 
 class Tick(Struct, kw_only=True, gc=False):
     """One row of the CSV report. None marks what there was none of."""
@@ -46,7 +48,7 @@ class Episode(Struct, kw_only=True):
     id: str
     kind: str
     element_id: int | None
-    priority: str
+    priority: str  # the highest that it reached, with the text it had then
     text: str
     raised_tick: int
     cleared_tick: int | None = None
@@ -103,7 +105,11 @@ class Record:
                 )
                 self.episodes.append(self._open[name])
             elif part is alarm:
-                self._open[name].part_of = None
+                episode = self._open[name]
+                if episode.part_of or PRIORITIES.index(alarm["priority"]) > PRIORITIES.index(
+                    episode.priority
+                ):
+                    episode.priority, episode.text, episode.part_of = alarm["priority"], alarm["text"], None
 
     def note_violation(self, tick: int, violation: Violation, excess_pu: float) -> None:
         name = violation_id(violation)

@@ -103,6 +103,9 @@ class Simulation:
                 self.record.note(f"tick {self.tick}: the daemon rejected the telemetry: {cause}")
         self._silence = self._silence + 1 if answer.outcome == "silent" else 0
         if not timing.speed and self._silence - 1 < timing.silent_ticks <= self._silence:
+            self.record.note(
+                f"tick {self.tick}: waited for the daemon's feed timeout, which runs on the wall clock"
+            )
             longest_s = max(timing.feed_timeout_s, self.plan.config.telemetry.timeout_s)
             link.idle(longest_s + FEED_LOST_MARGIN_S, until=lambda status: status["feed_lost"])
         return answer
@@ -138,8 +141,6 @@ class Simulation:
     def _row(self, answer: Answer, applied: bool, flow: Flow, last: Controls) -> Tick:
         setpoints, now, result = answer.setpoints or {}, self._position, flow.result
         solved, running = result.status != "failed", self.truth.gens.in_service
-        if self.tick == 1:
-            last = now
         devices = (now.tap - last.tap, now.shift_deg - last.shift_deg, now.b_mvar - last.b_mvar)
         return Tick(
             tick=self.tick,

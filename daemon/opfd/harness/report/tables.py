@@ -56,7 +56,7 @@ def _savings(summary: Summary, name: str) -> str | None:
     if saved["ticks"] < summary["ticks"]:
         text += f" in the {saved['ticks']:,} ticks in which both have a power flow"
     if saved["violated_ticks"]:
-        text += "; that breaks limits in {violated_ticks:,} ticks, by up to {max_excess_pu:.2g} pu".format(
+        text += "; it exceeds limits in {violated_ticks:,} ticks, by up to {max_excess_pu:.2g} pu".format(
             **saved
         )
     return text

@@ -20,6 +20,7 @@ def plain(text: str, style: str = "") -> Text:
 def print_summary(console: Console, summary: Summary, network: Network, *, judged: bool = True) -> None:
     console.print(plain(tables.headline(summary), "bold"))
     figures = Table.grid(padding=(0, 2))
+    figures.add_column(max_width=console.width // 3)
     for name, text in tables.figures(summary):
         figures.add_row(plain(name, "dim"), plain(text))
     console.print(figures)
