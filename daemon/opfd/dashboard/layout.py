@@ -29,7 +29,8 @@ STATION_CLEARANCE = 0.15  # of the usual distance between stations: parts buses 
 CLEARING_SWEEPS = 25
 CLEARED_NEIGHBOURS = 6  # as many as can touch a disc
 ISLAND_MARGIN = 2.0  # distances between buses
-PAGE_ASPECT = 1.6  # width over height of the area that the diagram usually has
+PAGE_ASPECT = 2.0  # width over height of the area that the diagram usually has
+MOST_STRETCH = 1.4  # towards that aspect; more would mislead about what is near
 
 
 def place_buses(count: int, from_row: Rows, to_row: Rows, given: Places | None = None) -> Places:
@@ -76,6 +77,8 @@ def _lay_out(graph: sparse.csr_array) -> Places:
     places -= places.mean()
     # Half the angle of the second moment is that of the long axis, which should lie across the page.
     places *= np.exp(-0.5j * np.angle(np.sum(places**2)))
+    stretch = np.clip(PAGE_ASPECT * np.ptp(places.imag) / np.ptp(places.real), 1, MOST_STRETCH)
+    places = stretch * places.real + 1j * places.imag
     places = _clear(places, min(CLEARANCE, CROWDED_CLEARANCE * _spacing(places)))
     return places / _spacing(places)
 

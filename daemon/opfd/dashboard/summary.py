@@ -1,6 +1,5 @@
 """An operator's four questions, answered in the same words on the page and in the terminal."""
 
-from collections import Counter
 from typing import Literal, NamedTuple
 
 from opfd.bus.sockets import Message
@@ -10,11 +9,14 @@ Level = Literal["normal", "warning", "alarm"]
 LONG_SOLVE_S = 5.0  # beyond this, what is shown is plainly behind the grid
 
 _VIOLATION_WORDS = {
-    "voltage": "voltage",
-    "reactive": "reactive",
-    "overload": "loading",
-    "angle": "angle",
-    "generation": "surplus generation",
+    "voltage_high": "high voltage at bus",
+    "voltage_low": "low voltage at bus",
+    "reactive_high": "reactive output of unit",
+    "reactive_low": "reactive intake of unit",
+    "overload": "overload of branch",
+    "angle": "angle across branch",
+    "load_unserved": "at bus",
+    "generation_surplus": "surplus generation at bus",
 }
 
 
@@ -73,14 +75,15 @@ def _at_least_warning(answer: Answer) -> Level:
 
 
 def _exceeded(violations: list[Message]) -> Answer | None:
-    unserved = [violation["value"] for violation in violations if violation["kind"] == "load_unserved"]
-    kinds = Counter(each["kind"].split("_")[0] for each in violations if each["kind"] != "load_unserved")
-    note = ", ".join(f"{n:,} {_VIOLATION_WORDS.get(kind, kind)}" for kind, n in kinds.most_common())
-    exceeded = f"{_count(kinds.total(), 'limit', 'limits')} exceeded"
+    if not violations:
+        return None
+    unserved = [violation for violation in violations if violation["kind"] == "load_unserved"]
+    worst, *others = unserved or violations
+    note = f"{_VIOLATION_WORDS.get(worst['kind'], worst['kind'])} {worst['element_id']}"
+    note += f", and {len(others):,} more" if others else ""
     if unserved:
-        where = f"at {_count(len(unserved), 'bus', 'buses')}" + (f"; {exceeded}" if kinds else "")
-        return Answer(f"{sum(unserved):,.1f} MW unserved", where, "alarm")
-    return Answer(exceeded, note, "alarm") if kinds else None
+        return Answer(f"{sum(each['value'] for each in unserved):,.1f} MW unserved", note, "alarm")
+    return Answer(f"{_count(len(violations), 'limit', 'limits')} exceeded", note, "alarm")
 
 
 def _loop(status: Message) -> Answer:

@@ -57,7 +57,7 @@ def alarm_lines(alarms: list[Message], *, with_relief: bool = False) -> Iterable
         yield Text.assemble((f" {alarm['priority']:<6} ", style), *head)
         yield text(f"{'':9}{alarm['text']}")
         for relief in alarm["relief"] if with_relief else ():
-            yield text(f"{'':9}relief: {_relief(relief)}", "dim")
+            yield text(f"{'':9}relief: {relief['text']}", "dim")
 
 
 def _standing(alarm: Message) -> str:
@@ -66,14 +66,6 @@ def _standing(alarm: Message) -> str:
     if alarm["standing"] == "cleared":
         return "cleared, not acknowledged"
     return "acknowledged" if alarm["acknowledged"] else "not acknowledged"
-
-
-def _relief(relief: Message) -> str:
-    move = f"{relief['direction']} {relief['control']} of {relief['element']} {relief['element_id']}"
-    bound = "no bound" if relief["bound"] is None else f"bound {relief['bound']:.5g}"
-    return (
-        f"{move}: {relief['value']:.5g} {relief['unit']}, {'at its bound' if relief['at_bound'] else bound}"
-    )
 
 
 def journal_line(entry: Message) -> str:

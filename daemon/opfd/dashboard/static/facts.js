@@ -27,10 +27,10 @@ export function headline(place) {
 }
 
 const FACTS = {
-  bus: (row, grid, { buses }) => [
+  bus: (row, grid, { buses, violations }) => [
     ["Voltage", `${quantity(buses.vm_pu[row], "pu")}, ${number(buses.va_deg[row], 1)}°`],
     ["Limits", range(grid.buses.vm_min_pu[row], grid.buses.vm_max_pu[row], 3)],
-    ["Price", `${brief(buses.price_p[row])} ${grid.priceUnit}`],
+    [violations.length ? "Price, penalized" : "Price", `${brief(buses.price_p[row])} ${grid.priceUnit}`],
   ],
   gen: (row, grid, { gens }) => [
     ["Setpoint", quantity(gens.p_mw[row], "MW")],

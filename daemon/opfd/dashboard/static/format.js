@@ -12,9 +12,10 @@ export function number(value, digits = 0) {
   return formats.get(digits).format(value).replace("-", "−");
 }
 
-// About three significant figures, and never fewer than the whole part has.
+// About three significant figures, or the whole part.
 export function brief(value) {
   const size = Math.abs(value);
+  if (size >= 1e6 && size < Infinity) return `${brief(value / 1e6)}M`; // as prices are behind a limit that cannot hold
   return number(value, size >= 100 || size === 0 ? 0 : size >= 10 ? 1 : size >= 0.1 ? 2 : 4);
 }
 

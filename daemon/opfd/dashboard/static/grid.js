@@ -1,6 +1,7 @@
 // The network's fixed facts. A place in it is {element, row}: "bus", "gen" or "branch", and a 0-based row.
 
 const NOUNS = { bus: "Bus", gen: "Unit", branch: "Branch" };
+const LEAST_TRUNK_SHARE = 0.05; // of the branches: a few lines at a still higher voltage are not the whole trunk
 
 export class Grid {
   constructor(network) {
@@ -12,6 +13,7 @@ export class Grid {
     // What is minimized, and so what a price is counted in.
     this.worthUnit = this.objective === "losses" ? "MW" : "$/h";
     this.priceUnit = this.objective === "losses" ? "MW/MW" : "$/MWh";
+    this.isTrunk = trunks(this.branches, this.buses.base_kv);
     this.lane = lanes(this.branches, this.buses.id.length);
   }
 
@@ -34,7 +36,7 @@ export class Grid {
     const { element, row } = place;
     const given = this.tables[element].name?.[row];
     if (given || element === "bus") return given || this.number(place);
-    if (element === "gen") return `${this.number(place)} at ${this.busLabel(this.gens.bus[row])}`;
+    if (element === "gen") return `${this.number(place)} at ${this.buses.name ? "" : "bus "}${this.busLabel(this.gens.bus[row])}`;
     const { from, to, is_transformer: isTransformer } = this.branches;
     return `${isTransformer[row] ? "Transformer" : "Line"} ${this.busLabel(from[row])} – ${this.busLabel(to[row])}`;
   }
@@ -63,6 +65,14 @@ export class Grid {
     from.forEach((bus, row) => (bus === place.row || to[row] === place.row) && found.push({ element: "branch", row }));
     return found;
   }
+}
+
+// 1 for the lines of the highest voltages, in a network that also has lower ones.
+function trunks({ from, to }, kv) {
+  const levels = Array.from(from, (bus, row) => Math.min(kv[bus], kv[to[row]]));
+  const sorted = Float32Array.from(levels).sort();
+  const high = sorted[Math.floor(sorted.length * (1 - LEAST_TRUNK_SHARE))];
+  return Uint8Array.from(levels, (level) => level >= high && level > sorted[0]);
 }
 
 // How many line widths to its left each branch is drawn, so that parallel ones lie side by side.

@@ -1,7 +1,7 @@
 // From the diagram's own units to pixels. Neighbouring buses are about one unit apart, so `scale` is
 // also the room that a bus has on the screen, which decides how much detail is drawn.
 
-const MARGIN = [52, 30]; // pixels across and down, for the labels of the outermost buses
+const MARGIN = [56, 38]; // pixels across and down, for the labels of the outermost buses
 const CLOSEST = 1500; // parts buses that share a station
 const CLOSEST_FIT = 220;
 

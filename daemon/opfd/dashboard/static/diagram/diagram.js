@@ -6,16 +6,15 @@ import { headline } from "../facts.js";
 import { follow, store, update } from "../store.js";
 import { Camera } from "./camera.js";
 import { ZOOM_STEP, listen } from "./gestures.js";
-import { paintMarks } from "./marks.js";
-import { paintGrid } from "./paint.js";
+import { paintMarks, placeMarks } from "./marks.js";
+import { LABELS_FROM, paintGrid } from "./paint.js";
 import { pick } from "./pick.js";
 import { scaleFor } from "./scales.js";
 
 const DRAWN_EVERY_FRAME = 500; // elements in view, up to which drawing fits in a frame with no GPU
 const SETTLE_MS = 130; // without a move, after which a gesture counts as over
 const LONGEST_SLIDE_MS = 1500; // even an endless gesture gets a fresh picture this often
-const LEGIBLE_FROM = 22; // pixels between buses at which a place can be made out without zooming
-const REVEAL_SCALE = 60;
+const REVEAL_SCALE = 60; // pixels between buses around a place that is shown
 
 const surface = byId("diagram");
 const [gridLayer, markLayer, tooltip] = [byId("grid-layer"), byId("mark-layer"), byId("tooltip")];
@@ -40,9 +39,10 @@ function draw() {
   if (!store.grid) return;
   const now = performance.now();
   const sliding = painted?.count > DRAWN_EVERY_FRAME && now - movedAt < SETTLE_MS;
+  const marks = placeMarks(camera, store);
   if (outdated && sliding && now - painted.at < LONGEST_SLIDE_MS) slide();
-  else if (outdated) paint(now);
-  paintMarks(blank(markLayer, camera.width, camera.height), camera, store);
+  else if (outdated) paint(now, marks);
+  paintMarks(blank(markLayer, camera.width, camera.height), camera, store.grid, marks);
 }
 
 function slide() {
@@ -53,9 +53,9 @@ function slide() {
   redraw(false);
 }
 
-function paint(now) {
+function paint(now, marks) {
   const scale = scaleFor(store);
-  const count = paintGrid(blank(gridLayer, camera.width, camera.height), camera, store.grid, store.state, scale);
+  const count = paintGrid(blank(gridLayer, camera.width, camera.height), camera, store, scale, marks);
   painted = { x: camera.x, y: camera.y, scale: camera.scale, count, at: now };
   outdated = false;
   gridLayer.style.transform = "";
@@ -69,11 +69,10 @@ function paint(now) {
 }
 
 function reveal() {
-  if (store.selection?.reveal && !(camera.fitted && camera.scale >= LEGIBLE_FROM)) {
+  if (store.selection?.reveal && !(camera.fitted && camera.scale >= LABELS_FROM)) {
     camera.lookAt(...store.grid.point(store.selection), Math.max(camera.scale, REVEAL_SCALE));
-    outdated = true;
   }
-  redraw(false);
+  redraw(true);
 }
 
 function hovered(point) {
@@ -121,6 +120,6 @@ export function startDiagram() {
   follow(["grid"], () => store.grid && camera.frame(store.grid.buses));
   follow(["view"], () => press(byId("views"), "view", store.view));
   follow(["grid", "state", "view"], () => redraw(true));
-  follow(["alarms"], () => redraw(false));
+  follow(["alarms"], () => redraw(camera.scale >= LABELS_FROM)); // labels make way for the marks
   follow(["selection"], reveal);
 }

@@ -5,8 +5,9 @@ import { colour, font } from "../dom.js";
 const CELL = 4; // pixels
 const [LINE_COST, TAKEN] = [1, 255];
 const LONGEST_NAME = 24; // characters; the selection shows the whole name
-const VALUES_FROM = 30; // pixels between neighbouring buses
+const VALUES_FROM = 36; // pixels between neighbouring buses
 const BRANCH_LABEL_ROOM = 30; // pixels of a branch's length
+const BRANCH_LABEL_AREA = 11000; // square pixels of the view for each
 const DIGIT_WIDTH = 0.6; // of the font's size. Measuring each value would make its label jump as it changes.
 // Around a bus, in order of preference: [rightwards, downwards].
 const SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]];
@@ -64,24 +65,23 @@ class Sheet {
   }
 }
 
-export function paintLabels(context, camera, buses, branches, grid, scale) {
+export function paintLabels(context, camera, { buses, branches, marks }, grid, scale) {
   const sheet = new Sheet(camera);
   const size = camera.scale > 75 ? 12 : camera.scale > 36 ? 11 : 10;
-  const radius = camera.busRadius;
+  const ringed = new Map();
+  for (const { place, radius } of marks.outlines.filter(({ place }) => place.element !== "branch")) {
+    const [bus] = grid.ends(place);
+    ringed.set(bus, Math.max(radius, ringed.get(bus) ?? 0));
+  }
+  // Marked buses are the ones being looked at, so they choose their places first.
+  const discs = buses.map((bus) => ({ ...bus, radius: ringed.get(bus.row) ?? camera.busRadius }));
+  discs.sort((a, b) => b.radius - a.radius);
   for (const { ends } of branches) sheet.addLine(ends);
-  for (const { x, y } of buses) sheet.take({ x, y, width: 2 * radius, height: 2 * radius });
+  for (const { x, y, radius } of [...discs, ...marks.pins]) sheet.take({ x, y, width: 2 * radius, height: 2 * radius });
   const [names, values] = [[], []];
 
-  for (const { row, ends: [x1, y1, x2, y2], out } of scale.branchText ? branches : []) {
-    if (out || Math.hypot(x2 - x1, y2 - y1) < BRANCH_LABEL_ROOM) continue;
-    const text = scale.branchText(row);
-    const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 2;
-    const box = sheet.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 4, width, size));
-    if (box) values.push({ text, ...box });
-  }
-
   context.font = font(size);
-  for (const { row, x, y, dead } of buses) {
+  for (const { row, x, y, radius, dead } of discs) {
     const whole = grid.busLabel(row);
     const name = whole.length > LONGEST_NAME ? `${whole.slice(0, LONGEST_NAME - 1)}…` : whole;
     const width = context.measureText(name).width + 2;
@@ -92,13 +92,31 @@ export function paintLabels(context, camera, buses, branches, grid, scale) {
     if (box) names.push({ text: name, x: box.x, y: both ? box.y - size / 2 - 0.5 : box.y });
     if (both) values.push({ text: value, x: box.x, y: box.y + size / 2 + 1 });
   }
+
+  for (const { row, ends: [x1, y1, x2, y2] } of scale.branchText ? mostLoaded(camera, branches, scale) : []) {
+    const text = scale.branchText(row);
+    const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 2;
+    const box = sheet.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 6, width, size));
+    if (box) values.push({ text, ...box });
+  }
+
   write(context, names, font(size), colour("soft-ink"));
   write(context, values, font(size, 600), colour("ink"));
 }
 
+// A label on every branch of a crowded view would hide those that matter.
+function mostLoaded(camera, branches, scale) {
+  const hasRoom = ([x1, y1, x2, y2]) =>
+    Math.hypot(x2 - x1, y2 - y1) >= BRANCH_LABEL_ROOM && camera.sees((x1 + x2) / 2, (y1 + y2) / 2);
+  return branches
+    .filter(({ ends, out }) => !out && hasRoom(ends))
+    .sort((a, b) => scale.branchRank(b.row) - scale.branchRank(a.row))
+    .slice(0, (camera.width * camera.height) / BRANCH_LABEL_AREA);
+}
+
 function around(x, y, clearance, width, height) {
   return SIDES.map(([right, down]) => {
-    const gap = right && down ? clearance * 0.7 : clearance;
+    const gap = right && down ? clearance - 2 : clearance;
     return { x: x + right * (gap + width / 2), y: y + down * (gap + height / 2), width, height };
   });
 }

@@ -6,62 +6,84 @@ import { selectedRelief } from "../store.js";
 import { strokeLine } from "./paint.js";
 
 const MOST_MARKS = 400; // of each sort in view, gravest first: more would be a blot, and slow
-const BADGE_RADIUS = 9;
+const PIN_RADIUS = 9; // pixels, of an alarm's badge and a control's tag
 
-export function paintMarks(context, camera, { grid, state, alarms, selection }) {
-  const pixel = (place) => {
+// Letters, because numerals on the diagram are priorities.
+export const tagLetter = (k) => String.fromCharCode(65 + k);
+
+// Where the marks go, which the labels need to know too: outlines around elements, and pins beside them.
+export function placeMarks(camera, { grid, state, alarms, selection }) {
+  const located = (place) => {
     const [x, y] = grid.point(place);
-    return [camera.left(x), camera.top(y)];
+    return { place, x: camera.left(x), y: camera.top(y) };
   };
   const inView = (things) =>
     things
-      .map((thing) => ({ thing, place: grid.locate(thing) }))
-      .filter(({ place }) => place && camera.sees(...pixel(place)))
+      .flatMap((thing) => {
+        const place = grid.locate(thing);
+        return place ? [{ thing, ...located(place) }] : [];
+      })
+      .filter(({ x, y }) => camera.sees(x, y))
       .slice(0, MOST_MARKS);
-  const outline = (place, gap, ink, width) => {
-    Object.assign(context, { strokeStyle: ink, lineWidth: width });
-    if (place.element === "branch") return casing(context, camera.segment(grid, place.row), gap);
-    context.beginPath();
-    context.arc(...pixel(place), camera.busRadius + gap, 0, 2 * Math.PI);
-    context.stroke();
+  const [outlines, pins] = [[], []];
+  const outline = (at, gap, ink, width) => outlines.push({ ...at, gap, radius: camera.busRadius + gap, ink, width });
+  // Pins at the same place stand in a row.
+  const pin = ({ place, x, y }, side, content) => {
+    const offset = (place.element === "branch" ? 4 : camera.busRadius + 3) + PIN_RADIUS;
+    const at = { x: x + side * offset, y: y - offset };
+    while (pins.some((other) => other.x === at.x && other.y === at.y)) at.x += side * 2 * PIN_RADIUS;
+    pins.push({ ...at, radius: PIN_RADIUS, ...content });
   };
 
-  for (const { place } of inView(state?.violations ?? [])) {
-    outline(place, 1, colour("high"), 2.5);
-    outline(place, 5, colour("high"), 1.5);
+  for (const at of inView(state?.violations ?? [])) {
+    outline(at, 1, "high", 2.5);
+    outline(at, 4.5, "high", 1.5);
   }
-  if (selection) outline(selection, 9, colour("focus"), 2.5);
-
-  selectedRelief().forEach(({ place }, rank, all) => {
-    outline(place, 5, colour("focus"), 1.5);
-    const [x, y] = pixel(place);
-    const sharing = all.slice(0, rank).filter((other) => String(pixel(other.place)) === String([x, y])).length;
-    paintTag(context, x - 16 - 17 * sharing, y - 16, rank + 1);
+  if (selection) outline(located(selection), 8, "focus", 2);
+  for (const at of inView(alarms)) pin(at, 1, { alarm: at.thing });
+  selectedRelief().forEach(({ place }, k) => {
+    outline(located(place), 4.5, "focus", 1.2);
+    pin(located(place), -1, { letter: tagLetter(k) });
   });
+  const attached = selection?.element === "bus" ? grid.neighbours(selection) : [];
+  return { outlines, pins, traced: attached.filter(({ element }) => element === "branch") };
+}
 
-  // The gravest is drawn last, so that it lies on top.
-  for (const { thing: alarm, place } of inView(alarms).reverse()) {
-    const [x, y] = pixel(place);
-    const offset = camera.busRadius + BADGE_RADIUS + 3;
-    paintBadge(context, x + offset, y - offset, BADGE_RADIUS, alarm.priority, alarm.standing !== "active");
+export function paintMarks(context, camera, grid, { outlines, pins, traced }) {
+  // A selected bus's branches, which a crowded view makes hard to follow.
+  Object.assign(context, { strokeStyle: colour("focus"), lineWidth: 7, globalAlpha: 0.16 });
+  for (const { row } of traced) strokeLine(context, camera.segment(grid, row));
+  context.globalAlpha = 1;
+  for (const { place, x, y, gap, radius, ink, width } of outlines) {
+    Object.assign(context, { strokeStyle: colour(ink), lineWidth: width });
+    if (place.element === "branch") {
+      paintCasing(context, camera.segment(grid, place.row), gap);
+      continue;
+    }
+    context.beginPath();
+    context.arc(x, y, radius, 0, 2 * Math.PI);
+    context.stroke();
+  }
+  // The gravest alarm is drawn last, so that it lies on top.
+  for (const { x, y, radius, alarm, letter } of [...pins].reverse()) {
+    if (alarm) paintBadge(context, x, y, radius, alarm.priority, alarm.standing !== "active");
+    else paintTag(context, x, y, radius - 1, letter);
   }
 }
 
 // A line on either side of a branch, which leaves the branch itself in sight.
-function casing(context, [x1, y1, x2, y2], gap) {
-  const aside = (gap * 0.7) / (Math.hypot(x2 - x1, y2 - y1) || 1);
+function paintCasing(context, [x1, y1, x2, y2], gap) {
+  const aside = gap / (Math.hypot(x2 - x1, y2 - y1) || 1);
   const [dx, dy] = [(y2 - y1) * aside, (x1 - x2) * aside];
   for (const side of [-1, 1]) strokeLine(context, [x1 + side * dx, y1 + side * dy, x2 + side * dx, y2 + side * dy]);
 }
 
-function paintTag(context, x, y, rank) {
+function paintTag(context, x, y, radius, letter) {
   context.beginPath();
-  context.arc(x, y, 8, 0, 2 * Math.PI);
+  context.arc(x, y, radius, 0, 2 * Math.PI);
   context.fillStyle = colour("focus");
   context.fill();
-  Object.assign(context, { fillStyle: colour("raised"), font: font(11, 600), textAlign: "center", textBaseline: "middle" });
-  context.fillText(tagLetter(rank), x, y + 0.5);
+  Object.assign(context, { font: font(11, 600), textAlign: "center", textBaseline: "middle" });
+  context.fillStyle = colour("raised");
+  context.fillText(letter, x, y + 0.5);
 }
-
-// Letters, because numerals on the diagram are priorities.
-export const tagLetter = (rank) => String.fromCharCode(64 + rank);

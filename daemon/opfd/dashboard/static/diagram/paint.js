@@ -4,16 +4,16 @@ import { colour } from "../dom.js";
 import { clamp } from "./camera.js";
 import { paintLabels } from "./labels.js";
 
-const LINE = "#a3adb7";
+const [LINE, TRUNK_LINE] = ["#aeb7c0", "#87939f"];
 const PLAIN_BUS = "#fafafa";
 // Pixels between neighbouring buses from which each kind of detail is drawn.
 const OUTLINES_FROM = 13;
-const SYMBOLS_FROM = 24;
-const LABELS_FROM = 22;
-const SYMBOL_ROOM = 34; // pixels of a branch's length
+const SYMBOLS_FROM = 34;
+export const LABELS_FROM = 22;
+const SYMBOL_ROOM = 32; // pixels of a branch's length
 
 // Returns how many elements it drew.
-export function paintGrid(context, camera, grid, state, scale) {
+export function paintGrid(context, camera, { grid, state }, scale, marks) {
   const [buses, branches] = [[], []];
   for (let row = 0; row < grid.size("bus"); row++) {
     const [x, y] = [camera.left(grid.buses.x[row]), camera.top(grid.buses.y[row])];
@@ -23,10 +23,10 @@ export function paintGrid(context, camera, grid, state, scale) {
     const ends = camera.segment(grid, row);
     if (camera.sees(...ends)) branches.push({ row, ends, out: state?.branches.in_service[row] === 0 });
   }
-  paintBranches(context, camera, branches, scale);
+  paintBranches(context, camera, branches, grid, scale);
   if (camera.scale >= SYMBOLS_FROM) paintSymbols(context, branches, grid, state);
   paintBuses(context, camera, buses, grid, scale);
-  if (camera.scale >= LABELS_FROM) paintLabels(context, camera, buses, branches, grid, scale);
+  if (camera.scale >= LABELS_FROM) paintLabels(context, camera, { buses, branches, marks }, grid, scale);
   return buses.length + branches.length;
 }
 
@@ -48,12 +48,14 @@ export function strokeLine(context, [x1, y1, x2, y2]) {
   context.stroke();
 }
 
-function paintBranches(context, camera, branches, scale) {
-  const width = clamp(camera.scale / 26, 0.45, 1.6);
+function paintBranches(context, camera, branches, grid, scale) {
+  const width = clamp(camera.scale / 20, 0.45, 1.6);
   const live = branches.filter(({ out }) => !out);
-  for (const [shade, group] of byShade(live, scale.branchShade)) {
-    context.strokeStyle = scale.shades[shade] ?? LINE;
-    context.lineWidth = width * (shade < 0 ? 1 : 0.9 + 2.4 * (shade / (scale.shades.length - 1)) ** 2);
+  for (const [shade, group] of byShade(live, scale.branchShade ?? ((row) => grid.isTrunk[row]))) {
+    const plain = shade ? [TRUNK_LINE, 1.35] : [LINE, 0.9];
+    const weight = 0.9 + 2.4 * (shade / (scale.shades.length - 1)) ** 2;
+    const [ink, factor] = scale.branchShade ? [scale.shades[shade], weight] : plain;
+    Object.assign(context, { strokeStyle: ink, lineWidth: width * factor });
     for (const { ends } of group) strokeLine(context, ends);
   }
   context.strokeStyle = colour("ink");

@@ -5,9 +5,10 @@ import { brief, number } from "../format.js";
 import { clamp } from "./camera.js";
 
 const LOW_TO_HIGH = ["#8a6a45", "#a98f70", "#c8b8a3", "#e4ded5", "#fafafa", "#d3dce5", "#a6b8ca", "#7590ab", "#45678a"];
-const LIGHT_TO_DARK = ["#fafafa", "#e2e7ec", "#c9d3dd", "#afbecd", "#94a8bc", "#7991aa", "#5e7996", "#456180", "#2d4764"];
+const LIGHT_TO_DARK = ["#d9e0e7", "#c4cfda", "#aebdcc", "#97aabe", "#8097af", "#69839e", "#536f8d", "#3d5978", "#27405e"];
 const LOADING = ["#c5cbd1", "#b8c0c8", "#a9b3be", "#98a5b2", "#8595a6", "#708398", "#597089", "#405975", "#223a56"];
 const FLAT_PRICES = 0.02; // of their level: a smaller spread is rounding, and should look flat
+const FENCE = 2; // spreads of the middle half of the prices, beyond which a price is off the scale
 const ORDINARY_BAND = [0.9, 1.1]; // per unit, for a bus that has no voltage limits
 
 const shadeOf = (share, shades) => clamp(Math.floor(share * shades.length) || 0, 0, shades.length - 1);
@@ -35,6 +36,7 @@ function branchLoading(grid, state) {
     legend: ["Loading, of rating", "0%", "100%"],
     shades: LOADING,
     branchShade: (row) => shadeOf(loading(state, row) / 100, LOADING),
+    branchRank: (row) => loading(state, row) || 0,
     branchText: (row) =>
       isRated(state, row) ? `${number(loading(state, row))}%` : `${number(state.branches.s_mva[row])} MVA`,
   };
@@ -44,12 +46,17 @@ function price(grid, state) {
   const { price_p: prices, vm_pu: vm } = state.buses;
   // A few buses behind a congested line would otherwise take up the whole scale.
   const sorted = prices.filter((_, row) => vm[row] > 0).sort();
-  const outliers = Math.floor(sorted.length / 50);
-  const [least, most] = [sorted[outliers], sorted.at(-1 - outliers)];
+  const [lower, upper] = [sorted[sorted.length >> 2], sorted.at(-1 - (sorted.length >> 2))];
+  const fence = FENCE * Math.max(upper - lower, FLAT_PRICES * Math.abs(upper));
+  const [least, most] = [Math.max(sorted[0], lower - fence), Math.min(sorted.at(-1), upper + fence)];
   const span = Math.max(most - least, FLAT_PRICES * Math.abs(most), Number.EPSILON);
   const low = (least + most - span) / 2;
   return {
-    legend: [`Price, ${grid.priceUnit}`, brief(low), brief(low + span)],
+    legend: [
+      `Price, ${grid.priceUnit}${state.violations.length ? ", with penalties" : ""}`,
+      `${least > sorted[0] ? "≤ " : ""}${brief(low)}`,
+      `${most < sorted.at(-1) ? "≥ " : ""}${brief(low + span)}`,
+    ],
     shades: LIGHT_TO_DARK,
     busShade: (row) => shadeOf((prices[row] - low) / span, LIGHT_TO_DARK),
     busText: (row) => brief(prices[row]),

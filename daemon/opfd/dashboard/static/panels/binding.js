@@ -26,6 +26,10 @@ export function startBinding() {
   follow(["state", "selection"], () => {
     const { binding = [], binding_count: all = 0 } = store.state ?? {};
     rows.show(binding, store.state ? "No limit binds" : "No solution");
-    setText(byId("binding-count"), all > binding.length ? `the dearest ${number(binding.length)} of ${number(all)}` : "");
+    const notes = [
+      all > binding.length && `The dearest ${number(binding.length)} of ${number(all)}.`,
+      store.state?.violations.length && "Savings include the penalty of what is exceeded.",
+    ];
+    setText(byId("binding-note"), notes.filter(Boolean).join(" "));
   });
 }

@@ -11,8 +11,10 @@ const CONTROLS = { power: "real power", reactive: "reactive power", shift: "phas
 
 function reliefTexts({ rank, place, direction, control, value, bound, unit, at_bound: atBound }) {
   const move = `${capital(direction)} ${CONTROLS[control] ?? control}`;
-  const room = atBound ? "at its bound" : bound === null ? "no bound" : `bound ${quantity(bound, unit)}`;
-  return [tagLetter(rank), store.grid.nameOf(place), `${move}: ${quantity(value, unit)}, ${room}`];
+  const stop = direction === "raise" ? "max" : "min";
+  const room = bound === null ? "" : `, ${stop} ${quantity(bound, unit)}`;
+  const now = atBound ? `at its ${stop}, ${quantity(bound, unit)}` : `now ${quantity(value, unit)}${room}`;
+  return [tagLetter(rank), store.grid.nameOf(place), `${move}: ${now}`];
 }
 
 // The alarm stays selected while the operator walks from it to its controls and neighbours.
@@ -43,7 +45,7 @@ function renderAlarm() {
   if (!alarm) return;
   byId("details-alarm").dataset.priority = alarm.priority;
   setText(byId("details-alarm-text"), capital(alarm.text));
-  relief.show(selectedRelief().map((control, k) => ({ ...control, rank: k + 1 })), "None is known.");
+  relief.show(selectedRelief().map((control, rank) => ({ ...control, rank })), "None is known.");
   related.show(others.filter(({ place }) => place));
 }
 
@@ -62,9 +64,10 @@ function render() {
   panel.hidden = !selection;
   if (!selection) return;
   const levels = new Set(grid.ends(selection).map((bus) => grid.buses.base_kv[bus]).filter(Boolean));
-  const voltage = levels.size ? ` · ${[...levels].map((kv) => number(kv, kv % 1 ? 1 : 0)).join("/")} kV` : "";
-  setText(byId("details-name"), grid.nameOf(selection));
-  setText(byId("details-kind"), grid.number(selection) + voltage);
+  const voltage = levels.size ? `${[...levels].map((kv) => number(kv, kv % 1 ? 1 : 0)).join("/")} kV` : "";
+  const [name, numbered] = [grid.nameOf(selection), grid.number(selection)];
+  setText(byId("details-name"), name);
+  setText(byId("details-kind"), [!name.startsWith(numbered) && numbered, voltage].filter(Boolean).join(" · "));
   renderAlarm();
   renderFacts();
   neighbours.show(grid.neighbours(selection), "Nothing");

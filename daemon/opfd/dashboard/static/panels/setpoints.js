@@ -33,9 +33,10 @@ function build() {
     const { grid, state } = store;
     const share = high > low ? clamp((value - low) / (high - low) || 0, 0, 1) : 1;
     const digits = unit === "pu" ? 3 : high - low < 20 && !Number.isInteger(high + low) ? 1 : 0;
-    const isRunningUnit = !kind && !out;
+    const [isRunningUnit, q] = [!kind && !out, state.gens.q_mvar[place.row]];
     element.title = `${kind ? `${kind}: ` : ""}${grid.nameOf(place)}`;
     element.classList.toggle("out", out);
+    element.classList.toggle("fixed", low === high);
     element.setAttribute("aria-current", isSelected(place));
     setText(name, element.title);
     setText(setpoint, out ? "out" : quantity(value, unit));
@@ -44,7 +45,7 @@ function build() {
     lowest.classList.toggle("reached", Number.isFinite(high - low) && share < AT_BOUND);
     highest.classList.toggle("reached", share > 1 - AT_BOUND);
     bar.style.width = `${100 * share}%`;
-    setText(reactive, isRunningUnit ? number(state.gens.q_mvar[place.row], 1) : "");
+    setText(reactive, isRunningUnit ? number(q, Math.abs(q) < 1000 ? 1 : 0) : "");
     setText(voltage, isRunningUnit ? number(state.gens.vm_pu[place.row], 3) : "");
   }
   return { element, fill };

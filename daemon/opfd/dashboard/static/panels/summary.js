@@ -27,7 +27,7 @@ function renderTiles() {
   }
   const change = byId("change-mode");
   change.hidden = !(mayCommand() && link.live && summary);
-  setText(change, summary?.mode === "closed_loop" ? "Open…" : "Close…");
+  setText(change, summary?.mode === "closed_loop" ? "Open loop…" : "Close loop…");
 }
 
 function renderHeader() {

@@ -57,7 +57,9 @@ function draw({ key, unit, fromZero }, plot, canvas, readout, pointerLeft) {
 
   const pointed = pointerLeft === null ? -1 : ages.findIndex((age) => x(age) >= pointerLeft);
   const k = pointed < 0 ? values.length - 1 : pointed;
-  setText(readout, `${brief(values[k])} ${unit}${pointed < 0 ? "" : `, ${duration(ages[k])} ago`}`);
+  const reading = `${values[k] < 100 ? brief(values[k]) : number(values[k])} ${unit}`;
+  const when = pointed < 0 ? "" : `, ${duration(ages[k])} ago`;
+  setText(readout, Number.isFinite(values[k]) ? reading + when : "–");
   context.beginPath();
   context.arc(x(ages[k]), y(values[k]), 2.5, 0, 2 * Math.PI);
   context.fillStyle = colour("ink");
