@@ -1,0 +1,38 @@
+import os
+
+import pytest
+
+from operators import chromium
+from operators.rig import running_dashboard, running_grid
+
+
+@pytest.fixture(scope="session")
+def shared_grid():
+    with running_grid() as grid:
+        yield grid
+
+
+@pytest.fixture
+def grid(shared_grid):
+    shared_grid.reset()
+    return shared_grid
+
+
+@pytest.fixture(scope="session")
+def site(shared_grid):
+    with running_dashboard(shared_grid.endpoints, "--allow-commands") as site:
+        yield site
+
+
+@pytest.fixture(scope="session")
+def read_only_site(shared_grid):
+    with running_dashboard(shared_grid.endpoints) as site:
+        yield site
+
+
+@pytest.fixture(scope="session")
+def browser():
+    if chromium.MISSING:
+        (pytest.fail if os.environ.get("OPFD_REQUIRE_BROWSER") else pytest.skip)(chromium.MISSING)
+    with chromium.chromium() as driver:
+        yield driver

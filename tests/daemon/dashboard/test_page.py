@@ -1,0 +1,257 @@
+"""The page in headless Chromium, against a real daemon."""
+
+import signal
+import time
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import pytest
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.by import By
+
+from operators.rig import MINE, MINE_ALARM, running_dashboard, running_grid, wait_for
+from opfd.builtin import DEMO_CASE
+
+ALARM_ROW = f'[data-id="{MINE_ALARM}"]'
+VISIBLE_TEXTS = """
+const found = [...document.querySelectorAll(arguments[0])];
+return found.filter((element) => element.checkVisibility()).map((element) => element.innerText);
+"""
+# Counts a canvas's pixels that are drawn on, and those of a strong colour.
+PIXELS = """
+const canvas = document.querySelector(arguments[0]);
+const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+let [drawn, strong] = [0, 0];
+for (let k = 0; k < data.length; k += 4) {
+  if (data[k + 3] < 200) continue;
+  drawn++;
+  strong += Math.max(data[k], data[k + 1], data[k + 2]) - Math.min(data[k], data[k + 1], data[k + 2]) > 120;
+}
+return { drawn, strong };
+"""
+
+
+class Page:
+    def __init__(self, driver):
+        self.driver = driver
+
+    def open(self, url):
+        self.driver.get(url)
+        self.wait_until(stale=False)
+        self.sees("#setpoint-rows", "MW")
+        return self
+
+    def text(self, selector):
+        return "\n".join(self.driver.execute_script(VISIBLE_TEXTS, selector))
+
+    def sees(self, selector, words):
+        wait_for(lambda: words in self.text(selector), f"{words!r} in {selector}")
+
+    def wait_until(self, *, stale):
+        wait_for(lambda: bool(self.driver.find_elements(By.CSS_SELECTOR, "body.stale")) == stale, f"{stale=}")
+
+    def find(self, selector):
+        return wait_for(lambda: self.driver.find_elements(By.CSS_SELECTOR, selector), selector)[0]
+
+    def press(self, label):
+        path = f'//button[normalize-space()="{label}"]'
+        wait_for(lambda: [each for each in self.driver.find_elements(By.XPATH, path) if each.is_displayed()])[
+            0
+        ].click()
+
+    def type(self, *keys):
+        ActionChains(self.driver).send_keys(*keys).perform()
+
+    def pixels(self, selector):
+        return self.driver.execute_script(PIXELS, selector)
+
+    def picture(self):
+        """The diagram, once what was asked of it has been drawn."""
+        script = (
+            "requestAnimationFrame(() => requestAnimationFrame(() => arguments[1](arguments[0].toDataURL())))"
+        )
+        return self.driver.execute_async_script(script, self.find("#grid-layer"))
+
+
+@pytest.fixture
+def page(browser):
+    browser.get_log("browser")
+    yield Page(browser)
+    # A script's error or a breach of the content security policy; a lost connection is no fault.
+    faults = [entry for entry in browser.get_log("browser") if entry["source"] != "network"]
+    browser.get("about:blank")
+    assert [fault["message"] for fault in faults if fault["level"] == "SEVERE"] == []
+
+
+@contextmanager
+def frozen(child):
+    child.process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        child.process.send_signal(signal.SIGCONT)
+
+
+def test_a_late_joiner_has_the_four_answers_and_every_panel_without_a_new_tick(grid, page):
+    state = grid.send()
+    with running_dashboard(grid.endpoints) as site:
+        page.open(site.url)
+        page.sees("#tile-limits", "Within limits")
+        page.sees("#tile-loop", "Open")
+        page.sees("#tile-age", " s")
+        page.sees("#tile-cost", f"{state['cost']:,.0f} $/h")
+        page.sees("#alarms", "No alarms")
+        page.sees(
+            "#setpoint-rows .row:nth-child(3)", f"Highfell Hydro\n{state['gens']['p_mw'][2]:.1f} MW\n20\n200"
+        )
+        page.sees("#setpoint-rows", "Tap: Northgate 230/115 kV")
+        page.sees("#binding-rows", "Windy Ridge Wind\nPower max 80.0 MW")
+        page.sees("#trend-load_mw", f"{state['load_mw']:.0f} MW")
+        wait_for(lambda: "\N{EN DASH}" not in page.text("#trends output"))
+        assert page.pixels("#grid-layer")["drawn"] > 5000
+        assert page.pixels("#grid-layer")["strong"] == page.pixels("#mark-layer")["drawn"] == 0
+
+
+def test_an_alarm_leads_to_its_place_and_to_the_controls_that_would_relieve_it(grid, site, page):
+    page.open(site.url)
+    relief = grid.overload_mine()["relief"]
+    page.sees("#tile-limits", "exceeded")
+    page.sees(ALARM_ROW, "not acknowledged")
+    wait_for(lambda: page.pixels("#mark-layer")["strong"] > 50)
+    page.find(f"{ALARM_ROW} .text").click()
+    page.sees("#details-name", "Dale Head Mine")
+    page.sees("#relief-rows .row:first-child", f"{relief[0]['direction'].capitalize()} ")
+    page.find("#relief-rows .row").click()
+    noun = {"bus": "Bus", "gen": "Unit", "branch": "Branch"}[relief[0]["element"]]
+    page.sees("#details-kind", f"{noun} {relief[0]['element_id']} ")
+
+
+def test_an_alarm_is_acknowledged_and_shelved_from_the_keyboard(grid, site, page):
+    grid.overload_mine()
+    page.open(site.url).sees("#alarm-rows .row:first-child", "Dale Head Mine")
+    assert "token" not in page.driver.current_url
+    page.type("a", Keys.ENTER)
+    page.sees("#details-name", "Dale Head Mine")
+    page.type(Keys.TAB, Keys.ENTER)
+    wait_for(lambda: grid.alarms()[MINE_ALARM]["acknowledged"])
+    page.sees(ALARM_ROW, "· acknowledged")
+    page.type(Keys.TAB, Keys.ENTER)
+    page.sees("#question", "for how long")
+    page.type(Keys.TAB, Keys.ENTER)
+    shelved = wait_for(lambda: grid.alarms("shelved").get(MINE_ALARM))
+    assert shelved["shelved_until"] - time.time() == pytest.approx(15 * 60, abs=90)
+    page.sees(ALARM_ROW, "shelved until")
+    page.sees("#tile-limits", "exceeded")
+    page.press("Unshelve")
+    wait_for(lambda: MINE_ALARM in grid.alarms())
+
+
+def test_a_cleared_alarm_stays_until_it_is_acknowledged(grid, site, page):
+    page.open(site.url)
+    grid.overload_mine()
+    grid.relieve_mine()
+    page.sees(ALARM_ROW, "cleared at")
+    page.find(f"{ALARM_ROW} button").click()
+    wait_for(lambda: not page.text(ALARM_ROW))
+
+
+def test_the_loop_is_closed_only_after_a_second_thought(grid, site, page):
+    page.open(site.url).press("Close loop…")
+    page.type(Keys.ENTER)
+    wait_for(lambda: not page.text("#question"))
+    assert grid.ask("status")["status"]["mode"] == "advisory"
+    page.press("Close loop…")
+    page.press("Close the loop")
+    page.sees("#tile-loop", "Closed")
+    assert grid.ask("status")["status"]["mode"] == "closed_loop"
+
+
+def test_a_refused_command_is_shown(grid, site, page):
+    grid.overload_mine()
+    page.open(f"{site.origin}/?token=wrong").press("Ack")
+    page.sees("#notice", "needs the dashboard's token")
+
+
+def test_a_read_only_page_offers_no_commands(grid, read_only_site, page):
+    grid.overload_mine()
+    page.open(read_only_site.url).sees(ALARM_ROW, "Dale Head Mine")
+    assert page.text("#access") == "Read-only"
+    assert page.text(".alarm button, #change-mode") == ""
+
+
+@pytest.mark.parametrize(
+    ("query", "found"),
+    [("17", "Bus 17 "), ("MINE dale", "Bus 30 "), ("unit 3", "Unit 3 "), ("9-10", "Branch 38 ")],
+)
+def test_search_finds_by_name_and_by_number(site, page, query, found):
+    page.open(site.url).type("/", query, Keys.ENTER)
+    page.sees("#details-kind", found)
+    page.type(Keys.ESCAPE)
+    assert page.text("#details") == ""
+
+
+def test_the_diagram_pans_zooms_and_changes_its_view(grid, site, page):
+    page.open(site.url).sees("#tile-limits", "Within limits")
+    pictures = [page.picture()]
+    for keys in (["2"], ["3"], ["+"], ["d", Keys.ARROW_LEFT]):
+        page.type(*keys)
+        pictures.append(page.picture())
+    page.sees("#legend", "Price, $/MWh")
+    diagram = page.find("#diagram")
+    ActionChains(page.driver).drag_and_drop_by_offset(diagram, 80, 40).perform()
+    pictures.append(page.picture())
+    assert len(set(pictures)) == len(pictures)
+
+    # Once zoomed, a search brings its find to the centre, where a click then meets it.
+    page.type("/", "Harbour", Keys.ENTER, Keys.ESCAPE)
+    page.picture()
+    diagram.click()
+    page.sees("#details-name", "Harbour")
+
+
+def test_names_from_a_case_stay_text_and_a_reload_brings_the_new_network(tmp_path, page):
+    name = '<img src=x onerror="document.title=1"><b>Mine'
+    case = tmp_path / "case.m"
+    case.write_text(DEMO_CASE.read_text())
+    with running_grid(case) as grid, running_dashboard(grid.endpoints) as site:
+        page.open(site.url)
+        case.write_text(DEMO_CASE.read_text().replace("Dale Head Mine", name).replace("Highfell Hydro", name))
+        assert grid.ask("reload")["ok"]
+        grid.overload_mine()
+        page.sees("#setpoint-rows", name)
+        page.sees(ALARM_ROW, "<img src=x")
+        page.type("/", str(MINE))
+        page.sees("#matches", name)
+        page.type(Keys.ENTER)
+        page.sees("#details-name", name)
+        assert page.driver.find_elements(By.CSS_SELECTOR, "img, b") == []
+
+
+def test_a_page_that_loses_the_daemon_looks_stale_and_recovers_with_the_next(page):
+    with running_grid() as grid, running_dashboard(grid.endpoints, "--allow-commands") as site:
+        grid.overload_mine()
+        page.open(site.url).sees("#tile-limits", "exceeded")
+        grid.daemon.child.process.kill()
+        page.sees("#stale-banner", "STALE: no word from the daemon")
+        assert page.text(".tile .answer").splitlines() == ["Not known"] * 4
+        assert page.driver.title.startswith("STALE")
+        assert not page.find(f"{ALARM_ROW} button").is_enabled()
+        with running_grid(endpoints=grid.endpoints, feed_timeout_s=1.0) as again:
+            again.send()
+            page.wait_until(stale=False)
+            page.sees("#tile-age", "the feed is lost")
+            page.sees("#tile-limits", "within limits when the feed was lost")
+            assert page.text(ALARM_ROW) == ""
+
+
+def test_a_page_that_loses_the_dashboard_looks_stale_and_recovers(grid, page):
+    with running_dashboard(grid.endpoints) as site:
+        page.open(site.url)
+        with frozen(site.child):
+            page.sees("#stale-banner", "STALE: no contact with the dashboard")
+        page.wait_until(stale=False)
+    page.wait_until(stale=True)
+    grid.overload_mine()
+    with running_dashboard(grid.endpoints, http=urlsplit(site.url).netloc):
+        page.wait_until(stale=False)
+        page.sees(ALARM_ROW, "Dale Head Mine")

@@ -1,0 +1,65 @@
+"""The four answers must never sound better than the facts."""
+
+import pytest
+
+from opfd.dashboard.summary import summarize
+
+STATUS = {
+    "ready": True,
+    "mode": "closed_loop",
+    "suspended": None,
+    "solve_status": "optimal",
+    "solving_s": None,
+    "telemetry_age_s": 0.42,
+    "feed_lost": False,
+    "held_points": 0,
+    "accepted": 5,
+    "rejected": 0,
+}
+STATE = {"status": "optimal", "cost": 12345.6, "load_mw": 600.0, "losses_mw": 9.0, "violations": []}
+
+
+def violated(*kinds):
+    return {"status": "violated", "violations": [{"kind": kind, "element_id": 7, "value": 2.5} for kind in kinds]}
+
+
+def test_a_healthy_loop_shows_nothing_abnormal():
+    summary = summarize(STATUS, STATE)
+    assert [answer.text for answer in summary] == ["Within limits", "Closed", "0.4 s", "12,346 $/h"]
+    assert {answer.level for answer in summary} == {"normal"}
+
+
+@pytest.mark.parametrize(
+    ("status", "state", "question", "text", "level"),
+    [
+        ({}, violated("overload"), "limits", "1 limit exceeded", "alarm"),
+        (
+            {},
+            violated("voltage_low", "angle") | {"status": "partial"},
+            "limits",
+            "2 limits exceeded",
+            "alarm",
+        ),
+        ({}, violated("overload", "load_unserved", "load_unserved"), "limits", "5.0 MW unserved", "alarm"),
+        ({"solve_status": "failed"}, {}, "limits", "No solution", "alarm"),
+        ({"solve_status": "failed"}, {}, "cost", "Not known", "normal"),
+        ({"feed_lost": True}, {}, "limits", "Not known", "warning"),
+        ({"feed_lost": True}, violated("overload"), "limits", "Not known", "alarm"),
+        ({"solving_s": 40.0}, {}, "limits", "Within limits", "warning"),
+        ({"mode": "advisory"}, {}, "loop", "Open", "normal"),
+        ({"mode": "advisory", "suspended": "the feed was lost"}, {}, "loop", "Suspended", "alarm"),
+        ({"telemetry_age_s": None}, {}, "loop", "Closed", "warning"),
+        ({"telemetry_age_s": None}, {}, "age", "No telemetry", "warning"),
+        ({"telemetry_age_s": 600.0, "feed_lost": True}, {}, "age", "10 min", "alarm"),
+        ({"held_points": 3}, {}, "age", "0.4 s", "warning"),
+    ],
+)
+def test_trouble_shows_in_its_answer(status, state, question, text, level):
+    answer = getattr(summarize(STATUS | status, STATE | state), question)
+    assert (answer.text, answer.level) == (text, level)
+
+
+def test_nothing_is_claimed_before_the_first_solution():
+    summary = summarize(STATUS | {"ready": False, "solve_status": None}, None)
+    assert summary.limits.text.startswith("Not known")
+    assert summary.cost.text == "Not known"

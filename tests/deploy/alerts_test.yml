@@ -1,0 +1,53 @@
+# For `promtool test rules`: a healthy daemon raises nothing, and each fault raises its alert.
+rule_files: [../../deploy/alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: healthy
+    interval: 1m
+    input_series:
+      - {series: 'up{job="opfd"}', values: 1x30}
+      - {series: 'process_start_time_seconds{job="opfd"}', values: 100x30}
+      - {series: opfd_ready, values: 0 0 1x28}
+      - {series: opfd_suspended, values: 0x30}
+      - {series: opfd_feed_lost, values: 0x30}
+      - {series: opfd_storage_failed, values: 0x30}
+      - {series: opfd_held_points, values: 0x20 3x10}
+      - {series: opfd_alarms_unacknowledged, values: 0x20 1x10}
+      - {series: 'opfd_alarms_active{priority="high"}', values: 0x30}
+      - {series: 'opfd_alarms_active{priority="low"}', values: 2x30}
+      - {series: 'opfd_solves_total{status="failed"}', values: 4x30}
+      - {series: 'opfd_solves_total{status="optimal"}', values: 0+60x30}
+      - {series: 'opfd_telemetry_messages_total{outcome="accepted"}', values: 0+600x30}
+      - {series: 'opfd_telemetry_messages_total{outcome="rejected"}', values: 0+1x30}
+      - {series: 'opfd_tick_seconds_bucket{le="0.1"}', values: 0+60x30}
+      - {series: 'opfd_tick_seconds_bucket{le="+Inf"}', values: 0+60x30}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 5m, exp_samples: []}
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 30m, exp_samples: []}
+
+  - name: every fault at once
+    interval: 1m
+    input_series:
+      - {series: 'up{job="opfd"}', values: 0x30}
+      - {series: 'process_start_time_seconds{job="opfd"}', values: 100x20 200x10}
+      - {series: opfd_ready, values: 0x30}
+      - {series: opfd_suspended, values: 1x30}
+      - {series: opfd_feed_lost, values: 1x30}
+      - {series: opfd_storage_failed, values: 1x30}
+      - {series: opfd_held_points, values: 3x30}
+      - {series: opfd_alarms_unacknowledged, values: 1x30}
+      - {series: 'opfd_alarms_active{priority="high"}', values: 1x30}
+      - {series: 'opfd_solves_total{status="failed"}', values: 0+1x30}
+      - {series: 'opfd_telemetry_messages_total{outcome="accepted"}', values: 0+60x30}
+      - {series: 'opfd_telemetry_messages_total{outcome="rejected"}', values: 0+3x30}
+      - {series: 'opfd_tick_seconds_bucket{le="1"}', values: 0+50x30}
+      - {series: 'opfd_tick_seconds_bucket{le="5"}', values: 0+60x30}
+      - {series: 'opfd_tick_seconds_bucket{le="+Inf"}', values: 0+60x30}
+    promql_expr_test:
+      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 12}]}
+
+  - name: never scraped
+    interval: 1m
+    input_series: []
+    promql_expr_test:
+      - {expr: 'count(ALERTS{alertname="OpfdDown", alertstate="firing"})', eval_time: 5m, exp_samples: [{labels: "{}", value: 1}]}
