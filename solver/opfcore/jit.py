@@ -1,7 +1,7 @@
 """Compiles kernels with numba, and keeps them in a cache that belongs to the user.
 
 The cache is not beside the source, so that a read-only install starts quickly too. Its folder is
-named by a digest of every kernel's source: numba alone would miss a change in a kernel's callee.
+named by a digest of every kernel's source: numba alone would miss a change in a callee or a constant.
 """
 
 import getpass
@@ -43,7 +43,12 @@ def _compiled(function: Function, **options: bool) -> Function:
 
 def inlined(function: Function) -> Function:
     """A piece of a kernel, compiled into each of its callers."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(
+        Function,
+        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(
+            function
+        ),
+    )
 
 
 @cache
@@ -51,7 +56,7 @@ def _cache_folder() -> Path | None:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source = path.read_bytes()
-        if b"from opfcore.jit import" in source or b"from numba" in source:
+        if b"from opfcore.jit import" in source or b"from numba" in source or path.name == "tuning.py":
             digest.update(source)
     for root in _cache_roots():
         folder = root / f"kernels-{digest.hexdigest()[:16]}"

@@ -13,7 +13,7 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.jit import kernel
 from opfcore.newton.layout import Pull
-from opfcore.newton.limits import NO_CAP, Rows
+from opfcore.newton.limits import NO_CAP, Rows, give
 
 
 class Interior(NamedTuple):
@@ -28,34 +28,50 @@ class Interior(NamedTuple):
     de: Floats
 
 
-def interior_start(rows: Rows, x: Floats, mu: float, least_slack: Floats) -> Interior:
+def interior_start(rows: Rows, x: Floats, mu: float, least_slack: float) -> Interior:
+    """Every product equal to mu. A bound starts at its true distance, a soft limit at `least_slack` or more."""
     state = Interior(*np.zeros((len(Interior._fields), len(rows.index))))
-    state.t[:] = np.maximum(rows.bound - rows.sign * x[rows.index], least_slack)
-    state.z[:] = np.minimum(mu / state.t, rows.cap / 2)
-    state.r[:] = rows.cap - state.z
-    state.e[:] = (rows.cap < NO_CAP) * mu / state.r
+    _centre(rows, state, x, mu, least_slack)
     return state
 
 
 @kernel
-def weigh(rows: Rows, state: Interior, x: Floats, pull: Pull, stiffness: float) -> tuple[float, float]:
-    """Set the pull for the predictor, which aims at mu = 0. Returns the products' sum and the worst residual."""
+def _centre(rows: Rows, state: Interior, x: Floats, mu: float, least_slack: float) -> None:
+    for row in range(len(state.t)):
+        room, cap = rows.bound[row] - rows.sign[row] * x[rows.index[row]], rows.cap[row]
+        if cap < NO_CAP or rows.compliance[row] > 0:
+            room = max(room, least_slack)
+        # The slack for which t - e = room.
+        half = mu / cap
+        state.t[row] = half + room / 2 + np.sqrt(half * half + room * room / 4)
+        state.z[row] = mu / state.t[row]
+        state.r[row] = cap - state.z[row]
+        state.e[row] = mu / state.r[row] if cap < NO_CAP else 0.0
+
+
+@kernel
+def weigh(rows: Rows, state: Interior, x: Floats, pull: Pull) -> tuple[float, float, float]:
+    """Set the pull for the predictor, which aims at mu = 0.
+
+    Returns the products' sum, the worst residual, and what the excesses pay.
+    """
     t, z, e, r, weight, gap = state.t, state.z, state.e, state.r, state.weight, state.gap
     pull.multiplier[:] = 0.0
     pull.weight[:] = 0.0
     pull.force[:] = 0.0
-    products = worst = 0.0
+    products = worst = penalty = 0.0
     for row in range(len(t)):
         at = rows.index[row]
         gap[row] = rows.sign[row] * x[at] - rows.bound[row] - rows.compliance[row] * z[row]
         both = z[row] * r[row]
-        weight[row] = both / (t[row] * r[row] + e[row] * z[row] + (rows.compliance[row] + rows.gain[row] / stiffness) * both)
+        weight[row] = both / (t[row] * r[row] + e[row] * z[row] + give(rows, row, z[row]) * both)
         pull.multiplier[at] += rows.sign[row] * z[row]
         pull.weight[at] += weight[row]
         pull.force[at] += rows.sign[row] * weight[row] * gap[row]
         products += t[row] * z[row] + e[row] * r[row]
         worst = max(worst, gap[row] - e[row])
-    return products, worst
+        penalty += e[row] * z[row]
+    return products, worst, penalty
 
 
 @kernel

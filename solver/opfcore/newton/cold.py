@@ -11,17 +11,27 @@ from opfcore.newton.model import Model
 from opfcore.newton.start import place_start
 from opfcore.newton.system import Progress, System
 
-DEBUG = False
+MOST_CYCLES = 150
+START_SLACK = 1.0  # per unit: a soft limit starts as if this far away, so that the first steps are long
+LEAST_CURVATURE = 1e-8  # of a source: keeps the pivot of one with a straight cost and no bounds off zero
+EXCESS = 3e-5  # per unit: the most by which a limit that holds is passed at the end
+GRADIENT = 1e-5  # of the objective: what the Lagrangian's gradient may still promise at the end
+PENALTY_SLOPPINESS = 10.0  # penalties need not be as exact as costs, and at their prices cannot be
+CORRECTOR_WORTH = 0.5  # of the predictor's length: a shorter step drops its second-order term
+SHORT_STEP = 0.1  # after one, the added curvature does not decay
+STALLED_STEP, STALLED_CYCLES = 1e-2, 20  # so many such steps in a row end the attempt
+FLAT_CYCLES = 3  # at the optimum with the flow still open: the point is sliding along a flat valley
+CLOSE_MISMATCH, CLOSE_GAP = 1e-2, 1e-3  # from here on, warm cycles can take over
 
 
 class Temper(NamedTuple):
+    """One way to run the cycles. Prices and mu are relative to the dear units' cost, except a mu of one."""
+
     start_mu: float
     to_boundary: float  # the share of the way to a boundary that one step may go
     least_fall: float  # the least share of mu that a cycle aims to keep
-
-
-BOLD = Temper(start_mu=1.0, to_boundary=0.995, least_fall=0.0)
-CAUTIOUS = Temper(start_mu=100.0, to_boundary=0.95, least_fall=0.2)
+    most_level: float  # the mean price at which the attempt is given up for the next
+    shedding: bool = False
 
 
 class ColdCycles:
@@ -31,16 +41,16 @@ class ColdCycles:
         self.system, self._temper, self._gap = system, temper, gap
         place_start(system, budget)
         rows = system.model.rows
-        soft = (rows.cap < NO_CAP) | (rows.compliance > 0)
-        self.state = barrier.interior_start(rows, system.point.x, temper.start_mu, soft * tuning.START_SLACK)
-        self._pairs = max(len(rows.cap) + np.count_nonzero(rows.cap < NO_CAP), 1)
-        self._count = self._short_steps = 0
+        self._pairs = max(len(rows.cap) + int(np.count_nonzero(rows.cap < NO_CAP)), 1)
+        mu = temper.start_mu * (system.model.dear if temper.start_mu > 1 else 1)
+        system.point.price[:] *= max(mu, 1)
+        self.state = barrier.interior_start(rows, system.point.x, mu, START_SLACK)
+        self._count = self._stalled = self._flat = 0
         self._measure()
 
     @property
     def is_close(self) -> bool:
-        """Near enough to the optimum for warm cycles to take over."""
-        return self.system.mismatch < 1e-2 and self._products < 1e-3 * self._stake()
+        return self.system.mismatch < CLOSE_MISMATCH and self._products < CLOSE_GAP * self._stake
 
     def begin(self, model: Model) -> bool:
         """Go on with a changed problem, if it has the same limits."""
@@ -52,61 +62,59 @@ class ColdCycles:
         return True
 
     def cycle(self, budget: Budget) -> Progress:
-        system, state, rows = self.system, self.state, self.system.model.rows
-        if not system.factorize(budget, tuning.LEAST_CURVATURE):
+        system, state, temper, rows = self.system, self.state, self._temper, self.system.model.rows
+        if not system.factorize(budget, LEAST_CURVATURE):
             return Progress.LOST
         reach = system.solve()
         primal, dual = barrier.complete_step(rows, state, system.step.x, 0.0, 0.0)
         primal, dual = min(primal, reach), min(dual, 1.0)
-        fall = min(barrier.products_after(state, primal, dual) / max(self._products, 1e-300), 1.0) ** tuning.X3
-        mu = max(max(fall, self._temper.least_fall) * self._products, self._gap * self._stake() / 2) / self._pairs
-
-        # The predictor's second-order term is dropped when it shortens the step.
-        predicted = min(primal, dual)
+        mu, predicted = self._next_mu(barrier.products_after(state, primal, dual)), min(primal, dual)
         for order in (1.0, 0.0):
             barrier.aim(rows, state, system.point.x, system.pull.force, mu, order)
             reach = system.solve()
             primal, dual = barrier.complete_step(rows, state, system.step.x, mu, order)
-            if min(primal, dual, reach) >= tuning.X5 * predicted:
+            if min(primal, dual, reach) >= CORRECTOR_WORTH * predicted:
                 break
-        primal, dual = min(self._temper.to_boundary * primal, reach), min(self._temper.to_boundary * dual, 1.0)
+        primal, dual = min(temper.to_boundary * primal, reach), min(temper.to_boundary * dual, 1.0)
         barrier.advance(state, primal, dual)
-        system.advance(primal, [dual,primal,min(primal,dual),max(primal,dual)][tuning.X6])
+        system.advance(primal, dual)
         self._measure()
-        self._count += 1
-        self._short_steps = self._short_steps + 1 if primal < 1e-2 else 0
-        if DEBUG:
-            print(f"{self._count:3d} f={system.objective*system.model.scale:.7e} mis={system.mismatch:.1e} exc={self._excess:.1e} dres={self._gradient_left()/self._stake():.1e} gap={self._products/self._stake():.1e} mu={mu:.1e} aff={predicted:.2f} a={primal:.3f},{dual:.3f} reach={reach:.2f} o={order:.0f} shift={system.shift:.0e} lev={system.level:.0e} zmax={state.z.max():.0e} emax={state.e.max():.0e}")
-        return self._progress()
+        return self._progress(primal)
+
+    def _next_mu(self, predicted: float) -> float:
+        """Aim low if the predictor could bring the products down, but never far below the final gap."""
+        fall = max(min(predicted / self._products, 1.0) ** 2, self._temper.least_fall) if predicted else 0.0
+        return max(fall * self._products, self._gap * self._stake / 2) / self._pairs
 
     def _measure(self) -> None:
-        system = self.system
+        system, state = self.system, self.state
         system.gauge_prices()
         system.refit_penalties()
-        self._products, self._excess = barrier.weigh(
-            system.model.rows, self.state, system.point.x, system.pull, system.stiffness
+        self._products, self._excess, self._penalty = barrier.weigh(
+            system.model.rows, state, system.point.x, system.pull
         )
+        self._stake = system.stake() + self._penalty
         system.differentiate()
 
-    def _stake(self) -> float:
-        return self.system.stake() + tuning.PEN * float(np.einsum("i,i", self.state.e, self.state.z))
-
-    def _progress(self) -> Progress:
+    def _progress(self, length: float) -> Progress:
         system = self.system
-        if (
-            system.mismatch < tuning.MISMATCH
-            and self._excess < tuning.EXCESS
-            and self._products < self._gap * (stake := self._stake())
-            and self._gradient_left() < 1e-5 * stake
-        ):
-            return Progress.DONE
-        stuck = self._count >= tuning.COLD_CYCLES or self._short_steps > 20
-        if stuck or not (system.mismatch < np.inf and system.level < 100 * tuning.SHED_PRICE):
-            return Progress.LOST
-        return Progress.GOING
+        self._count += 1
+        self._stalled = self._stalled + 1 if length < STALLED_STEP else 0
+        if length < SHORT_STEP:
+            system.shift /= tuning.SHIFT_DECAY
+        if self._is_stationary():
+            if system.mismatch < tuning.MISMATCH and self._excess < EXCESS:
+                return Progress.DONE
+            self._flat += 1
+            if self._flat > FLAT_CYCLES:
+                system.shift = max(system.shift, tuning.FIRST_SHIFT) * tuning.SHIFT_GROWTH
+        in_reach = system.mismatch < np.inf and system.level < self._temper.most_level * system.model.dear
+        going = in_reach and self._count < MOST_CYCLES and self._stalled <= STALLED_CYCLES
+        return Progress.GOING if going else Progress.LOST
 
-    def _gradient_left(self) -> float:
-        """What the Lagrangian would gain if each variable moved by its usual reach."""
-        terms, free, buses = self.system.terms, ~self.system.model.bounds.held, len(self.system.point.va)
-        of_buses = np.abs(terms.bus_residual[:, 0]).sum() + np.abs(terms.bus_residual[free[:buses], 1]).sum()
-        return float(0.01 * of_buses + np.abs(terms.residual[free]).sum())
+    def _is_stationary(self) -> bool:
+        """Closing the flow in a flat valley disturbs the other conditions, so they are then eased."""
+        ease, sloppy = 1 + self._flat, self._stake + (PENALTY_SLOPPINESS - 1) * self._penalty
+        if not self._products < ease * self._gap * self._stake:
+            return False
+        return self.system.gradient_left() < ease * GRADIENT * sloppy

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Bools, Floats, Indices, Ints
+from opfcore.jit import inlined
 from opfcore.newton import tuning
 from opfcore.newton.layout import Bounds
 
@@ -22,11 +23,17 @@ class Rows(NamedTuple):
     bound: Floats
     cap: Floats
     compliance: Floats
-    gain: Floats
+    gain: Floats  # how much more than a voltage it moves in a step: its weight is held down by that
 
     def slots(self) -> Ints:
         """A number for each row that stays the same when other rows come and go."""
         return 2 * self.index.astype(np.int64) + (self.sign > 0)
+
+
+@inlined
+def give(rows: Rows, row: int, z: float) -> float:
+    """The least inverse weight of a row whose multiplier is z."""
+    return rows.compliance[row] + rows.gain[row] / (tuning.STIFFNESS + tuning.STIFFNESS_PER_PRICE * z)
 
 
 class Ranges(NamedTuple):

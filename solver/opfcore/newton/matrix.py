@@ -14,22 +14,22 @@ from opfcore.newton import branch
 from opfcore.newton.conditions import SHUNT, TAP, derived, flow_worth
 from opfcore.newton.layout import Factors, Grid, Point, Pull, Sources, Switchgear, Terms
 from opfcore.newton.simd import add_product, add_to, load, quad, store
+from opfcore.newton.tuning import STIFFNESS
 
 # No equation changes when all of an island's angles turn together, so any weight holds them exactly.
 ANCHOR_WEIGHT = 100.0
-# A device's own curvature can vanish. It is then raised to this many times the sources' least.
-DEVICE_PIVOT_FLOOR = 1e3
+LEAST_DEVICE_PIVOT = 3e-5  # a device's own curvature can vanish, and it is eliminated before its buses
 
 
 @kernel
 def assemble(
     grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms, pull: Pull, held: Bools,
-    factors: Factors, shift: float, damping: float, stiffness: float,
+    factors: Factors, shift: float, damping: float,
 ) -> int:  # fmt: skip
     """Fill the blocks. Returns the count of devices that were eliminated by a negative pivot.
 
-    `shift` is added to every variable's curvature, and `damping` to that of sources and devices.
-    A held voltage gets the weight `stiffness`.
+    `shift` is added to the curvature of voltages, branches and devices, and `damping` to that of sources
+    and devices. Both are relative to the local price, as the curvature that they make up for is.
     """
     _, price, x = point
     blocks, give, buses = factors.blocks, factors.give, len(price)
@@ -37,9 +37,8 @@ def assemble(
     for bus in range(buses):
         g, b, row = 2 * grid.shunt[bus, 0], -2 * grid.shunt[bus, 1], 4 * grid.diagonal[bus]
         own = max(terms.curvature[bus], 0.0) + price[bus, 0] * g + price[bus, 1] * b
-        own += stiffness if held[bus] else pull.weight[bus]
-        store(blocks, row, quad(shift, 0, 0, 0))
-        store(blocks, row + 1, quad(0, own + shift, g * x[bus], b * x[bus]))
+        own += STIFFNESS if held[bus] else pull.weight[bus]
+        store(blocks, row + 1, quad(0, own + shift * _level(price, bus), g * x[bus], b * x[bus]))
     for bus in grid.anchors:
         add_to(blocks, 4 * grid.diagonal[bus], quad(ANCHOR_WEIGHT, 0, 0, 0))
     for bus in grid.dead:
@@ -48,7 +47,8 @@ def assemble(
 
     for source in range(len(sources.bus)):
         at, row = np.uint64(buses + source), 4 * grid.diagonal[sources.bus[source]]
-        give[at] = 0.0 if held[at] else 1 / (max(terms.curvature[at], 0.0) + pull.weight[at] + shift + damping)
+        own = max(terms.curvature[at], 0.0) + pull.weight[at] + damping * _level(price, sources.bus[source])
+        give[at] = 0.0 if held[at] else 1 / own
         share = quad(0, 0, sources.share[source, 0], sources.share[source, 1])
         for line in range(2):
             yielding = -give[at] * sources.share[source, line]
@@ -58,6 +58,8 @@ def assemble(
     for k in range(len(grid.slot)):
         (p_from, q_from, p_to, q_to), _, h = _expand_branch(grid, point, terms, pull, factors.flow_slope, k)
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
+        if shift > 0:
+            h = _convexified(grid, price, k, h, shift)
         dd, du, dv, uu, uv, vv = h[0] + angle_weight[k], h[1] * ratio, h[2], h[3] * ratio**2, h[4] * ratio, h[5]
         add_to(blocks, 4 * grid.diagonal[f], quad(dd, du, p_from[0], q_from[0]))
         add_to(blocks, 4 * grid.diagonal[f] + 1, quad(0, uu, p_from[1] * ratio, q_from[1] * ratio))
@@ -79,20 +81,20 @@ def assemble(
     coupling, link = factors.coupling, factors.link
     for device in range(len(gear.kind)):
         at, k, partner = first_device + device, gear.place[device], gear.partner[device]
-        pivot = pull.weight[at] + shift + damping
+        level = _level(price, k if gear.kind[device] == SHUNT else grid.ends[k, 0])
+        pivot = pull.weight[at] + (shift + damping) * level
         if gear.kind[device] == SHUNT:
             add_to(blocks, 4 * grid.diagonal[k] + 1, quad(0, -2 * x[at] * price[k, 1], 0, -2 * x[at] * x[k]))
             store(coupling, 2 * device, quad(0, -2 * x[k] * price[k, 1], 0, -(x[k] ** 2)))
         else:
             own, cross = _couple(grid, point, terms, pull, factors, device, k, gear.kind[device] == TAP)
-            pivot += own
+            pivot += own + shift * _branch_level(grid, price, k)
             if partner >= 0:
                 link[device] = cross * give[first_device + partner]
                 pivot -= cross * link[device]
                 for column in range(8):
                     coupling[device, column] -= link[device] * coupling[partner, column]
-        floor = DEVICE_PIVOT_FLOOR / stiffness
-        give[at] = 0.0 if held[at] else 1 / (pivot if abs(pivot) > floor else floor)
+        give[at] = 0.0 if held[at] else 1 / (pivot if abs(pivot) > LEAST_DEVICE_PIVOT else LEAST_DEVICE_PIVOT)
         negatives += give[at] < 0
         if gear.kind[device] == SHUNT:
             _subtract_outer(blocks, grid.diagonal[k], give[at], coupling, device, 0, 0)
@@ -102,6 +104,24 @@ def assemble(
             _subtract_outer(blocks, grid.diagonal[t], give[at], coupling, device, 1, 1)
             _subtract_outer(blocks, grid.slot[k], give[at], coupling, device, int(f > t), int(f < t))
     return negatives
+
+
+@inlined
+def _level(price: Floats, bus: int) -> float:
+    return 1 + abs(price[bus, 0]) + abs(price[bus, 1])
+
+
+@inlined
+def _branch_level(grid: Grid, price: Floats, k: int) -> float:
+    admittance = abs(grid.admittance[k, 0]) + abs(grid.admittance[k, 1])
+    return admittance * max(_level(price, grid.ends[k, 0]), _level(price, grid.ends[k, 1]))
+
+
+@inlined
+def _convexified(grid: Grid, price: Floats, k: int, h: branch.Hessian, shift: float) -> branch.Hessian:
+    """Add curvature to the angle and the voltage across a branch, in proportion to what it can lack."""
+    more = shift * _branch_level(grid, price, k)
+    return h[0] + more, h[1], h[2], h[3] + more, h[4] - more, h[5] + more
 
 
 @inlined

@@ -1,32 +1,43 @@
 """Decides which kind of cycle to run, and what to try when one kind fails.
 
-    warm cycles -> cold start -> cautious cold start -> the same two with load to shed -> no answer
+    warm cycles -> each of the cold `STARTS` in turn -> no answer
 """
 
 import numpy as np
 
 from opfcore.method import Budget, Solution
 from opfcore.newton import tuning
-from opfcore.newton.cold import BOLD, CAUTIOUS, ColdCycles, Temper
+from opfcore.newton.cold import MOST_CYCLES, ColdCycles, Temper
 from opfcore.newton.model import Model, Order
+from opfcore.newton.money import Money
 from opfcore.newton.nearest_flow import nearest_flow
 from opfcore.newton.system import Progress, System
 from opfcore.newton.warm import WarmCycles
 from opfcore.problem import Problem
 
-_WITHOUT_SHEDDING = (BOLD, False), (CAUTIOUS, False)
-_WITH_SHEDDING = (BOLD, True), (CAUTIOUS, True)
+STARTS = (
+    # Quick where every limit can hold. Where one cannot, the prices soar within a few cycles.
+    Temper(start_mu=1.0, to_boundary=0.995, least_fall=0.0, most_level=1e3),
+    # Starts near the prices at which limits give way.
+    Temper(start_mu=1e4, to_boundary=0.99, least_fall=0.0, most_level=1e7),
+    Temper(start_mu=1e2, to_boundary=0.95, least_fall=0.2, most_level=1e7),
+    # No power flow serves the whole load.
+    Temper(start_mu=1e6, to_boundary=0.99, least_fall=0.0, most_level=1e10, shedding=True),
+    Temper(start_mu=1e5, to_boundary=0.95, least_fall=0.2, most_level=1e10, shedding=True),
+)
+LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
+MOST_LOSSES = 0.1  # of the load: a surplus beyond this cannot be burnt in the lines
 
 
 class Newton:
-    default_max_cycles = 4 * tuning.COLD_CYCLES
+    default_max_cycles = 4 * MOST_CYCLES
 
     def __init__(self, problem: Problem) -> None:
         self._order = Order.of(problem)
-        self._scale = _price_scale(problem)
+        self._money = Money.of(problem)
         self._problem: Problem | None = None
         self._cycles: ColdCycles | WarmCycles | None = None
-        self._starts_left: list[tuple[Temper, bool]] = []
+        self._starts_left: list[Temper] = []
         self._optimum: Solution | None = None  # of `_problem`
         self._gap = tuning.FIRST_GAP
         self._has_shed = False  # since the last cold start
@@ -57,7 +68,7 @@ class Newton:
         """Carry the point over to a new problem, unless the change is too large for that."""
         last, cycles, optimum = self._problem, self._cycles, self._optimum
         self._problem, self._optimum = problem, None
-        self._starts_left = [*_WITHOUT_SHEDDING, *_WITH_SHEDDING]
+        self._starts_left = list(STARTS)
         if last is None or cycles is None:
             return
         model = cycles.system.model
@@ -69,17 +80,17 @@ class Newton:
         if model.fits(problem):
             model.follow(problem)
         else:
-            model = Model(problem, self._order, self._scale, model.shedding, like=model)
+            model = Model(problem, self._order, self._money, model.shedding, like=model)
         if not cycles.begin(model):
             self._cycles = None
 
     def _start_cold(self, problem: Problem, budget: Budget) -> ColdCycles | None:
-        if len(self._starts_left) > len(_WITH_SHEDDING) and _cannot_balance(problem):
-            self._starts_left = list(_WITH_SHEDDING)
+        if len(self._starts_left) == len(STARTS) and _cannot_balance(problem):
+            self._starts_left = [t for t in STARTS if t.shedding]
         if not self._starts_left:
             return None
-        (temper, shedding), self._has_shed = self._starts_left.pop(0), False
-        system = System(Model(problem, self._order, self._scale, shedding, like=None))
+        temper, self._has_shed = self._starts_left.pop(0), False
+        system = System(Model(problem, self._order, self._money, temper.shedding, like=None))
         self._cycles = cycles = ColdCycles(system, budget, temper, self._gap)
         return cycles
 
@@ -88,7 +99,7 @@ def _is_far(last: Problem, problem: Problem) -> bool:
     if last.topology is not problem.topology and not np.array_equal(last.topology.island, problem.topology.island):
         return True
     old, change = last.demand.view(float), (problem.demand - last.demand).view(float)
-    return bool(np.einsum("i,i", change, change) > tuning.LARGE_CHANGE**2 * np.einsum("i,i", old, old))
+    return bool(np.einsum("i,i", change, change) > LARGE_CHANGE**2 * np.einsum("i,i", old, old))
 
 
 def _cannot_balance(problem: Problem) -> bool:
@@ -102,16 +113,4 @@ def _cannot_balance(problem: Problem) -> bool:
     least, most = (np.bincount(at_bus[topology.gen_bus], bound, count) for bound in (controls.p_min, controls.p_max))
     can_gain = (circuit.series.real < 0).any() or (circuit.y_bus.real < 0).any()  # as in a reduced equivalent
     too_little = (most < demand).any() and not can_gain
-    return bool(too_little or (least > demand + conductance + tuning.MOST_LOSSES * size).any())
-
-
-def _price_scale(problem: Problem) -> float:
-    """The mean marginal cost in the middle of the units' ranges; failing that, the objective's other slopes."""
-    controls, live = problem.controls, problem.topology.live_gen
-    middle = (controls.p_min.clip(-tuning.LARGEST_UNIT, None) + controls.p_max.clip(None, tuning.LARGEST_UNIT)) / 2
-    middle = middle.clip(controls.p_min, controls.p_max)
-    _, gradient, curvature = problem.objective.expand(middle, np.zeros(len(live)), np.ones(len(problem.demand)), live)
-    for slopes in (*gradient[:2], *curvature[:2], gradient[2], curvature[2]):
-        if slopes.any():
-            return float(np.abs(slopes[slopes != 0]).mean())
-    return 1.0
+    return bool(too_little or (least > demand + conductance + MOST_LOSSES * size).any())

@@ -11,6 +11,7 @@ from opfcore.method import LimitPrices, Solution
 from opfcore.newton import tuning
 from opfcore.newton.layout import Grid, Point, Sources, Switchgear
 from opfcore.newton.limits import Ranges
+from opfcore.newton.money import Money
 from opfcore.newton.ordering import Pattern, order_buses
 from opfcore.newton.sources import SourceTable, last_resorts, reactive_sources, real_sources
 from opfcore.problem import Problem
@@ -46,13 +47,14 @@ def _inverse(permutation: Ints) -> Ints:
 
 
 class Model:
-    """With `shedding`, it has the last resorts among its sources. `scale` divides the objective."""
+    """With `shedding`, it has the last resorts among its sources. """
 
-    def __init__(self, problem: Problem, order: Order, scale: float, shedding: bool, like: "Model | None") -> None:
-        self.problem, self.order, self.scale, self.shedding = problem, order, scale, shedding
+    def __init__(self, problem: Problem, order: Order, money: Money, shedding: bool, like: "Model | None") -> None:
+        self.problem, self.order, self.shedding = problem, order, shedding
+        scale, dear = self.scale, self.dear = money
         tables = [real_sources(problem), reactive_sources(problem)]
         if shedding:
-            tables.append(last_resorts(problem, tuning.SHED_PRICE * scale))
+            tables.append(last_resorts(problem, scale * dear))
         self.table = table = SourceTable(*map(np.concatenate, zip(*tables, strict=True)))
         # Where each kind of quantity is in x.
         buses, branches = len(order.bus_row), len(order.slot)
@@ -103,15 +105,15 @@ class Model:
         soft = np.ones((2, self.quantities), dtype=bool)
         soft[:, self.vm] = (live & ~controls.regulated)[buses]
         soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
-        cap, compliance = np.full(self.quantities, tuning.POWER_CAP), np.zeros(self.quantities)
-        cap[self.vm] = cap[self.angles] = tuning.VOLTAGE_CAP
+        cap, compliance = np.full(self.quantities, tuning.POWER_CAP * self.dear), np.zeros(self.quantities)
+        cap[self.vm] = cap[self.angles] = tuning.VOLTAGE_CAP * self.dear
         if (penalty := problem.settings.penalty).mode == "fixed":
             factors = penalty.voltage, penalty.reactive, penalty.angle, penalty.overload
             for kind, factor in zip((self.vm, self.reactive, self.angles, self.flows), factors, strict=True):
                 compliance[kind] = self.scale / (2 * factor) if factor else 0.0
         gain = np.ones(self.quantities)
         admittance = np.abs(problem.circuit.series[branches])
-        gain[self.flows] = np.tile(np.maximum(admittance / tuning.Y0, 1.0) ** tuning.YP, 2)
+        gain[self.flows] = np.tile(np.maximum(admittance, 1.0), 2)
         return Ranges(low, high, soft[0], soft[1], cap, compliance, gain)
 
     def outputs(self, x: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from opfcore.newton import tuning
 from opfcore.newton.system import System
 
 MAX_STEPS = 30
+BEING_SHED = 3e-5  # per unit: less is only what the barrier leaves in an unused source
 # The range of each quantity's reluctance to move. Within it, the limits' own weights are kept, so
 # that what was binding stays near its limit.
 POWER_WEIGHTS = 1.0, 1e3
@@ -25,7 +26,7 @@ def nearest_flow(unfinished: System, budget: Budget) -> Solution | None:
         weight[part] = limits[part].clip(*VOLTAGE_WEIGHTS)
     weight[model.variables :] = limits[model.variables :].clip(*BRANCH_WEIGHTS)
     # Load that was being served is not shed for the sake of a short step.
-    weight[model.shed] = np.where(x[model.shed] > tuning.EXCESS, POWER_WEIGHTS[0], VOLTAGE_WEIGHTS[1])
+    weight[model.shed] = np.where(x[model.shed] > BEING_SHED, POWER_WEIGHTS[0], VOLTAGE_WEIGHTS[1])
 
     system.evaluate()
     for _ in range(MAX_STEPS):
@@ -33,7 +34,7 @@ def nearest_flow(unfinished: System, budget: Budget) -> Solution | None:
             break
         system.advance(system.solve_flow(), 0.0)
         stopped = np.where(dx > 0, x >= model.bounds.high, x <= model.bounds.low)
-        weight[: model.variables][stopped] = system.stiffness
+        weight[: model.variables][stopped] = tuning.STIFFNESS
 
     unfinished.evaluate()  # the two share a grid, whose devices follow the point evaluated last
     if not system.mismatch < tuning.MISMATCH:

@@ -16,7 +16,7 @@ import numpy as np
 from opfcore.arrays import Floats, Indices
 from opfcore.jit import kernel
 from opfcore.newton.layout import Pull
-from opfcore.newton.limits import Rows
+from opfcore.newton.limits import Rows, give
 
 
 class Curves(NamedTuple):
@@ -30,7 +30,7 @@ class Curves(NamedTuple):
 
 
 @kernel
-def settle(rows: Rows, curves: Curves, x: Floats, pull: Pull, mu: float, stiffness: float, level: float) -> tuple[int, float, float, float]:
+def settle(rows: Rows, curves: Curves, x: Floats, pull: Pull, mu: float, level: float) -> tuple[int, float, float, float]:
     """Put each row on its curve, and set the multipliers."""
     z, sigma, margin, weight, tangent, gap, watched = curves
     count = 0
@@ -53,7 +53,7 @@ def settle(rows: Rows, curves: Curves, x: Floats, pull: Pull, mu: float, stiffne
         on_curve = distance if gives_way else k * y - distance
         z[row] = cap - y if gives_way else y
         gap[row] = c - on_curve
-        tangent[row] = y / (distance + y * (k + rows.gain[row] / stiffness))
+        tangent[row] = y / (distance + y * give(rows, row, z[row]))
         pull.multiplier[rows.index[row]] += rows.sign[row] * z[row]
         if not gives_way:
             excess = max(excess, c - k * y)

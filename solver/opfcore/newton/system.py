@@ -10,6 +10,8 @@ from opfcore.newton import conditions, direction, ldl, matrix, tuning
 from opfcore.newton.layout import Factors, Point, Pull, Step, empty_terms
 from opfcore.newton.model import Model
 
+VOLTAGE_REACH = 0.01  # per unit or radians: as large a move as one per unit is for a power
+
 
 class Progress(Enum):
     """What a cycle comes to."""
@@ -32,13 +34,9 @@ class System:
         self.factors = Factors(ldl.empty_blocks(model.order.pattern), *map(np.zeros, shapes))
         self.step = Step(np.zeros((buses, 4)), np.zeros(model.quantities))
         self.objective = self.mismatch = np.inf
-        self.held_pressure = np.zeros(devices)
+        self._pressure = np.zeros(devices)  # the Lagrangian's gradient by each device
         self.shift = 0.0  # what the last factorization added to the curvatures
         self.level = 1.0  # of the prices: one in ordinary times, far more when limits give way
-
-    @property
-    def stiffness(self) -> float:
-        return tuning.STIFFNESS * self.level
 
     def adopt(self, model: Model) -> None:
         """Go on from this point with a model whose demand, bounds or branches have changed."""
@@ -80,26 +78,25 @@ class System:
     def differentiate(self) -> None:
         model = self.model
         conditions.differentiate(model.grid, model.sources, model.gear, self.point, self.terms, self.pull.multiplier)
-        self.held_pressure = self.terms.residual[model.devices].copy()
+        self._pressure[:] = self.terms.residual[model.devices]
 
     def factorize(self, budget: Budget, damping: float) -> bool:
         """Assemble and factor, adding curvature until the step leads to a minimum and not a saddle."""
         model, wanted = self.model, 2 * len(self.point.va)
-        first = tuning.FIRST_SHIFT * self.level
         shift = self.shift * tuning.SHIFT_DECAY
-        if shift < first * tuning.LEAST_SHIFT_SHARE:
+        if shift < tuning.LEAST_SHIFT:
             shift = 0.0
         while shift < tuning.LAST_SHIFT:
             budget.factorizations += 1
             negatives = matrix.assemble(
                 model.grid, model.sources, model.gear, self.point, self.terms, self.pull, model.bounds.held,
-                self.factors, shift, damping * self.level, self.stiffness,
+                self.factors, shift, damping,
             )  # fmt: skip
             count = ldl.factor(model.order.pattern, self.factors.blocks)
             if 0 <= count <= wanted - negatives:
                 self.shift = shift
                 return True
-            shift = shift * tuning.SHIFT_GROWTH if shift else first
+            shift = shift * tuning.SHIFT_GROWTH if shift else tuning.FIRST_SHIFT
         return False
 
     def solve(self) -> float:
@@ -125,11 +122,17 @@ class System:
             return max(abs(float(self.terms.flow[:, ::2].sum())), tuning.LEAST_STAKE)
         return max(abs(self.objective), tuning.LEAST_STAKE)
 
+    def gradient_left(self) -> float:
+        """What the Lagrangian would gain if each variable moved by its usual reach."""
+        of_buses, free = np.abs(self.terms.bus_residual[:, :2]), ~self.model.bounds.held
+        by_voltages = of_buses[:, 0].sum() + of_buses[free[: len(of_buses)], 1].sum()
+        return float(VOLTAGE_REACH * by_voltages + np.abs(self.terms.residual[free]).sum())
+
     def multipliers(self) -> Floats:
         """Of each quantity's limits. A held device's is the whole gradient that it resists."""
         multiplier, devices = self.pull.multiplier.copy(), self.model.devices
         if len(self.model.gear.kind):
-            multiplier[devices] -= self.model.bounds.held[devices] * self.held_pressure
+            multiplier[devices] -= self.model.bounds.held[devices] * self._pressure
         return multiplier
 
 

@@ -1,35 +1,36 @@
-"""The tolerances and factors of `newton`, each with its unit and its reason.
+"""The tolerances and factors that several parts of `newton` share, each with its unit and its reason.
 
-The objective is divided by the units' mean marginal cost, so a *price* of one is that of ordinary power.
+The objective is divided by an ordinary marginal cost (`money.py`), so a *price* of one is that of
+ordinary power. Those of one kind of cycle stand at the top of `cold.py` and `warm.py`.
 """
 
-HELD_RANGE = 1e-8
-LEAST_SOFT_RANGE = 2e-5
-POWER_CAP = 1e5
-VOLTAGE_CAP = 1e6
-SHED_PRICE = 1e7
-STIFFNESS = 1e8
-LEAST_CURVATURE = 1e-8
+# When a solve ends
+MISMATCH = 5e-7  # per unit: half of what the audit allows
+FIRST_GAP = 1e-6  # of the objective: a first solve is also asked for its prices
+TRACKING_GAP = 3e-5  # of the objective: a third of the error that is promised
+LEAST_STAKE = 1e-4  # the objective's size, where it is smaller: a relative gap on zero never closes
+
+# What gives way first, as prices for each per unit or radian. They are multiples of the dear units' cost.
+SPILL_PRICE = 1e3  # a unit's least output that nothing can take
+POWER_CAP = 1e5  # reactive limits and ratings: above any multiplier of a limit that can hold
+VOLTAGE_CAP = 1e6  # voltages and angles, where one per unit is a far larger excess
+SHED_PRICE = 1e7  # load is the last to give way
+
+# Ranges, in per unit
+HELD_RANGE = 1e-8  # a control with less room than this does not move
+LEAST_SOFT_RANGE = 2e-5  # a barrier needs an interior; this is well within the limits' tolerance
+
+# Weights in the matrix. The factorization does not pivot between buses, so they are kept in bounds.
+STIFFNESS = 3e7  # the most that a limit weighs, and what a held voltage does
+STIFFNESS_PER_PRICE = 1e7  # more for each unit of a limit's multiplier, so that a dear limit still holds
+
+# The curvature that is added, relative to the local price, until the step leads to a minimum
 FIRST_SHIFT = 1e-4
-SHIFT_GROWTH = 8.0
-SHIFT_DECAY = 0.25
-LAST_SHIFT = 1e14
-MISMATCH = 5e-7
-EXCESS = 3e-5
-VOLTAGE_STEP = 0.2
-ANGLE_STEP = 1.0
-TO_BOUNDARY = 0.995
-FIRST_GAP = 1e-6
-TRACKING_GAP = 3e-5
-COLD_CYCLES = 150
-LARGE_CHANGE = 0.08
-MOST_LOSSES = 0.1
-LARGEST_UNIT = 100.0
-LEAST_STAKE = 1e-4
-LEAST_SHIFT_SHARE = 1e-3
-WARM_CYCLES=12
-START_MU = 1.0
-START_SLACK = 1.0
-X3=2;X5=0.5;X6=0;PEN=1;Y0=1;YP=1;PROX=0;SIGMIN=0
-SV=1e2;SP=0.3;SQ=1;SD=10;SA=1e2;SF=1;SO=1.0;MV=0.02;MQ=0.5;MA=0.05;MF=0.3
-WARM_GAP=2e-5;STALE=3;STALE2=-1;DAMP=0.001;OVER=0.1;CM=1e-2;CE=8e-5;REG=1e-5;NCLOSE=4;WEXC=8e-5;CR=0.3
+SHIFT_GROWTH = 8.0  # from one try to the next
+SHIFT_DECAY = 0.25  # from one cycle to the next
+LEAST_SHIFT = 1e-7  # below this it is dropped
+LAST_SHIFT = 1e14  # beyond this the matrix is taken to be singular
+
+# The longest step over which the linear model of a branch is of use
+VOLTAGE_STEP = 0.2  # per unit
+ANGLE_STEP = 1.0  # radians across a branch
