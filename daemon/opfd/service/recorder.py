@@ -19,6 +19,7 @@ from opfd.service import clock
 from opfd.service.background import Bell, Worker
 from opfd.service.recording import (
     FIRST_LINE,
+    Ended,
     Load,
     Received,
     Record,
@@ -29,8 +30,9 @@ from opfd.service.recording import (
 )
 
 WRITE_EVERY_S = 0.25
-BATCH_BYTES = 250_000  # of telemetry; a larger batch would hold the interpreter for too long
+BATCH_BYTES = 250_000  # a larger batch would hold the interpreter for too long
 MAX_BATCHES = 200  # waiting for a slow disk, before the recording is given up
+ROTATE_AT = 0.8  # of a file's room
 RECORDING_FAILED = "recording_failed"
 
 
@@ -44,8 +46,10 @@ class Recorder:
     ) -> None:
         self._dispatcher, self._case, self._case_file = dispatcher, case, case_file
         self._batch: list[Record] = []
+        # When a file rotates, it does so between batches, and a batch must fit in the room it keeps.
+        self._most_bytes = min(BATCH_BYTES, config.max_mb * 1e6 / 2 * (1 - ROTATE_AT) / 2)
         self._batch_bytes, self._written_at, self._has_stopped = 0, 0.0, False
-        self._file = _CappedFile(config, self._opening(is_midway=False))
+        self._file = CappedFile(config, self._opening(is_midway=False))
         self._worker = Worker("recorder", bell)
 
     def add(self, record: Record) -> None:
@@ -53,6 +57,8 @@ class Recorder:
             self._batch.append(record)
             if isinstance(record, Received):
                 self._batch_bytes += len(record.payload)
+            elif isinstance(record, Ended):
+                self._batch_bytes += len(record.setpoints or b"")
 
     def reloaded(self, case_file: bytes | None, *, keeps_tracker: bool) -> None:
         self._case_file = case_file
@@ -60,7 +66,7 @@ class Recorder:
 
     def advance(self, now: Instant) -> None:
         if self._batch and (
-            self._batch_bytes >= BATCH_BYTES or now.steady - self._written_at >= WRITE_EVERY_S
+            self._batch_bytes >= self._most_bytes or now.steady - self._written_at >= WRITE_EVERY_S
         ):
             self._write(now)
 
@@ -99,7 +105,7 @@ class Recorder:
         return Load(self._case, self._case_file, config, keeps_tracker, picture, intake.based_on())
 
 
-class _CappedFile:
+class CappedFile:
     """When it rotates, the file and its older half, PATH.1, keep within the cap together."""
 
     def __init__(self, config: RecordConfig, opening: list[Record]) -> None:
@@ -135,8 +141,7 @@ class _CappedFile:
             if not self.rotates:
                 raise OSError(f"it has reached its cap of {self._cap / 1e6:g} MB")
             self._size = self._cap
-        # Rotating somewhat early keeps the two files continuous, unless one batch fills the rest.
-        if next_opening is not None and self._size > 0.8 * self._cap:
+        if next_opening is not None and self._size > ROTATE_AT * self._cap:
             self.path.replace(self.path.with_name(self.path.name + ".1"))
             self._file.close()
             (self._file, self._size), self._opening = self._open(), next_opening

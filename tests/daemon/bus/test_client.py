@@ -1,0 +1,100 @@
+import time
+
+import msgpack
+import msgspec
+import pytest
+import zmq
+from driving.live import PATIENCE_S, raw_socket, until
+
+from opfcore import InputError
+from opfd.bus.client import SetpointClient, SetpointFilter, Setpoints
+from opfd.bus.sockets import Commander, NoAnswer, Subscriber
+
+
+def message(run="a", seq=1, mode="closed_loop", valid_until=100.0):
+    return {
+        **{"v": 1, "run": run, "seq": seq, "time": 0.0, "mode": mode, "valid_until": valid_until},
+        **{"status": "optimal", "based_on": {}, "cost": 1.0, "a_later_field": 1},
+        "gens": {"id": [1], "p_mw": [5.0], "q_mvar": [1.0], "vm_pu": [1.0]},
+        "branches": {"id": [], "tap": [], "shift_deg": []},
+        "shunts": {"bus": [], "b_mvar": []},
+    }
+
+
+def passes(chooser, now=50.0, **fields):
+    return chooser.passes(msgspec.convert(message(**fields), Setpoints), now)
+
+
+def test_only_fresh_closed_loop_setpoints_pass_and_only_in_order():
+    chooser = SetpointFilter()
+    assert not passes(chooser, seq=1, mode="advisory")
+    assert passes(chooser, seq=3)
+    assert not passes(chooser, seq=3)
+    assert not passes(chooser, seq=2)
+    assert not passes(chooser, seq=4, now=100.1)
+    assert not passes(chooser, seq=6, mode="advisory")
+    assert not passes(chooser, seq=5)
+    assert passes(chooser, seq=7)
+    assert chooser.ignored == {"advisory": 2, "out_of_order": 3, "expired": 1}
+
+
+def test_a_second_run_is_followed_only_after_the_first_has_expired_and_the_first_never_again():
+    chooser = SetpointFilter()
+    assert passes(chooser, run="a", seq=9)
+    assert not passes(chooser, run="b", seq=10, valid_until=200.0)
+    assert passes(chooser, run="b", seq=1, now=101.0, valid_until=200.0)
+    assert not passes(chooser, run="a", seq=10, now=201.0, valid_until=300.0)
+
+
+@pytest.fixture
+def publisher():
+    with raw_socket(zmq.XPUB) as socket:
+        socket.bind("tcp://127.0.0.1:*")
+        yield socket
+
+
+def test_the_client_hands_over_typed_setpoints_and_nothing_else(publisher):
+    later = time.time() + 600
+    with SetpointClient(publisher.last_endpoint.decode()) as client:
+        publisher.recv()
+        for topic, payload in (
+            (b"setpoints", b"\xc1"),
+            (b"setpoints", msgpack.packb({"v": 1})),
+            (b"setpoints", msgpack.packb(message(seq=7, valid_until=later) | {"v": 2})),
+            (b"setpoints-draft", msgpack.packb(message(seq=8, valid_until=later))),
+            (b"setpoints", msgpack.packb(message(seq=1, valid_until=time.time() - 1))),
+            (b"setpoints", msgpack.packb(message(seq=2, valid_until=later))),
+        ):
+            publisher.send_multipart([topic, payload])
+        setpoints = next(iter(client))
+        assert (setpoints.seq, setpoints.gens.p_mw) == (2, [5.0])
+        assert client.receive(0.05) is None
+
+
+def test_a_command_for_a_daemon_that_is_down_is_not_delivered_when_it_comes_up(tmp_path):
+    endpoint = f"ipc://{tmp_path}/c"
+    with Commander(endpoint, timeout_s=0.1) as commander, raw_socket(zmq.ROUTER) as daemon:
+        with pytest.raises(NoAnswer, match="no answer from ipc://"):
+            commander.ask("mode", mode="closed_loop")
+        daemon.bind(endpoint)
+
+        def delivered():
+            with pytest.raises(NoAnswer):
+                commander.ask("status")
+            return daemon.poll(100)
+
+        until(delivered)
+        assert msgpack.unpackb(daemon.recv_multipart()[-1])["command"] == "status"
+
+
+def test_client_sockets_never_linger_and_use_tcp_keepalive_in_place_of_heartbeats(publisher):
+    with Subscriber(publisher.last_endpoint.decode()) as subscriber:
+        socket = subscriber.socket
+        assert (socket.linger, socket.tcp_keepalive, socket.heartbeat_ivl) == (0, 1, 0)
+        assert publisher.poll(1000 * PATIENCE_S)
+
+
+@pytest.mark.parametrize("endpoint", ["127.0.0.1:1", "tcp://127.0.0.1", "tcp://127.0.0.1:70000", "ipc://"])
+def test_a_misspelt_endpoint_is_refused_by_name(endpoint):
+    with pytest.raises(InputError, match="is not an endpoint"):
+        Subscriber(endpoint)

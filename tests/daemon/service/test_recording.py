@@ -1,0 +1,119 @@
+import shutil
+
+import numpy as np
+import pytest
+from driving.core import DEMO, mine
+from driving.live import json_lines, live, opfd, until
+
+from opfcore import InputError
+from opfd.builtin import DEMO_CASE, DEMO_CONFIG
+from opfd.config import RecordConfig, load_config
+from opfd.service.recorder import CappedFile
+from opfd.service.recording import FIRST_LINE, Damaged, Ended, Received, Start, framed, read_records
+from opfd.service.replay import replay
+
+
+def loads(rng):
+    return {"bus": DEMO.buses.id, "p_mw": DEMO.buses.p_load_mw * rng.uniform(0.9, 1.0, 30)}
+
+
+def comparable(setpoints):
+    return {key: value for key, value in setpoints.items() if key != "solve_ms"}
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    """Bursts, a trip, bad messages, reloads, and a time budget that cuts solves short."""
+    folder, rng = tmp_path_factory.mktemp("recorded"), np.random.default_rng(0)
+    case, config, path = folder / "grid.m", folder / "opfd.toml", folder / "recording"
+    shutil.copy(DEMO_CASE, case)
+    config.write_text(DEMO_CONFIG.read_text() + "\n[setpoints]\nbudget_ms = 1.0\n")
+    with live(case, "--config", config, "--record", path) as daemon:
+        daemon.join()
+        for step in range(12):
+            for _ in range(step % 4):
+                daemon.feed.send(loads=loads(rng))
+            daemon.feed.send(loads=mine(float("nan")))
+            daemon.apply(loads=loads(rng), branches={"id": [11], "in_service": [step % 5 != 2]})
+            if step == 8:
+                case.write_text(case.read_text().replace("\t200\t20;", "\t150\t20;"))
+            if step in (4, 8):
+                assert daemon.ask("reload")["ok"]
+        last = until(lambda: (setpoints := daemon.ask("snapshot")["setpoints"])["settled"] and setpoints)
+        published = [daemon.next("setpoints")]
+        while published[-1]["seq"] != last["seq"]:
+            published.append(daemon.next("setpoints"))
+    case.unlink()
+    return path, published
+
+
+def test_replay_gives_the_very_same_setpoints_from_the_recording_alone(recorded):
+    path, published = recorded
+    ended = opfd("replay", path)
+    assert ended.returncode == 0, ended.stderr
+    assert "partial" in [setpoints["status"] for setpoints in published]
+    replayed = json_lines(ended.stdout)[-len(published) :]
+    assert list(map(comparable, replayed)) == list(map(comparable, published))
+
+
+def test_replay_computes_and_does_not_echo(recorded):
+    path, published = recorded
+    ended = opfd("replay", path, "--objective", "losses")
+    assert ended.returncode == 0, ended.stderr
+    assert "differ from" in ended.stderr
+    assert json_lines(ended.stdout)[-1]["gens"] != published[-1]["gens"]
+
+
+def test_replay_notices_setpoints_that_do_not_follow_from_the_telemetry(recorded):
+    records = list(read_records(recorded[0]))
+    del records[max(index for index, record in enumerate(records) if isinstance(record, Received))]
+    assert not list(replay(records))[-1].is_same
+
+
+def test_a_recording_cut_by_a_crash_reads_up_to_the_cut_and_a_new_run_goes_on_from_there(recorded, tmp_path):
+    whole, path = list(read_records(recorded[0])), tmp_path / "cut"
+    path.write_bytes(recorded[0].read_bytes()[:-7])
+    read = []
+    with pytest.raises(Damaged):
+        read.extend(read_records(path))
+    assert read == whole[:-1]
+    CappedFile(RecordConfig(path=str(path)), [Start("next", False)]).append([Ended(None, None)], None)
+    assert list(read_records(path)) == [*whole[:-1], Start("next", False), Ended(None, None)]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [(b"my notes\n", "is not a recording"), (b"opfd recording 2\n", "has version 2")]
+)
+def test_another_file_is_neither_replayed_nor_overwritten(tmp_path, content, message):
+    (path := tmp_path / "file").write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        list(read_records(path))
+    with pytest.raises(InputError, match=message):
+        CappedFile(RecordConfig(path=str(path)), [])
+    assert path.read_bytes() == content
+
+
+def test_a_flipped_bit_is_noticed(tmp_path):
+    (path := tmp_path / "file").write_bytes(FIRST_LINE + framed(Received(b"0000")).replace(b"0000", b"0001"))
+    with pytest.raises(Damaged):
+        list(read_records(path))
+
+
+@pytest.mark.parametrize("when_full", ["stop", "rotate"])
+def test_a_recording_keeps_within_its_cap_and_still_replays(tmp_path, when_full):
+    rng, flags = np.random.default_rng(1), {"record.max_mb": 0.04, "record.when_full": when_full}
+    with live("demo", "--record", tmp_path / "recording", config=load_config(flags=flags)) as daemon:
+        for _ in range(150):
+            last = daemon.tick(loads=loads(rng))
+        if when_full == "stop":
+            assert "reached its cap" in until(lambda: daemon.alarms().get("recording_failed"))["text"]
+    files = sorted(tmp_path.iterdir(), reverse=True)
+    assert 15_000 < sum(file.stat().st_size for file in files) <= 40_000
+    solves = [solve for file in files for solve in replay(read_records(file))]
+    assert np.diff([solve.setpoints["seq"] for solve in solves]).tolist() == [1] * (len(solves) - 1)
+    if when_full == "stop":
+        assert all(solve.is_same for solve in solves)
+    else:
+        assert solves[-1].setpoints["seq"] == last["seq"]
+        for solve in solves:
+            assert solve.setpoints["cost"] == pytest.approx(solve.recorded["cost"], rel=1e-4)

@@ -1,0 +1,107 @@
+import resource
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+from driving.core import CASES, MINE_ALARM, Core, mine
+from driving.live import PATIENCE_S, live, until
+
+import opfcore
+from opfcore import InputError
+from opfd.core.events import Entry
+from opfd.service import store
+from opfd.service.background import Bell
+from opfd.service.keeper import Keeper
+from opfd.service.store import FILE_NAME, Store
+
+
+def on_disk(folder, name):
+    with closing(sqlite3.connect(folder / FILE_NAME)) as database:
+        row = database.execute("SELECT value FROM memory WHERE name = ?", (name,)).fetchone()
+    return row and np.frombuffer(row[0], "<f8")[-1]
+
+
+def test_after_a_kill_the_picture_alarms_and_journal_come_back_in_advisory_mode(tmp_path):
+    flags = "--state-dir", tmp_path, "--mode", "closed_loop"
+    with live("demo", *flags) as daemon:
+        daemon.apply(loads=mine(18.0), branches={"id": [11], "in_service": [False]})
+        before = daemon.apply(loads={"bus": [7], "p_mw": [0.0], "quality": ["stale"]})
+        assert before["setpoints"]["mode"] == "closed_loop"
+        until(lambda: on_disk(tmp_path, "p_load_mw") == 18)
+        with pytest.raises(InputError, match="in use by another daemon"):
+            Store(tmp_path)
+        assert daemon.ask("ack", alarm=MINE_ALARM)["ok"]
+        shelved_until = daemon.ask("shelve", alarm=MINE_ALARM, duration_s=900, reason="known")[
+            "shelved_until"
+        ]
+        daemon.process.kill()
+        daemon.process.wait(PATIENCE_S)
+    with live("demo", *flags) as daemon:
+        after, journal = daemon.ask("snapshot"), daemon.ask("journal")["journal"]
+        assert (after["status"]["mode"], after["setpoints"]["mode"]) == ("advisory", "advisory")
+        assert "restarted" in after["status"]["suspended"]
+        assert after["status"]["run"] != before["status"]["run"]
+        for key in ("picture", "held", "based_on"):
+            assert after["state"][key] == before["state"][key]
+        alarm = daemon.alarms("shelved")[MINE_ALARM]
+        since = next(each["since"] for each in before["alarms"]["active"] if each["id"] == MINE_ALARM)
+        assert (alarm["acknowledged"], alarm["shelved_until"], alarm["since"]) == (True, shelved_until, since)
+        story = [(entry["event"], entry["text"]) for entry in journal if entry["subject"] == MINE_ALARM]
+        assert story[1:] == [("ack", ""), ("shelve", "for 900 s: known")]
+        assert story[0][0] == "raised"
+
+        daemon.feed.send(seq=2, time=0)
+        until(lambda: daemon.status["duplicates"] == 1)
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="limits another process's files, as Linux can")
+def test_a_full_disk_raises_an_alarm_and_the_loop_goes_on_and_catches_up(tmp_path):
+    with live("demo", "--state-dir", tmp_path, "--record", tmp_path / "record") as daemon:
+        unlimited = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (0, unlimited[1]))
+        daemon.apply(loads=mine(9.0))
+        until(lambda: {"storage_failed", "recording_failed"} <= daemon.alarms().keys())
+        reply = daemon.ask("mode", mode="closed_loop")
+        assert (reply["ok"], reply["applied"]) == (False, True)
+        assert daemon.apply(loads=mine(8.0))["setpoints"]["mode"] == "closed_loop"
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, unlimited)
+        until(lambda: "storage_failed" not in daemon.alarms())
+        until(lambda: on_disk(tmp_path, "p_load_mw") == 8)
+        assert "mode" in [entry["event"] for entry in daemon.ask("journal")["journal"]]
+
+
+def saved(folder, entries=()):
+    core = Core(solved=False)
+    with closing(Store(folder)) as written:
+        written.save(core.dispatcher.memory(core.now), list(entries))
+
+
+def test_the_state_of_another_grid_is_refused(tmp_path):
+    saved(tmp_path)
+    other = Core(opfcore.read_case(CASES / "three_bus.m"), solved=False)
+    with pytest.raises(InputError, match=r"another grid \(demo\)"):
+        Keeper(tmp_path, other.dispatcher, Bell())
+
+
+def test_a_newer_state_folder_is_refused(tmp_path):
+    saved(tmp_path)
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(InputError, match="has version 2"):
+        Store(tmp_path)
+
+
+def test_a_damaged_file_is_refused_and_left_as_it_is(tmp_path):
+    (tmp_path / FILE_NAME).write_bytes(b"not a database" * 100)
+    with pytest.raises(InputError, match="is damaged"):
+        Store(tmp_path)
+    assert (tmp_path / FILE_NAME).read_bytes() == b"not a database" * 100
+
+
+def test_the_journal_keeps_its_newest_entries_and_text_stays_text(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "MAX_JOURNAL", 5)
+    texts = [f"{number}'); DROP TABLE journal; --" for number in range(8)]
+    saved(tmp_path, [Entry(0.0, "command", "shelve", text=text) for text in texts])
+    with closing(Store(tmp_path)) as read:
+        assert [entry["text"] for entry in read.journal(100)] == texts[3:]

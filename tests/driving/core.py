@@ -1,0 +1,89 @@
+"""The daemon's core with the real solver, but no socket, and a clock that a test moves."""
+
+from pathlib import Path
+
+import msgpack
+
+import opfcore
+from opfd.builtin import DEMO_CASE
+from opfd.bus.columns import encode
+from opfd.config import Config, overridden
+from opfd.core.dispatcher import Dispatcher
+from opfd.core.events import Instant
+from opfd.core.model import Model
+from opfd.core.solver import Solver
+
+CASES = Path(__file__).parents[1] / "cases"
+DEMO = opfcore.read_case(DEMO_CASE)
+EPOCH = 1.8e9
+
+# In the built-in network, the mine is at the end of a long line: 27 - 28 - 29 - 30.
+MINE = 30
+MINE_ALARM = "voltage_low:bus:30"
+VALLEY_TRANSFORMER = 37
+
+
+def mine(p_mw, q_mvar=4.0, **more):
+    """At 12 MW the mine's voltage holds. From 14 MW it does not, and from 18 MW it falls far."""
+    return {"bus": [MINE], "p_mw": [p_mw], "q_mvar": [q_mvar], **more}
+
+
+def model(network=DEMO, **settings):
+    """Settings go by their keys in the file, with two underscores for a dot."""
+    return Model(network, overridden(Config(), {k.replace("__", "."): v for k, v in settings.items()}))
+
+
+def telemetry(seq=1, time=EPOCH, source="scada", **fields):
+    return msgpack.packb({"v": 1, "source": source, "seq": seq, "time": time, **fields})
+
+
+class Core:
+    def __init__(self, network=DEMO, *, solved=True, **settings):
+        self.elapsed_s, self.seq = 1000.0, 0
+        self.dispatcher = Dispatcher(model(network, **settings), "run", self.now)
+        self.solver = Solver(self.dispatcher.model)
+        self.first = self.solve() if solved else None
+
+    @property
+    def now(self):
+        return Instant(EPOCH + self.elapsed_s, self.elapsed_s)
+
+    @property
+    def status(self):
+        return self.dispatcher.status(self.now)
+
+    @property
+    def state(self):
+        return msgpack.unpackb(encode(self.dispatcher.answer.state))
+
+    def alarms(self, name="active"):
+        listed = msgpack.unpackb(encode(self.dispatcher.alarms.lists()))[name]
+        return {alarm["id"]: alarm for alarm in listed}
+
+    def wait(self, seconds):
+        self.elapsed_s += seconds
+        self.dispatcher.advance(self.now)
+
+    def send(self, **fields):
+        self.seq += 1
+        return self.dispatcher.take(telemetry(**{"seq": self.seq, "time": self.now.unix} | fields), self.now)
+
+    def solve(self):
+        task = self.dispatcher.begin(self.now)
+        result = self.solver.solve(task.picture)
+        setpoints = self.dispatcher.setpoints(task, result, self.now)
+        self.dispatcher.review(task, result, self.now)
+        return setpoints and msgpack.unpackb(encode(setpoints))
+
+    def tick(self, **fields):
+        assert self.send(**fields), self.status["last_rejection"]
+        return self.solve()
+
+    def fail(self):
+        """A solve that ends with an error in place of a result."""
+        self.dispatcher.review(self.dispatcher.begin(self.now), None, self.now, "it broke")
+
+    def reload(self, network=DEMO, **settings):
+        self.dispatcher.adopt(model(network, **settings), self.now)
+        self.solver = Solver(self.dispatcher.model)
+        return self.solve()
