@@ -61,6 +61,9 @@ class Descent:
         penalties = last.penalties if last else None
         if penalties is None or (last and last.space is not space):
             penalties = Penalties(space, scales.first_factors, scales.price, penalties)
+        if self._point and penalties.outgrown(space.quantities(start[1]) - self._point.h):
+            penalties.restart()
+            step = self._new_step()
         reduced = ReducedProblem(problem, space, jacobian, scales, penalties)
         prices = self._point.prices * problem.topology.live_bus if self._point else 0 * problem.demand
         self._point = reduced.settle(reduced.trial(*start, prices), prices)
@@ -87,7 +90,8 @@ class Descent:
         self._since_adapted += 1
         if pending and (minimized or self._progress.failures or self._since_adapted > PATIENCE):
             penalties.adapt(point.limit_prices, minimized=minimized)
-            if penalties.relax():
+            if penalties.relieved():
+                penalties.restart()
                 self._step = self._new_step()
             point, self._since_adapted = reduced.settle(point, point.prices), 0
             if at_minimum and stopping.within_reach(reduced, point) < tolerance / 2:

@@ -22,7 +22,8 @@ RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough
 ENOUGH = 0.5  # the share of its excess that a limit may keep over one adaptation
 MOST_RAISED = 1e10  # times the first factor: the cap is reached long before
 STRAINED = 30.0  # the penalties' pull on the scaled controls, far above any that holding limits exert
-RELIEVED = 10.0  # a fall of that pull by this factor shows that the limits can hold again
+RELIEVED = 3.0  # a fall of that pull by this factor shows that the limits can hold again
+LARGE_CHANGE = 0.02  # per unit in a limited quantity: more than the drift of loads from tick to tick
 
 
 class Charge(NamedTuple):
@@ -50,13 +51,13 @@ class Penalties:
         self._first = first_factors[self.index]
         self.factor, self.shift = self._first.copy(), np.zeros(len(self.index))
         self._last_error = np.full(len(self.index), np.inf)
-        self._strongest = 0.0
+        self._inherited = 0.0
         if last is not None and np.array_equal(last.index, self.index):
             self.shift = last.shift * np.isfinite(np.where(last.shift > 0, self.high, self.low))
             if np.array_equal(last._first, self._first):
                 self.factor, self._last_error = last.factor.copy(), last._last_error
-                self._strongest = last._strongest
-            elif last._strongest > STRAINED:
+                self._inherited = last._inherited
+            elif last._strain() > STRAINED:
                 self.shift[:] = 0  # the prices of limits that could not hold say nothing of another grid
 
         self.adaptive = np.ones(len(self.index), dtype=bool)
@@ -112,11 +113,22 @@ class Penalties:
             )
         self.shift, self._last_error = prices * self.adaptive, np.where(error > 0, error, np.inf)
 
-    def relax(self) -> bool:
-        """Go back to the first factors if the strain that raised them has passed; whether it has."""
-        strain = float(np.linalg.norm(self.shift / np.sqrt(self._first)))
-        self._strongest = max(self._strongest, strain)
-        if self._strongest < max(STRAINED, RELIEVED * strain):
-            return False
-        self.factor, self._strongest = np.where(self.adaptive, self._first, self.factor), strain
-        return True
+    def outgrown(self, change: Floats) -> bool:
+        """Whether a new problem, which has moved h by `change`, is better begun with new penalties.
+
+        Limits that could not hold leave huge prices and factors, which take far longer to unlearn than
+        the right ones take to learn.
+        """
+        self._inherited = max(self._inherited, strain := self._strain())
+        return strain > STRAINED and np.abs(change[self.index] * (self.shift != 0)).max() > LARGE_CHANGE
+
+    def relieved(self) -> bool:
+        """Whether the strain of an earlier problem has passed."""
+        return self._inherited > max(STRAINED, RELIEVED * self._strain())
+
+    def restart(self) -> None:
+        self.factor, self.shift = np.where(self.adaptive, self._first, self.factor), np.zeros(len(self.index))
+        self._inherited = 0.0
+
+    def _strain(self) -> float:
+        return float(np.linalg.norm(self.shift / np.sqrt(self._first)))
