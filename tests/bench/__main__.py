@@ -5,6 +5,7 @@ import importlib
 import os
 import sys
 import time
+import traceback
 
 # An idle BLAS thread spins, and would take a core from whatever is being timed.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,6 +25,7 @@ BENCHMARKS = (
     "pypower_opf",
     "startup",
     "install",
+    "three_bus",
     "optima",
     "methods",
     "free_taps",
@@ -32,6 +34,7 @@ BENCHMARKS = (
     "flood",
     "soak",
     "kills",
+    "dashboard",
 )
 
 
@@ -48,12 +51,17 @@ def main():
         parser.error(f"neither PGLib nor MATPOWER has a case {name!r}")
     options = Options(chosen, arguments.count, arguments.pause_ms / 1000, arguments.reuse_ipopt)
 
-    missed = 0
+    missed, broken = 0, []
     if names:
         opfcore.compile_kernels(lambda: progress("compiling the kernels"))
     for name in names:
         began = time.perf_counter()
-        tables = modules[name].run(options)
+        try:
+            tables = modules[name].run(options)
+        except Exception:  # the rest of a long run is still worth having
+            traceback.print_exc()
+            broken.append(name)
+            continue
         for table in tables:
             print(f"\n## {table.name}\n\n{table.markdown()}\n", flush=True)
             page.save(table, " ".join([name, *options.flags()]))
@@ -63,7 +71,9 @@ def main():
         progress(f"wrote {', '.join(page.fill()) or 'nothing'} into {page.PAGE}")
     if names:
         print(f"Targets missed: {missed}")
-    return 1 if missed else 0
+    if broken:
+        print(f"Did not finish: {', '.join(broken)}")
+    return 1 if missed or broken else 0
 
 
 def _parser(modules):

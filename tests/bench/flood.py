@@ -1,6 +1,7 @@
 """The age of the daemon's answers under ten times more messages than it can solve."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 import zmq
@@ -25,21 +26,22 @@ def run(options):
             times, ages = _flood(feed, [encode(loads=load_table(step)) for step in steps], quiet / TIMES)
             received = ask(daemon, "status")["status"]["received"] - received
             growth = memory_mb(daemon) - before
-        tick = np.median(np.diff(times))
+        tick = np.mean(np.diff(times))  # a median would be fooled by answers that are read in a bunch
         rows.append(
             [
                 name,
                 duration(quiet),
-                f"{received / FLOOD_S:,.0f}",
+                f"{received / len(times):.0f}",
                 duration(tick),
+                duration(np.median(ages)),
                 at_most(np.median(ages) / tick, AGE_IN_TICKS, "{:.1f}"),
                 at_most(np.percentile(ages, 99) / tick, AGE_IN_TICKS, "{:.1f}"),
                 f"{max(ages) / tick:.1f}",
                 f"{growth:+.1f} MB",
             ]
         )
-    ages = ["Median age, in ticks", "99th percentile", "Oldest"]
-    header = ["Case", "Quiet tick", "Messages a second", "Tick in the flood", *ages, "Memory"]
+    ages = ["Median age", "In ticks", "99th percentile", "Oldest"]
+    header = ["Case", "Quiet tick", "Messages for each answer", "Tick in the flood", *ages, "Memory"]
     return [Table("flood", header, rows)]
 
 
@@ -62,7 +64,6 @@ def _flood(feed, walk, interval_s):
 
 
 def _waiting(feed):
-    try:
-        return [feed.receive(zmq.NOBLOCK)[:2]]
-    except zmq.Again:
-        return []
+    with suppress(zmq.Again):
+        while True:
+            yield feed.receive(zmq.NOBLOCK)[:2]

@@ -33,14 +33,14 @@ def run(options):
     for method in get_args(MethodName):
         rows.append([f"`{method}`"])
         for cycles in CYCLES:
-            settings = Settings(method=method, max_cycles=cycles, **controls)
-            seconds, result = timed(opfcore.solve, network, settings)
-            share = (start.losses_mw - result.losses_mw) / (start.losses_mw - least_mw)
-            rows[-1].append(
-                "failed" if result.status == "failed" else f"{share:.0%} ({result.factorizations})"
+            seconds, result = timed(
+                opfcore.solve, network, Settings(method=method, max_cycles=cycles, **controls)
             )
-        rows[-1] += [f"{judge_result(network, result).excess:.1e}", duration(seconds)]
-    header = ["Method", *(f"After {cycles}" for cycles in CYCLES), "Excess then", "Time"]
+            verdict = judge_result(network, result)
+            share = (start.losses_mw - verdict.losses_mw) / (start.losses_mw - least_mw)
+            rows[-1].append(f"{share:.0%}, {verdict.excess:.3f}, {result.factorizations}")
+        rows[-1].append(duration(seconds))
+    header = ["Method", *(f"After {cycles}" for cycles in CYCLES), f"Time for {CYCLES[-1]}"]
     note = f"Losses are {start.losses_mw:.2f} MW at the start, and {least_mw:.2f} MW at Ipopt's optimum."
     return [Table("methods", header, rows, note)]
 

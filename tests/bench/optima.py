@@ -1,5 +1,7 @@
 """Least losses, taps, shifters, other cost curves and prices, against Ipopt."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import opfcore
@@ -15,6 +17,10 @@ LOSS_CASES = ("case14", "case57", "case118")
 NEWTON_GAP, STEPPED_GAP, GRADIENT_GAP, PRICE_GAP = 5e-4, 5e-3, 1e-2, 5e-3
 GRADIENT_CYCLES, GRADIENT_EXCESS = 2000, 5e-3
 STEPS = 33
+RAISED_MW, RAISED_BUSES = (
+    0.01,
+    10,
+)  # a price is checked by a re-solve with this much more load, at so many buses
 
 
 def run(options):
@@ -23,9 +29,10 @@ def run(options):
     free = ["Ipopt, taps free", "`newton`, free", f"`newton`, {STEPS} steps"]
     costs = [_cost_row(name) for name in ("case118_ieee", "case30pwl", "case30Q", "case_RTS_GMLC")]
     costs.append(_cost_row("case118_ieee", shifters=True))
+    prices = ["Prices against Ipopt", "Against re-solves"]
     return [
         Table("losses", ["Case", *fixed, *free], losses),
-        Table("costs", ["Case", "Ipopt, $/h", "Cost gap", "Excess", "Worst gap of a real price"], costs),
+        Table("costs", ["Case", "Ipopt, $/h", "Cost gap", "Excess", *prices], costs),
     ]
 
 
@@ -66,4 +73,13 @@ def _cost_row(name, shifters=False):
         within(verdict.cost / optimum.cost - 1, COST_GAP),
         at_most(verdict.excess, EXCESS),
         at_most(np.abs(result.buses.price_p / optimum.price_p - 1).max(), PRICE_GAP, "{:.3%}"),
+        at_most(max(_gaps_to_re_solves(network, settings, result)), PRICE_GAP, "{:.3%}"),
     ]
+
+
+def _gaps_to_re_solves(network, settings, result):
+    buses = network.buses
+    for row in np.linspace(0, len(buses) - 1, RAISED_BUSES).astype(int):
+        raised = replace(buses, p_load_mw=buses.p_load_mw + RAISED_MW * (buses.id == buses.id[row]))
+        rise = opfcore.solve(replace(network, buses=raised), settings).cost - result.cost
+        yield abs(rise / RAISED_MW / result.buses.price_p[row] - 1)

@@ -1,5 +1,6 @@
 """Ipopt's solves of one case, made once for all the benchmarks of a run."""
 
+import os
 import pickle
 from functools import cache, cached_property
 
@@ -42,7 +43,9 @@ class Reference:
     def solve(self, key, network, warm=None):
         path = self._folder / f"{'-'.join(map(str, key))}.pickle"
         if not (path.exists() and (self._reuse or key in self._made)):
-            path.write_bytes(pickle.dumps(self._model.solve(network, warm=warm)))
+            draft = path.with_suffix(f".{os.getpid()}")  # a run that is cut short leaves no half of an answer
+            draft.write_bytes(pickle.dumps(self._model.solve(network, warm=warm)))
+            draft.replace(path)
             self._made.add(key)
         return pickle.loads(path.read_bytes())
 

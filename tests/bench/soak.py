@@ -32,21 +32,21 @@ def run(options):
             running_daemon(published.case_path(name), "--state-dir", folder) as daemon,
             Feed(daemon) as feed,
         ):
-            unanswered, gaps, bad, warm_mb = _soak(daemon, feed, network, count)
+            unanswered, unfinished, gaps, bad, warm_mb = _soak(daemon, feed, network, count)
             end_mb, rejected = memory_mb(daemon), ask(daemon, "status")["status"]["rejected"]
-        misses += [f"{name}: {line}" for line in unanswered]
+        misses += [f"{name}: {line}" for line in unanswered + unfinished]
         drift = within(gaps[np.argmax(np.abs(gaps))], COST_GAP)
         memory = [f"{warm_mb:.0f} MB", at_most(end_mb / warm_mb - 1, GROWTH, "{:+.1%}")]
-        rows.append(
-            [name, f"{count:,}", equal(len(unanswered), 0), bad, equal(rejected, bad), drift, *memory]
-        )
-    header = ["Case", "Ticks", "Unanswered", "Bad messages", "Rejected", "Worst drift", "Memory", "Growth"]
+        answers = [equal(len(unanswered), 0), equal(len(unfinished), 0)]
+        rows.append([name, f"{count:,}", *answers, bad, equal(rejected, bad), drift, *memory])
+    header = ["Case", "Ticks", "Unanswered", "Left `partial`", "Bad messages", "Rejected", "Worst drift"]
+    header += ["Memory", "Growth"]
     return [Table("soak", header, rows, listing(misses))]
 
 
 def _soak(daemon, feed, network, count):
     random = np.random.default_rng(0)
-    unanswered, gaps, bad, warm_mb = [], [], 0, memory_mb(daemon)
+    unanswered, unfinished, gaps, bad, warm_mb = [], [], [], 0, memory_mb(daemon)
     for tick, (now, tables) in zip(range(count), _history(network, random), strict=False):
         if tick % BAD_EVERY == 0:
             feed.send(_bad_message(feed, network, bad))
@@ -57,6 +57,8 @@ def _soak(daemon, feed, network, count):
             daemon.child.require_alive()
             unanswered.append(f"tick {tick} had no setpoints within {PATIENCE_S} s")
             continue
+        if setpoints["status"] == "partial":
+            unfinished.append(f"tick {tick} was left partial")
         if tick % CHECK_EVERY == 0:
             cold = opfcore.solve(now)
             # Where a limit cannot hold, cost alone is not what was minimized.
@@ -66,7 +68,7 @@ def _soak(daemon, feed, network, count):
             warm_mb = memory_mb(daemon)
         if tick and tick % 20_000 == 0:
             progress(f"tick {tick:,}")
-    return unanswered, gaps, bad, warm_mb
+    return unanswered, unfinished, gaps, bad, warm_mb
 
 
 def _history(network, random):
