@@ -75,7 +75,7 @@ def contradictions(network: Network) -> list[Finding]:
     if uneven := list(_uneven_columns(network)):
         return uneven
     found = [*_numbers(network), *_connections(network), *_buses(network), *_gens(network)]
-    return [*found, *_branches(network), *_costs(network)]
+    return [*found, *_branches(network), *_costs(network), *_tied_reactive_costs(network)]
 
 
 def is_connectable(network: Network) -> bool:
@@ -199,6 +199,20 @@ def _costs(network: Network) -> Iterator[Finding]:
                 continue
             if fault := _cost_fault(curve, gens.in_service[row]):
                 yield Finding(f"{label(network, 'gen', row)} has a {word} {fault}", "gencost", first + row)
+
+
+def _tied_reactive_costs(network: Network) -> Iterator[Finding]:
+    """A dispatchable load's Q follows its P, so only a smooth cost of Q can be folded into that of P."""
+    gens = network.gens
+    if gens.q_cost is None or gens.q_per_p is None:
+        return
+    for row in _rows(gens.in_service & (np.abs(gens.q_per_p) > 0)):
+        if isinstance(curve := gens.q_cost[row], PiecewiseLinear) and len(curve.corners()) > 2:
+            text = (
+                "is a dispatchable load with a piecewise-linear reactive cost, which is not supported; "
+                "give it a polynomial one, or add it to its real cost"
+            )
+            yield Finding(f"{label(network, 'gen', row)} {text}", "gencost", len(gens) + row)
 
 
 def _cost_fault(curve: Cost, in_service: bool) -> str | None:

@@ -88,9 +88,9 @@ def _setpoints(network: Network, topology: Topology) -> Iterator[str]:
     if (split := highest > lowest + SETPOINT_ROUNDING_PU).any():
         which = counted("bus", buses.id[split])
         yield f"{which}: the units there differ in their voltage setpoint; a power flow takes the last one's"
-    if (tie := topology.live_branch & (branches.r_pu == 0) & (branches.x_pu == 0)).any():
+    if (tie := topology.live_branch & (np.hypot(branches.r_pu, branches.x_pu) < TIE_REACTANCE)).any():
         which = counted("branch", np.flatnonzero(tie) + 1)
-        yield f"{which}: zero impedance is taken as a reactance of {TIE_REACTANCE:g} per unit"
+        yield f"{which}: zero impedance, or nearly zero, is given a reactance of {TIE_REACTANCE:g} per unit"
 
 
 def _links(network: Network, topology: Topology) -> Iterator[str]:

@@ -18,7 +18,9 @@ def find_pglib(case: str) -> Path:
     known = {path.stem.removeprefix(_FILE_PREFIX): path for path in files}
     name = case.removeprefix(PREFIX).removeprefix(_FILE_PREFIX).removesuffix(".m")
     if name not in known:
-        close = sorted(other for other in known if other.startswith(f"{name}_"))[:3] or get_close_matches(name, known)
+        close = sorted(other for other in known if other.startswith(f"{name}_"))[:3] or get_close_matches(
+            name, known
+        )
         hint = f"the nearest names are {', '.join(close)}" if close else "names are like case118_ieee"
         raise CaseError(f"PGLib has no case {name!r}; {hint}")
     return known[name]

@@ -163,7 +163,7 @@ def test_a_branch_of_zero_impedance_joins_its_buses(load, x_pu, count):
     case, plain = append(five_bus(), bus=LOAD_BUS, branch=[line(2, 6, 0, x_pu)] * count), five_bus()
     plain["bus"][1, 2:4] += 25, 8
     network = load(case)
-    assert x_pu or warns(network, "6", "zero impedance")
+    assert warns(network, "6", "zero impedance")
     assert_flow(network, plain, slice(5), atol=1e-6)
     assert assert_optimum(network, plain).branches.p_from_mw[5:].sum() == pytest.approx(25, abs=1e-3)
 

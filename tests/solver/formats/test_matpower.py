@@ -73,6 +73,26 @@ def test_costs_of_both_kinds_and_for_reactive_power_are_read():
     assert gens.q_cost == (Polynomial((0, 7)), Polynomial(()))
 
 
+def with_dispatchable_load(q_cost):
+    case = append(five_bus(), gen=[2, -20, -10, 0, -10, 1, 100, 1, 0, -20, *[0] * 11])
+    free = [2, 0, 0, 0]
+    rows = [*case["gencost"].tolist(), [2, 0, 0, 2, 60, 0], free, free, q_cost]
+    return case | {"gencost": np.array([row + [0] * (10 - len(row)) for row in rows], dtype=float)}
+
+
+def test_a_kinked_reactive_cost_of_a_dispatchable_load_is_refused(tmp_path):
+    case = with_dispatchable_load([1, 0, 0, 3, -10, 900, -5, 100, 0, 0])
+    with pytest.raises(opfcore.CaseError, match="line 29: generator 3 at bus 2 is a dispatchable load with"):
+        read(tmp_path, as_script(case))
+
+
+@pytest.mark.parametrize(("price", "p_mw"), [(20, -20), (200, 0)])
+def test_a_straight_reactive_cost_of_a_dispatchable_load_counts(price, p_mw):
+    """Each MW is worth 60 $/h, costs about 35, and brings half a MVAr with it."""
+    network = opfcore.from_pypower(with_dispatchable_load([1, 0, 0, 2, -10, 10 * price, 0, 0]))
+    assert opfcore.solve(network).gens.p_mw[2] == pytest.approx(p_mw, abs=0.01)
+
+
 def test_cost_rows_need_no_padding(tmp_path):
     network = read(tmp_path, as_script(five_bus()).replace("3\t0.02\t30\t50", "2\t30\t50"))
     assert network.gens.cost[1] == Polynomial((50, 30))
@@ -110,7 +130,10 @@ def test_a_straight_cost_that_rounding_dented_is_accepted():
         (with_costs([2, 0, 0, 1, 0]), "line 23: gencost has 1 rows for 2 generators"),
         (with_costs([2, 0, 0, 0], [1, 0, 0, 1, 5, 5]), "line 24: generator 2 .* fewer than two points"),
         (with_costs([2, 0, 0, 0], [1, 0, 0, 2, 5, 5, 5, 9]), "line 24: generator 2 .* not in order"),
-        (with_costs([1, 0, 0, 3, 0, 0, 50, 900, 99, 999], [2, 0, 0, 0]), "line 23: generator 1 .* falls at 50"),
+        (
+            with_costs([1, 0, 0, 3, 0, 0, 50, 900, 99, 999], [2, 0, 0, 0]),
+            "line 23: generator 1 .* falls at 50",
+        ),
         (five_bus() | {"baseMVA": 0}, "line 3: the base power is 0 MVA"),
         (five_bus() | {"bus": five_bus()["bus"][:, :9]}, "line 5: bus has 9 columns, and needs at least 13"),
         (five_bus() | {"A": np.ones((1, 14))}, r"line 27: the case has user constraints \(A\)"),

@@ -30,7 +30,12 @@ def test_a_network_reads_back_exactly(tmp_path, name, suffix):
 
 def test_columns_outside_the_model_survive(tmp_path):
     case = five_bus()
-    case["bus"][:, 10], case["branch"][:, 6:8], case["gen"][:, 16:21], case["gencost"][:, 1:3] = 7, 170, 3, 900
+    case["bus"][:, 10], case["branch"][:, 6:8], case["gen"][:, 16:21], case["gencost"][:, 1:3] = (
+        7,
+        170,
+        3,
+        900,
+    )
     tables = written(opfcore.from_pypower(case), tmp_path)
     for key in ("bus", "gen", "branch", "gencost"):
         np.testing.assert_array_equal(tables[key], case[key])
@@ -77,7 +82,9 @@ def test_names_stay_text(tmp_path):
     network = opfcore.from_pypower(five_bus() | {"bus_name": names}, name="a\nmpc.baseMVA = 1")
     opfcore.write_case(network, tmp_path / "2 odd-name.m")
     assert opfcore.read_case(tmp_path / "2 odd-name.m").buses.name == (*names[:2], "two lines", *names[3:])
-    assert (tmp_path / "2 odd-name.m").read_text("utf-8").startswith("function mpc = case_2_odd_name\n% a mpc")
+    assert (
+        (tmp_path / "2 odd-name.m").read_text("utf-8").startswith("function mpc = case_2_odd_name\n% a mpc")
+    )
 
 
 def test_a_write_that_cannot_be_done_leaves_nothing_behind(tmp_path):

@@ -88,9 +88,10 @@ class _Splitter:
         self.line, self.revision = 1, 0
         self.places: dict[str, dict[str, int]] = {}
         self.ahead: Record | None = None
+        self.warnings: list[str] = []
 
     def file(self) -> RawFile:
-        file = RawFile(self.header(), {}, [])
+        file = RawFile(self.header(), {}, self.warnings)
         self.places = layout.fields(self.revision)
         self.skip_solver_settings()
         order = layout.sections(self.revision)
@@ -119,12 +120,12 @@ class _Splitter:
         stated = _REVISION_IN_COMMENT.search(" ".join([text, *titles]))
         self.revision = header.whole("REV") or (int(stated[1]) if stated else 0)
         if not self.revision:
-            # The header has no place for a revision before 31, and only then has a bus 11 fields.
-            first = self.peek()
-            if first is None or sum(map(bool, first.values)) != 11:
+            # The header has no place for a revision before 31.
+            if not _is_early_bus(self.peek()):
                 self.line = header.line
                 raise ElementError("does not state its revision; write that as the third field of this line")
             self.revision = 30
+            self.warnings.append("the file does not state its revision, and is read as 29 or 30")
         if self.revision not in layout.REVISIONS:
             known = f"{layout.REVISIONS[0]} to {layout.REVISIONS[-1]}"
             raise ElementError(f"has revision {self.revision}; save it as one from {known}")
@@ -168,6 +169,10 @@ class _Splitter:
                 self.take(section)
         elif section == "impedance correction":
             first.values[1:] = self.correction_points(first)
+        elif section == "switched shunt" and self.revision == 30 and _is_quoted(first, 5):
+            first.places = layout.fields(29)[
+                section
+            ]  # only here do the two differ: 30 has RMPCT in that place
 
     def correction_points(self, first: Record) -> list[str]:
         """Three values a point: the position, and the factor's real and imaginary parts."""
@@ -178,6 +183,16 @@ class _Splitter:
         while len(values) % 18 == 0 and any(to_number(value, "a factor") for value in values[-3:]):
             values += [value for value in self.take("impedance correction").values if value]
         return values
+
+
+def _is_early_bus(record: Record | None) -> bool:
+    """Before revision 31, a bus has 11 fields, and the last is its owner's number."""
+    values = [value for value in record.values if value] if record else []
+    return len(values) == 11 and values[-1].isdecimal()
+
+
+def _is_quoted(record: Record, place: int) -> bool:
+    return place < len(record.values) and record.values[place].startswith(("'", '"'))
 
 
 def _is_end(record: Record) -> bool:
