@@ -4,6 +4,9 @@ An array of doubles is a header and then nine bytes for each: a tag, and the val
 That is a strided array, which numpy reads or writes in one pass. The bytes are plain msgpack.
 """
 
+from functools import lru_cache
+from math import isfinite
+
 import msgspec
 import numpy as np
 from msgspec import Raw
@@ -13,8 +16,10 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
-_DOUBLE, _ARRAY16, _ARRAY32, _FIXARRAY = 0xCB, 0xDC, 0xDD, 0x90
-_TAGGED = np.dtype([("tag", "u1"), ("value", ">f8")])
+_NIL, _DOUBLE, _ARRAY16, _ARRAY32, _FIXARRAY = 0xC0, 0xCB, 0xDC, 0xDD, 0x90
+_VALUE = np.dtype(">f8")
+_STRIDE = 9  # bytes: a tag and a value
+_HEADER = 5  # bytes, of the longest kind, which is the one sent
 _NUMBERS = msgspec.msgpack.Decoder(list[float | None])
 
 
@@ -30,10 +35,10 @@ def array_length(column: bytes) -> int | None:
 
 def unpack_numbers(column: bytes, length: int) -> Floats:
     """Nil becomes NaN. Raises `msgspec.ValidationError` for anything else that is not a number."""
-    start = len(column) - _TAGGED.itemsize * length
+    start = len(column) - _STRIDE * length
     is_header = start == {_ARRAY16: 3, _ARRAY32: 5}.get(column[0], 1)
-    if is_header and column[start :: _TAGGED.itemsize].count(_DOUBLE) == length > 0:
-        return np.ndarray(length, ">f8", column, start + 1, (_TAGGED.itemsize,)).astype(np.float64)
+    if is_header and column[start::_STRIDE].count(_DOUBLE) == length > 0:
+        return np.ndarray(length, _VALUE, column, start + 1, (_STRIDE,)).astype(np.float64)
     return np.array(_NUMBERS.decode(column), dtype=np.float64)
 
 
@@ -41,14 +46,21 @@ def pack(column: NDArray[np.generic]) -> Raw:
     """A column as it is sent. What is not finite becomes nil, which JSON can carry too."""
     if column.dtype.kind != "f":
         return Raw(msgspec.msgpack.encode(column.tolist()))
-    finite = np.isfinite(column)
-    if not finite.all():
-        cells = column.astype(object)
-        cells[~finite] = None
-        return Raw(msgspec.msgpack.encode(cells.tolist()))
-    tagged = np.empty(len(column), _TAGGED)
-    tagged["tag"], tagged["value"] = _DOUBLE, column
-    return Raw(bytes([_ARRAY32]) + len(column).to_bytes(4, "big") + tagged.tobytes())
+    packed = bytearray(_zeros(length := len(column)))
+    if length:
+        np.ndarray(length, _VALUE, packed, _HEADER + 1, (_STRIDE,))[:] = column
+    # One call clears nearly every column: a sum of squares is finite only if each value is.
+    if isfinite(np.vdot(column, column)):
+        return Raw(packed)
+    cells = np.frombuffer(packed, np.uint8, offset=_HEADER).reshape(length, _STRIDE)
+    is_nil, is_kept = ~np.isfinite(column), np.ones(cells.shape, bool)
+    cells[is_nil, 0], is_kept[is_nil, 1:] = _NIL, False
+    return Raw(packed[:_HEADER] + cells[is_kept].tobytes())
+
+
+@lru_cache(maxsize=16)
+def _zeros(length: int) -> bytes:
+    return bytes([_ARRAY32]) + length.to_bytes(4, "big") + bytes([_DOUBLE, *[0] * 8]) * length
 
 
 def _plain(value: object) -> object:

@@ -1,6 +1,7 @@
 """`opfd replay`: the setpoints of a recording, computed again."""
 
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -23,6 +24,8 @@ def replay(
     max_cycles: options.MaxCycles = None,
 ) -> None:
     """Solve a recording again, and print its setpoints as JSON lines."""
+    from importlib.metadata import version
+
     import msgspec
 
     from opfd.config import Config, load_config, overridden
@@ -37,12 +40,13 @@ def replay(
         options.load_kernels()
         return overridden(other or recorded, flags)
 
-    count = different = unexplained = 0
+    count, release = 0, version("opfd")
+    different: Counter[str | None] = Counter()  # by explanation, where there is one
     try:
         for solve in replayed(read_records(recording), amend):
             count += 1
             if not solve.is_same:
-                different, unexplained = different + 1, unexplained + solve.is_warm
+                different[solve.why_different(release)] += 1
             if solve.setpoints is not None:
                 print(msgspec.json.encode(solve.setpoints).decode())
     except Damaged as damage:
@@ -50,11 +54,10 @@ def replay(
             f"opfd: {recording} is cut or damaged at byte {damage.offset}; the rest is left out",
             file=sys.stderr,
         )
-    verdict = f"{different} differ from" if different else "all are the same as"
+    verdict = f"{different.total()} differ from" if different else "all are the same as"
     print(f"opfd: {count} solves replayed; {verdict} those recorded", file=sys.stderr)
-    if is_as_recorded and different > unexplained:
-        print(
-            "opfd: the recording begins in the middle of a run, so the solver started cold", file=sys.stderr
-        )
-    if is_as_recorded and unexplained:
-        raise typer.Exit(DIFFERENT)
+    if is_as_recorded:
+        for explanation in filter(None, different):
+            print(f"opfd: {explanation}", file=sys.stderr)
+        if None in different:
+            raise typer.Exit(DIFFERENT)

@@ -53,6 +53,8 @@ def run(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))  # nothing is open yet
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    # Before numpy loads. The vectors are too short to share out, and idle BLAS threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from opfd.core.model import Model
     from opfd.inputs import Inputs

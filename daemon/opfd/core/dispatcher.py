@@ -51,6 +51,7 @@ class Dispatcher:
         self.seq: Counter[str] = Counter()
         self._grouper = Grouper(model)
         self._progress = Progress()
+        self._is_warm = False  # there has been a solve since the case was loaded
         self._asked_at: float | None = None
         self._watched_since = now.steady
         self._live_since = now.steady  # telemetry from before this was for another run, or another grid
@@ -68,13 +69,13 @@ class Dispatcher:
         if self._asked_at is not None:
             self._progress = Progress()
         budget_ms = self.model.config.setpoints.budget_ms
-        # The first solve has nothing to be late for.
-        max_ms = budget_ms if self.ready and isfinite(budget_ms) else None
+        # A cold start that is cut short is far from the last setpoints and from the optimum alike.
+        max_ms = budget_ms if self._is_warm and isfinite(budget_ms) else None
         heard_at = self.intake.heard_from_all(self._live_since)
         self.task = Task(
             self.intake.picture, self.intake.based_on(), max_ms, now.steady, self._asked_at, heard_at
         )
-        self.wants_solve, self._asked_at = False, None
+        self.wants_solve, self._asked_at, self._is_warm = False, None, True
         return self.task
 
     def setpoints(self, task: Task, result: Result, now: Instant) -> dict[str, Any] | None:
@@ -138,7 +139,7 @@ class Dispatcher:
             picture, self._live_since = Picture.blank(model.places), now.steady
         self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
         self.intake.adopt(model, picture)
-        self.wants_solve, self._progress = True, Progress()
+        self.wants_solve, self._progress, self._is_warm = True, Progress(), False
 
     def memory(self, now: Instant) -> Memory:
         intake = self.intake

@@ -1,6 +1,6 @@
 """Turns a result's violations into a short list of conditions: one for each place in trouble."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from math import inf, radians
@@ -17,8 +17,10 @@ from opfd.core.model import Model
 from opfd.core.picture import overlay
 
 MIN_GROUP = 3  # neighbours of one kind; two are still shown apart
-MAX_OF_A_KIND = 5  # alarms; further places go under the one flood alarm
+# Further places go under the one flood alarm. With it the list has ten, where ISA-18.2 has a flood begin.
+MAX_OF_A_KIND, MAX_LISTED = 5, 9
 MAX_RELATED = 50
+FLOOD = "alarm_flood"
 
 # These are the island's, at whichever bus they show.
 UNBALANCED = ("load_unserved", "generation_surplus")
@@ -39,7 +41,7 @@ _PHRASES = {
     "reactive_low": "Reactive output of {0} is {1:.2f} MVAr, below its limit of {2:g}",
     "overload": "Flow on {0} is {1:.2f} MVA, above its rating of {2:g}",
     "angle": "Angle across {0} is {1:.2f} degrees, beyond its limit of {2:g}",
-    "load_unserved": "{1:.2f} MW of load is not served at {0}",
+    "load_unserved": "{1:.2f} {3} of load is not served at {0}",
     "generation_surplus": "{1:.2f} MW of generation has nowhere to go at {0}",
 }
 
@@ -66,21 +68,28 @@ class Grouper:
                 or alarm_id(violation) in known
             ):
                 by_kind[violation.kind].append(violation)
+        groups = [group for kind in by_kind for group in self._groups(answer, kind, by_kind[kind], known)]
+        groups.sort(key=lambda group: (alarm_id(group[0]) not in known, URGENCY[self._priority(group[0])]))
         conditions: list[Condition] = []
         overflow: list[Violation] = []
-        for kind, violations in by_kind.items():
-            groups = list(self._groups(answer, kind, violations, known))
-            groups.sort(key=lambda group: alarm_id(group[0]) not in known)
-            conditions += map(self._condition, groups[:MAX_OF_A_KIND])
-            overflow += [violation for group in groups[MAX_OF_A_KIND:] for violation in group]
-        if overflow:
-            overflow.sort(key=lambda violation: URGENCY[self._priority(violation)])
-            text = f"{len(overflow)} more limits are broken than the list shows"
-            related, priority = tuple(overflow[:MAX_RELATED]), self._priority(overflow[0])
-            conditions.append(
-                Condition("alarm_flood", "alarm_flood", priority, text, None, related, len(overflow))
-            )
-        return conditions
+        listed: Counter[str] = Counter()
+        for group in groups:
+            if len(conditions) < MAX_LISTED and listed[kind := group[0].kind] < MAX_OF_A_KIND:
+                conditions.append(self._condition(group))
+                listed[kind] += 1
+            else:
+                overflow += group
+        return [*conditions, self._flood(overflow)] if overflow else conditions
+
+    def _flood(self, overflow: list[Violation]) -> Condition:
+        overflow.sort(key=lambda violation: URGENCY[self._priority(violation)])
+        text = f"Violations that the list has no room for: {len(overflow)}"
+        if lost_mw := sum(
+            each.value for each in overflow if (each.kind, each.unit) == ("load_unserved", "MW")
+        ):
+            text += f", with {lost_mw:.2f} MW of load not served"
+        related, priority = tuple(overflow[:MAX_RELATED]), self._priority(overflow[0])
+        return Condition(FLOOD, FLOOD, priority, text, None, related, len(overflow))
 
     def _groups(
         self, answer: Answer, kind: str, violations: list[Violation], known: Collection[str]
@@ -126,11 +135,12 @@ class Grouper:
         leader, *related = group
         label = self._model.label(leader.element, leader.element_id)
         if leader.kind in UNBALANCED and related:
-            value, penalty = sum(each.value for each in group), sum(each.penalty for each in group)
+            value = sum(each.value for each in group if each.unit == leader.unit)
+            penalty = sum(each.penalty for each in group)
             label += f" and {len(related)} more in its island"
             leader, related = replace(leader, value=value, penalty=penalty), group
         phrase = _PHRASES.get(leader.kind, leader.kind + " at {0}: {1:g} against {2:g}")
-        text = phrase.format(label, leader.value, leader.limit)
+        text = phrase.format(label, leader.value, leader.limit, leader.unit)
         if related and leader.kind not in UNBALANCED:
             text += f"; {len(related)} more nearby"
         priority = min(map(self._priority, group[:2]), key=URGENCY.__getitem__)

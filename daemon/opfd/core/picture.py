@@ -29,11 +29,12 @@ class Picture(NamedTuple):
 
     reported: dict[str, Floats]  # NaN where telemetry has said nothing
     held: dict[str, Bools]  # for the tables that have stale or invalid points
+    loads: dict[str, Floats]  # reported loads that are laid over the case's already, to spare each tick that
 
     @classmethod
     def blank(cls, places: Places) -> "Picture":
         sizes = {name: len(places[table]) for table in COLUMNS for name in COLUMNS[table].values()}
-        return cls({name: np.full(size, np.nan) for name, size in sizes.items()}, {})
+        return cls({name: np.full(size, np.nan) for name, size in sizes.items()}, {}, {})
 
     @classmethod
     def unpacked(cls, places: Places, parts: dict[str, bytes]) -> "Picture":
@@ -46,6 +47,10 @@ class Picture(NamedTuple):
                 picture.held[table] = np.frombuffer(flags, bool).reshape(len(places[table]))
         return picture
 
+    def over(self, name: str, case: Floats) -> Floats:
+        """A column as it stands: what was reported, and elsewhere the case's."""
+        return self.loads[name] if name in self.loads else overlay(self.reported[name], case)
+
     def parts(self) -> dict[str, Floats | Bools]:
         """Named arrays, as they are stored."""
         columns = {name: column.astype("<f8", copy=False) for name, column in self.reported.items()}
@@ -54,7 +59,7 @@ class Picture(NamedTuple):
     def carried(self, old: Places, new: Places) -> "Picture | None":
         """This picture on an edited case, or None if that is another grid altogether."""
         if old == new:
-            return self
+            return self._replace(loads={})
         picture = Picture.blank(new)
         for table, names in COLUMNS.items():
             new_row = {place: row for row, place in enumerate(new[table])}
@@ -90,25 +95,30 @@ class Merger:
             "gens": most_output,
             "branches": max(self._most_load, factor * _largest(branches.rate_mva)),
         }
+        # Within this sum of squares, neither a load nor their sum can be absurd (Cauchy-Schwarz).
+        self._plain_squares = self._most_load**2 / len(buses)
         self._case_loads = {"p_load_mw": buses.p_load_mw, "q_load_mvar": buses.q_load_mvar}
 
     def merge(self, picture: Picture, tables: list[Rows]) -> Picture:
-        reported, held = picture.reported.copy(), picture.held
+        reported, held, loads = picture.reported.copy(), picture.held, picture.loads.copy()
         for part in tables:
             if len(part.held_rows) or part.table in held:
                 held = self._hold(held, part)
             if not len(part.rows):
                 continue
             for column, values in part.columns.items():
-                peak = self._require_plausible(part, column, values)
                 name = COLUMNS[part.table][column]
-                reported[name] = merged = _merged(reported[name], part, values)
-                # The sum cannot be absurd while even a peak at every bus would not be.
-                if part.table == "loads" and not (part.is_whole and peak * len(values) <= self._most_load):
-                    self._require_plausible_sum(part, column, merged)
+                if part.table == "loads":
+                    loads[name] = laid = _merged(picture.over(name, self._case_loads[name]), part, values)
+                    if not np.vdot(laid, laid) <= self._plain_squares:
+                        self._require_plausible(part, column, values)
+                        self._require_plausible_sum(column, laid)
+                else:
+                    self._require_plausible(part, column, values)
+                reported[name] = _merged(reported[name], part, values)
             if part.table == "gens":
                 self._require_ordered_bounds(part, reported)
-        return Picture(reported, held)
+        return Picture(reported, held, loads)
 
     def _hold(self, held: dict[str, Bools], part: Rows) -> dict[str, Bools]:
         flags = (
@@ -122,10 +132,9 @@ class Merger:
         others = {table: theirs for table, theirs in held.items() if table != part.table}
         return others | {part.table: flags} if flags.any() else others
 
-    def _require_plausible(self, part: Rows, column: str, values: Floats) -> float:
+    def _require_plausible(self, part: Rows, column: str, values: Floats) -> None:
         most = 1.0 if column == "in_service" else self._most[part.table]
-        peak = np.maximum.reduce(np.abs(values))
-        if not peak <= most:
+        if not np.maximum.reduce(np.abs(values)) <= most:
             index = int(np.argmin(np.abs(values) <= most))
             value = values[index]
             fault = f"absurd: the limit for this case is {most:g}" if np.isfinite(value) else "not a number"
@@ -133,11 +142,8 @@ class Merger:
         if column == "rate_mva" and values.min() < 0:
             index = int(values.argmin())
             raise Rejected("value", f"{self._name(part, index)} has a negative rate_mva, {values[index]:g}")
-        return peak
 
-    def _require_plausible_sum(self, part: Rows, column: str, loads: Floats) -> None:
-        if not part.is_whole:
-            loads = overlay(loads, self._case_loads[COLUMNS["loads"][column]])
+    def _require_plausible_sum(self, column: str, loads: Floats) -> None:
         if abs(total := np.add.reduce(loads)) > self._most_load:
             cause = (
                 f"the loads' {column} would sum to {total:g}, which is absurd: the limit for this case is "

@@ -1,5 +1,7 @@
 """Gives the tracker the picture, with ramp limits as bounds, and only what has changed in it."""
 
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,9 +26,7 @@ def conditions(model: Model, picture: Picture, names: set[str]) -> dict[str, Any
         "branch_in_service": branches.in_service,
         "rate_mva": branches.rate_mva,
     }
-    columns: dict[str, Any] = {
-        name: overlay(picture.reported[name], case[name]) for name in names & case.keys()
-    }
+    columns: dict[str, Any] = {name: picture.over(name, case[name]) for name in names & case.keys()}
     for name in columns.keys() & {"gen_in_service", "branch_in_service"}:
         columns[name] = columns[name] != 0
     if "rate_mva" in columns:
@@ -54,26 +54,34 @@ def _bounds(model: Model, picture: Picture) -> tuple[Floats, Floats]:
 class Solver:
     """Used by one thread at a time. Making one checks that the settings fit the case."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self._tracker = opfcore.Tracker(model.network, model.config.settings)
+    def __init__(self, model: Model, clock: Callable[[], float] = time.perf_counter) -> None:
+        self.model, self._clock = model, clock
+        # Of the last solve. A time budget ends it at the same point again if it is told the same times.
+        self.clock_readings: list[float] = []
+        self._tracker = self._new_tracker()
         self._given: dict[str, Floats] = {}
         self._broken = False
 
-    def solve(
-        self, picture: Picture, *, max_cycles: int | None = None, max_ms: float | None = None
-    ) -> Result:
+    def solve(self, picture: Picture, *, max_ms: float | None = None) -> Result:
+        self.clock_readings = []
         if self._broken:
-            self._tracker, self._given = opfcore.Tracker(self.model.network, self.model.config.settings), {}
+            self._tracker, self._given = self._new_tracker(), {}
         changed = {name for name, column in picture.reported.items() if column is not self._given.get(name)}
         if changed:
             self._tracker.update(**conditions(self.model, picture, changed))
         self._given = picture.reported
         self._broken = True  # stays so if the solve raises, which may leave the tracker in any state
-        result = self._tracker.solve(max_cycles=max_cycles, max_ms=max_ms)
+        result = self._tracker.solve(max_ms=max_ms)
         self._broken = False
         return result
 
     def adopt(self, model: Model) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""
         self.model, self._given = model, {}
+
+    def _new_tracker(self) -> opfcore.Tracker:
+        return opfcore.Tracker(self.model.network, self.model.config.settings, clock=self._read_clock)
+
+    def _read_clock(self) -> float:
+        self.clock_readings.append(now := self._clock())
+        return now

@@ -33,7 +33,9 @@ class Source(Struct):
                 return "next"
         elif time > self.time:
             fell = self.seq - seq
-            if (fell and seq <= 1) or fell > REORDERED_MESSAGES or time - self.time >= REORDERED_S:
+            # The same number again is a restart only at the start, as when a script is run twice.
+            is_much_newer = time - self.time >= REORDERED_S and (fell or seq <= 1)
+            if (fell and seq <= 1) or fell > REORDERED_MESSAGES or is_much_newer:
                 return "restart"
         self.dropped_in_order = self.dropped_in_order + 1 if seq > self.dropped_seq else 1
         self.dropped_seq = seq

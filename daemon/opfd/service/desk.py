@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from msgspec import Raw
-
 from opfd.bus import commands
 from opfd.bus.columns import encode
 from opfd.bus.commands import Command, decode_command
@@ -21,13 +19,13 @@ from opfd.core.orders import Sender
 from opfd.service import clock
 from opfd.service.keeper import Keeper
 from opfd.service.ports import Ports
+from opfd.service.reloading import Reloader
 from opfd.service.reporter import Reporter
 
 MAX_AT_ONCE = 4  # commands between two ticks
 MAX_OPEN = 256  # replies that are being prepared
 
 Reply = dict[str, Any]
-Reloader = Callable[[Callable[[Reply | Exception], None]], None]
 
 
 @dataclass
@@ -48,7 +46,6 @@ class Desk:
         self._dispatcher, self._ports, self._reporter = dispatcher, ports, reporter
         self._keeper, self._reloader = keeper, reloader
         self._open: list[_Request] = []
-        self.setpoints: bytes | None = None  # the newest, as published
 
     def serve(self) -> None:
         for _ in range(MAX_AT_ONCE):
@@ -68,7 +65,7 @@ class Desk:
         def reloaded(outcome: Reply | Exception) -> None:
             self._conclude(commands.Reload(v=VERSION), sender, outcome, respond)
 
-        self._reloader(reloaded)
+        self._reloader.begin(reloaded)
 
     def _take(self, frames: list[bytes], sender: Sender, respond: Callable[[bytes], None]) -> None:
         now = clock.now()
@@ -137,7 +134,7 @@ class Desk:
         else:
             answer, head = dispatcher.answer, envelope("state")
             snapshot = {
-                "setpoints": self.setpoints and Raw(self.setpoints),
+                "setpoints": self._reporter.setpoints,
                 "alarms": envelope("alarms") | dispatcher.alarms.lists(),
                 "status": envelope("status") | dispatcher.status(now),
             }

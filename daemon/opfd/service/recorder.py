@@ -5,6 +5,7 @@ import os
 import zlib
 from concurrent.futures import Future
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,6 +46,7 @@ class Recorder:
         self, config: RecordConfig, dispatcher: Dispatcher, case: str, case_file: bytes | None, bell: Bell
     ) -> None:
         self._dispatcher, self._case, self._case_file = dispatcher, case, case_file
+        self._release = version("opfd")
         self._batch: list[Record] = []
         # When a file rotates, it does so between batches, and a batch must fit in the room it keeps.
         self._most_bytes = min(BATCH_BYTES, config.max_mb * 1e6 / 2 * (1 - ROTATE_AT) / 2)
@@ -58,7 +60,7 @@ class Recorder:
             if isinstance(record, Received):
                 self._batch_bytes += len(record.payload)
             elif isinstance(record, Ended):
-                self._batch_bytes += len(record.setpoints or b"")
+                self._batch_bytes += len(record.setpoints or b"") + 9 * len(record.clock_readings)
 
     def reloaded(self, case_file: bytes | None, *, keeps_tracker: bool) -> None:
         self._case_file = case_file
@@ -97,7 +99,7 @@ class Recorder:
             )
 
     def _opening(self, *, is_midway: bool) -> list[Record]:
-        return [Start(self._dispatcher.run, is_midway), self._load(keeps_tracker=False)]
+        return [Start(self._dispatcher.run, is_midway, self._release), self._load(keeps_tracker=False)]
 
     def _load(self, keeps_tracker: bool) -> Load:
         intake, config = self._dispatcher.intake, msgspec.to_builtins(self._dispatcher.model.config)

@@ -29,6 +29,7 @@ class Record(Struct, array_like=True, tag=True):
 class Start(Record):
     run: str
     is_midway: bool  # the run began in an earlier file
+    release: str  # of opfd
 
 
 class Load(Record):
@@ -53,7 +54,8 @@ class Began(Record):
 
 
 class Ended(Record):
-    cut_after: int | None  # cycles, if the time budget ended it
+    max_ms: float | None  # the solve's time budget
+    clock_readings: list[float]  # each time that the solver was told, which decide where that budget ends
     setpoints: bytes | None  # as published
 
 

@@ -1,6 +1,7 @@
 """Runs a recording through the same decoder, picture and solver as the daemon."""
 
 import tempfile
+import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -20,16 +21,14 @@ from opfd.core.picture import Merger, Picture
 from opfd.core.solver import Solver
 from opfd.service.recording import Began, Ended, Load, Received, Record, Start
 
-SAME = (
-    1e-6  # in each column's own unit: far below what can be applied, and above another processor's rounding
-)
+SAME = 1e-6  # in each column's own unit: far below what can be applied
 MAX_CASE_BYTES = 200_000_000
 
 
 class Replayed(NamedTuple):
     setpoints: dict[str, Any] | None  # None if the solve failed
     recorded: dict[str, Any] | None
-    is_warm: bool  # the recording has every solve of this run, so the tracker is as the daemon's was
+    start: Start  # of its run
 
     @property
     def is_same(self) -> bool:
@@ -42,36 +41,63 @@ class Replayed(NamedTuple):
             for name, column in ours[table].items()
         )
 
+    def why_different(self, release: str) -> str | None:
+        """Why a replay by this release of opfd need not be the same, if there is a reason."""
+        if self.start.release != release:
+            return f"the recording was made by opfd {self.start.release}, and this is {release}"
+        if self.start.is_midway:
+            return "the recording begins in the middle of a run, so the solver started cold"
+        return None
+
 
 def replay(
     records: Iterable[Record], amend: Callable[[Config], Config] = lambda config: config
 ) -> Iterator[Replayed]:
     """One item for each recorded solve. `amend` may replace the recorded configuration."""
-    session, is_warm = None, True
+    session, start, clock = None, None, _Clock()
     for record in records:
         match record:
             case Start():
-                session, is_warm = None, not record.is_midway
-            case Load():
-                session = _Session(record, amend, session)
+                session, start = None, record
+            case Load() if start:
+                session = _Session(record, amend, session, clock)
             case _ if session is None:
                 raise InputError("the recording does not begin with its case")
             case Received() if session:
                 session.take(record.payload)
             case Began() if session:
                 session.taken = session.picture, dict(session.based_on)
-            case Ended() if session:
+            case Ended() if session and start:
                 recorded = record.setpoints and msgspec.msgpack.decode(record.setpoints)
-                yield Replayed(session.solve(record.cut_after, recorded or {}), recorded or None, is_warm)
+                yield Replayed(session.solve(record, recorded or {}), recorded or None, start)
+
+
+class _Clock:
+    """Tells the times that it was given, and then stands still."""
+
+    def __init__(self) -> None:
+        self.readings: Iterator[float] = iter(())
+        self._last = 0.0
+
+    def __call__(self) -> float:
+        self._last = next(self.readings, self._last)
+        return self._last
 
 
 class _Session:
-    def __init__(self, load: Load, amend: Callable[[Config], Config], before: "_Session | None") -> None:
+    def __init__(
+        self, load: Load, amend: Callable[[Config], Config], before: "_Session | None", clock: _Clock
+    ) -> None:
         recorded = msgspec.convert(load.config, Config)
         self._model = model = Model(_network(load), amend(recorded))
         self._is_amended = model.config.settings != recorded.settings
         self._decoder, self._merger = TelemetryDecoder(model.network), Merger(model)
-        self._solver: Solver = before._solver if before and load.keeps_tracker else Solver(model)
+        self._clock = clock
+        self._solver: Solver = (
+            before._solver
+            if before and load.keeps_tracker
+            else Solver(model, time.perf_counter if self._is_amended else clock)
+        )
         self._solver.adopt(model)
         self.picture, self.based_on = Picture.unpacked(model.places, load.picture), load.based_on
         self.taken = self.picture, self.based_on
@@ -84,10 +110,14 @@ class _Session:
             raise InputError(f"recorded telemetry is refused under this configuration: {rejection}") from None
         self.based_on[message.source] = message.seq
 
-    def solve(self, cut_after: int | None, recorded: dict[str, Any]) -> dict[str, Any] | None:
+    def solve(self, ended: Ended, recorded: dict[str, Any]) -> dict[str, Any] | None:
         """The numbering, times and mode are the recorded ones; the rest is computed again."""
         picture, based_on = self.taken
-        result = self._solver.solve(picture, max_cycles=None if self._is_amended else cut_after)
+        self._clock.readings = iter(ended.clock_readings)
+        try:
+            result = self._solver.solve(picture, max_ms=None if self._is_amended else ended.max_ms)
+        except InputError:  # the daemon, too, took it for a failed solve and went on
+            return None
         if result.status == "failed":
             return None
         return recorded | msgspec.msgpack.decode(

@@ -1,10 +1,12 @@
-"""Publishes `alarms`, `state` and `status`, leaving the heavy parts to threads of their own."""
+"""Publishes the four topics, leaving the heavy parts to threads of their own."""
 
 from concurrent.futures import Future
 from dataclasses import asdict
 from functools import partial
 from math import inf
 from typing import Any
+
+from msgspec import Raw
 
 import opfcore
 from opfcore import Result, Violation
@@ -22,21 +24,29 @@ STATE_EVERY_S = 0.1
 RELIEF_EVERY_S = 2.0  # for alarms that have theirs already
 
 # A feed may answer setpoints with the next tick at once. Background work shares the interpreter
-# with that tick, so it waits for a lull, though not for longer than its own period.
+# with that tick, so it waits for a lull, though not for ever.
 LULL_S = 0.003
+PATIENCE_S = 0.1
 
 
 class Reporter:
     def __init__(self, dispatcher: Dispatcher, ports: Ports, metrics: Metrics | None, bell: Bell) -> None:
         self._dispatcher, self._ports, self._metrics = dispatcher, ports, metrics
         self.encoder, self._adviser = Worker("state", bell), Worker("relief", bell)
-        self._status_at = self._alarms_at = self._state_at = self._advised_at = -inf
+        self.setpoints: Raw | None = None  # the newest, as published
+        self._setpoints_at = self._status_at = self._alarms_at = self._state_at = self._advised_at = -inf
         self._headline: tuple[object, ...] = ()
         self._alarm_changes = 0
         self._stated: Answer | None = None
         self._advised: Answer | None = None
         self._advised_alarms: set[tuple[str, float]] = set()
         self._state_due = self._relief_due = inf
+
+    def publish_setpoints(self, setpoints: dict[str, Any]) -> bytes:
+        payload = encode(setpoints)
+        self._ports.publish(b"setpoints", payload)
+        self.setpoints, self._setpoints_at = Raw(payload), clock.now().steady
+        return payload
 
     def announce(self, now: Instant) -> None:
         """Publish the status and the alarms, if they have changed or their second is up."""
@@ -53,16 +63,16 @@ class Reporter:
             if self._metrics is not None:
                 self._metrics.update(dispatcher, status)
 
-    def advance(self, now: Instant, solved_at: float) -> float:
+    def advance(self, now: Instant) -> float:
         """Start the background work that is due, and say when to come again (steady)."""
         self.announce(now)
         again = min(self._status_at, self._alarms_at) + HEARTBEAT_S
         if (answer := self._dispatcher.answer) is None:
             return again
-        lull = solved_at + LULL_S if self._dispatcher.task is None else inf
+        lull = self._setpoints_at + LULL_S if self._dispatcher.task is None else inf
         if answer is not self._stated and not self.encoder.backlog:
             self._state_due = min(self._state_due, max(now.steady, self._state_at + STATE_EVERY_S))
-            if now.steady >= (start := _start(self._state_due, lull, STATE_EVERY_S / 2)):
+            if now.steady >= (start := _start(self._state_due, lull)):
                 self._encode_state(answer, now)
             again = min(again, start)
         if self._dispatcher.alarms.alarms and not self._adviser.backlog and answer.result.violations:
@@ -100,7 +110,7 @@ class Reporter:
             self._relief_due = min(self._relief_due, max(now.steady, self._advised_at + RELIEF_EVERY_S))
         else:
             return inf
-        if now.steady < (start := _start(self._relief_due, lull, STATE_EVERY_S)):
+        if now.steady < (start := _start(self._relief_due, lull)):
             return start
         self._advised, self._advised_alarms, self._advised_at = answer, set(wanted), now.steady
         self._relief_due = inf
@@ -116,8 +126,8 @@ class Reporter:
             self._dispatcher.alarms.set_relief(alarm_id, relief)
 
 
-def _start(due: float, lull: float, patience_s: float) -> float:
-    return min(max(due, lull), due + patience_s)
+def _start(due: float, lull: float) -> float:
+    return min(max(due, lull), due + PATIENCE_S)
 
 
 def _relief(result: Result, violations: list[Violation]) -> list[list[dict[str, Any]]]:

@@ -4,8 +4,8 @@ import msgpack
 import msgspec
 import pytest
 import zmq
-from driving.live import PATIENCE_S, raw_socket, until
 
+from driving.live import PATIENCE_S, raw_socket, until
 from opfcore import InputError
 from opfd.bus.client import SetpointClient, SetpointFilter, Setpoints
 from opfd.bus.sockets import Commander, NoAnswer, Subscriber

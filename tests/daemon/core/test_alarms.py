@@ -1,9 +1,9 @@
 from dataclasses import replace
 
 import pytest
-from driving.core import CASES, DEMO, MINE_ALARM, Core, mine
 
 import opfcore
+from driving.core import CASES, DEMO, MINE_ALARM, Core, mine
 from opfcore import Violation
 from opfd.core.alarms import MAX_CLEARED, Condition, Refused
 from opfd.core.grouping import MAX_OF_A_KIND, Grouper
@@ -97,7 +97,7 @@ def test_an_acknowledged_alarm_stays_while_it_stands_and_comes_back_unacknowledg
     alarmed.tick(loads=LOW)
     assert alarmed.alarms()[MINE_ALARM]["acknowledged"]
     end_cause(alarmed)
-    assert not (alarmed.alarms() or alarmed.alarms("cleared"))
+    assert alarmed.alarms() == alarmed.alarms("cleared") == {}
     alarmed.tick(loads=FAR_TOO_LOW)
     assert not alarmed.alarms()[MINE_ALARM]["acknowledged"]
 
@@ -199,6 +199,36 @@ def test_scattered_trouble_fills_a_short_list_and_one_flood_alarm_and_nothing_is
     flood = found.pop("alarm_flood")
     assert [each.violation.element_id for each in found.values()] == scattered[: -MAX_OF_A_KIND - 1 : -1]
     assert {each.element_id for each in flood.related} == set(scattered[:-MAX_OF_A_KIND])
+
+
+def test_a_grid_that_falls_apart_gives_ten_alarms_at_most_and_they_account_for_all_lost_load(core):
+    core.tick(
+        branches={"id": list(range(1, len(DEMO.branches) + 1)), "in_service": [False] * len(DEMO.branches)}
+    )
+    core.wait(2)
+    alarms, violations = core.alarms(), core.state["violations"]
+    flood = alarms.pop("alarm_flood")
+    hidden_mw = sum(each["value"] for each in flood["related"] if each["kind"] == "load_unserved")
+    shown_mw = sum(each["value"] for each in alarms.values() if each["kind"] == "load_unserved")
+    assert len(alarms) <= 9 < len(violations)
+    assert f"{hidden_mw:.2f} MW of load not served" in flood["text"]
+    assert shown_mw + hidden_mw == pytest.approx(
+        sum(each["value"] for each in violations if each["kind"] == "load_unserved")
+    )
+
+
+def test_trouble_of_many_kinds_lists_the_gravest(core):
+    scattered = [1, 3, 7, 10, 13]
+    mild = [
+        Violation(kind, "bus", bus, 1.0, 1.002, "pu", 1)
+        for kind in ("voltage_low", "voltage_high")
+        for bus in scattered
+    ]
+    grave = Violation("overload", "branch", 1, 200.0, 100.0, "MVA", 1)
+    answer = core.dispatcher.answer
+    answer = replace(answer, result=replace(answer.result, violations=(*mild, grave)))
+    found = Grouper(core.dispatcher.model).conditions(answer, ())
+    assert (len(found), found[0].id, found[-1].related_count) == (10, "overload:branch:1", 2)
 
 
 def test_the_list_of_cleared_alarms_is_bounded(core):

@@ -5,10 +5,10 @@ import tracemalloc
 import msgpack
 import numpy as np
 import pytest
-from driving.core import DEMO, EPOCH, Core, mine, telemetry
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from driving.core import DEMO, EPOCH, Core, mine, telemetry
 from opfd.core.sources import MAX_SOURCES
 
 WHOLE_LOAD = float(DEMO.buses.p_load_mw.sum())
@@ -68,6 +68,7 @@ BAD = {
     "infinity": (gens(p_max_mw=[math.inf]), "value", "not a number"),
     "nil": (telemetry(loads=mine(None)), "value", "bus 30"),
     "absurd load": (telemetry(loads=mine(10.1 * WHOLE_LOAD)), "value", "absurd"),
+    "load whose square overflows": (telemetry(loads=mine(1e200)), "value", "absurd"),
     "absurd negative load": (telemetry(loads=mine(1.0, -1e9)), "value", "absurd"),
     "absurd sum": (telemetry(loads={"bus": ALL_BUSES, "p_mw": [WHOLE_LOAD] * 30}), "value", "sum"),
     "absurd sum of a few": (telemetry(loads={"bus": [4, 7], "p_mw": [5 * WHOLE_LOAD] * 2}), "value", "sum"),
@@ -216,11 +217,16 @@ def test_a_late_message_changes_nothing():
     assert reported(core, "p_load_mw")[-1] == 11
 
 
-@pytest.mark.parametrize("restart", [(0, 0.1), (1, 0.1), (7, 0.1), (450, 3), (500, 3)])
+@pytest.mark.parametrize("restart", [(0, 0.1), (1, 0.1), (7, 0.1), (450, 3)])
 def test_a_feed_that_restarts_its_numbering_is_accepted(restart):
     core = unsolved()
     assert verdicts(core, (500, 0), restart, (restart[0] + 1, 4)) == [True] * 3
     assert core.status["restarts"] == 1
+
+
+def test_the_same_number_with_a_new_stamp_is_a_duplicate_unless_a_script_was_run_again():
+    assert verdicts(unsolved(), (500, 0), (500, 3), (501, 4)) == [True, False, True]
+    assert verdicts(unsolved(), (1, 0), (1, 0.1), (1, 3)) == [True, False, True]
 
 
 def test_a_straggler_from_before_a_restart_is_late():

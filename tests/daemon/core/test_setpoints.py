@@ -2,13 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
+import opfcore
 from driving.core import CASES, DEMO, MINE_ALARM, VALLEY_TRANSFORMER, Core, mine, model
+from opfd.core.alarms import Refused
 from peers.ipopt import Ipopt
 from peers.pypower import judge
 from peers.variants import scaled, tripped
-
-import opfcore
-from opfd.core.alarms import Refused
 
 
 def loads(factor):
@@ -189,6 +189,13 @@ def test_a_short_budget_says_partial_and_goes_on_to_the_optimum_by_true_power_fl
         assert flow.cost == pytest.approx(partial["cost"], rel=1e-4)
     assert answers[-1]["settled"]
     require_optimal_for(DEMO, answers[-1])
+
+
+def test_the_time_budget_spares_the_first_solve_after_a_start_and_after_a_reload():
+    core = Core(solved=False, setpoints__budget_ms=5)
+    for _ in range(2):
+        assert [core.dispatcher.begin(core.now).max_ms for _ in range(2)] == [None, 5]
+        core.dispatcher.adopt(core.dispatcher.model, core.now)
 
 
 def test_a_method_that_stalls_is_not_run_for_ever():

@@ -4,9 +4,9 @@ from contextlib import ExitStack
 
 import pytest
 import zmq
+
 from driving.core import telemetry
 from driving.live import PATIENCE_S, live, raw_socket, until
-
 from opfd.bus.keys import ClientKeys, read_key_pair, write_key_pair
 from opfd.bus.sockets import Commander, Feed, NoAnswer, Subscriber
 from opfd.config import load_config

@@ -10,9 +10,9 @@ import time
 from contextlib import ExitStack, contextmanager
 
 import pytest
+
 from driving.core import CASES, DEMO, mine
 from driving.live import PATIENCE_S, live, opfd, until
-
 from opfcore import InputError
 from opfd.builtin import DEMO_CASE
 from opfd.bus.endpoints import is_local
@@ -240,6 +240,17 @@ def test_an_endpoint_that_is_in_use_is_refused(transport, tmp_path):
             Ports(bus(publish=first.endpoints["publish"]), DEMO)
     finally:
         first.close()
+
+
+def test_the_daemons_sockets_keep_every_message_apart_and_need_no_heartbeat_or_endless_linger():
+    ports = Ports(bus(), DEMO)
+    try:
+        for each in (ports._telemetry, ports._publish, ports._command):
+            assert (each.tcp_keepalive, each.heartbeat_ivl, each.conflate) == (1, 0, 0)
+            assert 0 <= each.linger < 1000
+            assert each.maxmsgsize > 0
+    finally:
+        ports.close()
 
 
 def test_binding_does_not_remove_a_users_file(tmp_path):

@@ -2,9 +2,9 @@ import shutil
 
 import numpy as np
 import pytest
+
 from driving.core import DEMO, mine
 from driving.live import json_lines, live, opfd, until
-
 from opfcore import InputError
 from opfd.builtin import DEMO_CASE, DEMO_CONFIG
 from opfd.config import RecordConfig, load_config
@@ -77,8 +77,10 @@ def test_a_recording_cut_by_a_crash_reads_up_to_the_cut_and_a_new_run_goes_on_fr
     with pytest.raises(Damaged):
         read.extend(read_records(path))
     assert read == whole[:-1]
-    CappedFile(RecordConfig(path=str(path)), [Start("next", False)]).append([Ended(None, None)], None)
-    assert list(read_records(path)) == [*whole[:-1], Start("next", False), Ended(None, None)]
+    CappedFile(RecordConfig(path=str(path)), [Start("next", False, "1")]).append(
+        [Ended(None, [], None)], None
+    )
+    assert list(read_records(path)) == [*whole[:-1], Start("next", False, "1"), Ended(None, [], None)]
 
 
 @pytest.mark.parametrize(

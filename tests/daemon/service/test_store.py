@@ -4,10 +4,10 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from driving.core import CASES, MINE_ALARM, Core, mine
-from driving.live import PATIENCE_S, live, until
 
 import opfcore
+from driving.core import CASES, MINE_ALARM, Core, mine
+from driving.live import PATIENCE_S, live, until
 from opfcore import InputError
 from opfd.core.events import Entry
 from opfd.service import store
@@ -26,6 +26,7 @@ def test_after_a_kill_the_picture_alarms_and_journal_come_back_in_advisory_mode(
     flags = "--state-dir", tmp_path, "--mode", "closed_loop"
     with live("demo", *flags) as daemon:
         daemon.apply(loads=mine(18.0), branches={"id": [11], "in_service": [False]})
+        until(lambda: MINE_ALARM in daemon.alarms())
         before = daemon.apply(loads={"bus": [7], "p_mw": [0.0], "quality": ["stale"]})
         assert before["setpoints"]["mode"] == "closed_loop"
         until(lambda: on_disk(tmp_path, "p_load_mw") == 18)
