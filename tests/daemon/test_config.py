@@ -4,10 +4,13 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from opfcore import InputError, Settings, Tap
+from driving.core import DEMO
+from opfcore import InputError, Settings, Tap, solve
 from opfd.config import Config, load_config, write_config
+from opfd.core.model import Model
 from opfd.logs import printable
 
+PAGE = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
 TEXT = """\
 objective = "losses"  # für später
 method = "mixed"
@@ -82,8 +85,13 @@ def test_every_key_is_documented():
             inner = getattr(field.type, "item_type", field.type)
             yield from keys(inner) if hasattr(inner, "fields") else [field.encode_name]
 
-    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
-    assert [key for key in keys(msgspec.inspect.type_info(Config)) if f"`{key}`" not in page] == []
+    assert [key for key in keys(msgspec.inspect.type_info(Config)) if f"`{key}`" not in PAGE] == []
+
+
+def test_the_manuals_example_fits_the_built_in_network(tmp_path):
+    config = load(tmp_path, re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
+    assert Model(DEMO, config).ramp_mw[2] == 12
+    assert solve(DEMO, config.settings).controlled_branches.tolist() == [33]
 
 
 def test_control_characters_cannot_reach_a_terminal():

@@ -1,10 +1,13 @@
 """One daemon on real sockets: what it publishes and answers, and what it stands up to."""
 
+import ast
 import re
+import select
 import subprocess
 import sys
 import time
 import urllib.request
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,16 +15,17 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
-from driving.core import DEMO, MINE_ALARM, mine, telemetry
-from driving.live import PATIENCE_S, live, raw_socket, until
 from prometheus_client.parser import text_string_to_metric_families
 
+from driving.core import DEMO, MINE_ALARM, mine, telemetry
+from driving.live import PATIENCE_S, live, raw_socket, until
 from opfd.bus.client import SetpointClient
 from opfd.config import load_config
 
 MAX_MESSAGE = 10_000
 CONFIG = {"bus.max_message_mb": MAX_MESSAGE / 1e6, "telemetry.timeout_s": 1e6, "metrics": "127.0.0.1:0"}
-MESSAGES_PAGE = (Path(__file__).parents[3] / "docs" / "messages.md").read_text()
+DOCS = Path(__file__).parents[3] / "docs"
+MESSAGES_PAGE = (DOCS / "messages.md").read_text()
 
 
 @pytest.fixture(scope="module")
@@ -251,20 +255,40 @@ def test_metrics_agree_with_the_status(daemon):
     assert values["opfd_tick_seconds_count",] == status["solves"] - 1
 
 
-def test_the_examples_in_the_manual_work_as_they_stand(daemon):
-    def start(name):
-        code = re.search(rf"```python\n(# {name}\.py\n.*?)```", MESSAGES_PAGE, re.DOTALL)[1]
-        assert set(re.findall(r"import (\w+)", code)) <= {"msgpack", "zmq", "time", "itertools"}
-        code = code.replace("tcp://127.0.0.1:5601", daemon.endpoints.telemetry).replace('"scada"', '"manual"')
-        code = code.replace("tcp://127.0.0.1:5602", daemon.endpoints.publish)
-        assert ":560" not in code.replace(daemon.endpoints.telemetry, "").replace(
-            daemon.endpoints.publish, ""
-        )
-        return subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True)
-
-    with start("subscriber") as subscriber, start("feed") as feed:
+@contextmanager
+def example(daemon, page, name, imports):
+    """A script of the manual as it stands, but for the daemon's ports."""
+    code = re.search(rf"```python\n(# {name}\.py\n.*?)```", (DOCS / page).read_text(), re.DOTALL)[1]
+    assert set(re.findall(r"^(?:import|from) (\w+)", code, re.MULTILINE)) <= imports
+    ports = {
+        "tcp://127.0.0.1:5601": daemon.endpoints.telemetry,
+        "tcp://127.0.0.1:5602": daemon.endpoints.publish,
+    }
+    code = re.sub(r"tcp://[\w.:]+", lambda found: ports[found[0]], code).replace(
+        '"scada"', f'"{time.time()}"'
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as process:
         try:
-            assert "'manual': " in subscriber.stdout.readline()
+            yield process.stdout
         finally:
-            subscriber.kill()
-            feed.kill()
+            process.kill()
+
+
+def test_the_manuals_subscriber_and_feed_need_only_pyzmq_and_msgpack(daemon):
+    imports, before = {"msgpack", "zmq", "time", "itertools"}, daemon.status["rejected"]
+    with (
+        example(daemon, "messages.md", "subscriber", imports) as printed,
+        example(daemon, "messages.md", "feed", imports),
+    ):
+        assert re.fullmatch(r"\{.*\} (optimal|violated) \[.*\]\n", printed.readline())
+    assert 20 <= daemon.ask("snapshot")["state"]["picture"]["loads"]["p_mw"][2] < 30
+    assert daemon.status["rejected"] == before
+
+
+def test_the_manuals_typed_client_prints_each_units_power(daemon):
+    assert daemon.ask("mode", mode="closed_loop")["ok"]
+    with example(daemon, "daemon.md", "apply", {"opfd"}) as printed:
+        until(lambda: daemon.tick() and select.select([printed], [], [], 0)[0])
+        applied = ast.literal_eval(printed.readline())
+    assert daemon.ask("mode", mode="advisory")["ok"]
+    assert list(applied) == list(range(1, len(DEMO.gens) + 1))
