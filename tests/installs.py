@@ -8,14 +8,16 @@ import sys
 import sysconfig
 from pathlib import Path
 
+from opfd.harness.launch import FREE_PORTS
+
 CHECKOUT = Path(__file__).resolve().parents[1]
 TIMEOUT_S = 900  # compiling, on a busy machine
 
 _SOURCES = ("pyproject.toml", "README.md", ".gitignore", "solver", "daemon")
 
 
-def git_url(folder):
-    """A repository of the checkout's present sources, committed or not."""
+def copy_sources(folder):
+    """A new repository of the checkout's present sources, committed or not."""
     repository = folder / "repository"
     repository.mkdir()
     for source in (CHECKOUT / name for name in _SOURCES):
@@ -23,12 +25,16 @@ def git_url(folder):
     identity = ["-c", "user.name=opfd", "-c", "user.email=opfd@example.invalid", "-c", "commit.gpgsign=false"]
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Add the sources"]):
         _check("git", "-C", repository, *command)
+    return repository
+
+
+def git_url(repository):
     return f"git+{repository.as_uri()}"
 
 
-def wheel(folder):
-    _check(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, CHECKOUT)
-    return next(folder.glob("opfd-*.whl"))
+def wheel(repository):
+    _check(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", repository / "dist", repository)
+    return next(repository.glob("dist/opfd-*.whl"))
 
 
 class Install:
@@ -58,7 +64,7 @@ class Install:
         )
 
     def demo(self):
-        return self.run("opfd", "demo", "--ticks", "10")
+        return self.run("opfd", "demo", "--ticks", "10", "--http", "127.0.0.1:0", *FREE_PORTS.flags)
 
     def files(self):
         """The content of each file of the two packages. Python's own bytecode is left out."""

@@ -17,7 +17,8 @@ def demo_compiles(install):
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_the_demo_runs_from_a_read_only_wheel_and_from_a_git_url_and_compiles_only_at_first(tmp_path):
     venv, home = tmp_path / "venv", tmp_path / "home"
-    from_wheel = installs.Install(venv, installs.wheel(tmp_path), home, borrow=True)
+    sources = installs.copy_sources(tmp_path)
+    from_wheel = installs.Install(venv, installs.wheel(sources), home, borrow=True)
     from_wheel.make_read_only()
     files = from_wheel.files()
     where = from_wheel.run("python", "-c", "import opfcore, opfd; print(opfcore.__file__, opfd.__file__)")
@@ -30,6 +31,6 @@ def test_the_demo_runs_from_a_read_only_wheel_and_from_a_git_url_and_compiles_on
 
     # At the same path, the second install finds the kernels of the first, which saves a compile.
     venv.rename(tmp_path / "set aside")
-    from_git = installs.Install(venv, installs.git_url(tmp_path), home, borrow=True)
+    from_git = installs.Install(venv, installs.git_url(sources), home, borrow=True)
     assert from_git.files() == files
     demo_compiles(from_git)

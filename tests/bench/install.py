@@ -17,7 +17,8 @@ def run(options):
         progress(label)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            install = installs.Install(folder / "venv", make(folder), folder / "home", borrow=False)
+            requirement = make(installs.copy_sources(folder))
+            install = installs.Install(folder / "venv", requirement, folder / "home", borrow=False)
             install.make_read_only()
             files = install.files()
             starts = {start: timed(install.demo) for start in ("first", "later")}

@@ -29,10 +29,11 @@ def run(options):
 
 
 def _checks(name, theirs):
+    path = published.matpower_paths()[name]  # PGLib has a case24_ieee_rts too
     try:
-        network = published.read(name)
+        network = opfcore.read_case(path)
     except opfcore.InputError as error:
-        yield _READ, str(error).replace(str(published.case_path(name)), "its file")
+        yield _READ, str(error).replace(str(path), "its file")
         return
     yield _READ, None
     if theirs is None:

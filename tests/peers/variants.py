@@ -33,8 +33,11 @@ def shuffled(network, seed):
     random, gens = np.random.default_rng(seed), network.gens
     factor = random.uniform(0.7, 1.05) * random.uniform(0.9, 1.1, len(network.buses))
     costs = list(gens.cost)
-    polynomial = [gen for gen, curve in enumerate(costs) if isinstance(curve, Polynomial)]
-    for gen, giver in zip(polynomial, random.permutation(polynomial), strict=True):
+    # A condenser's empty curve on a large unit would serve all the load for nothing.
+    priced = [
+        gen for gen, curve in enumerate(costs) if isinstance(curve, Polynomial) and any(curve.coefficients)
+    ]
+    for gen, giver in zip(priced, random.permutation(priced), strict=True):
         terms = np.array(gens.cost[giver].coefficients) * random.uniform(0.5, 1.5)
         costs[gen] = Polynomial(tuple(terms.tolist()))
     return replace(scaled(network, factor), gens=replace(gens, cost=tuple(costs)))
