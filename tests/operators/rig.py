@@ -14,6 +14,7 @@ from opfd.harness.launch import FREE_PORTS, Child, running_daemon
 
 PATIENCE_S = 60
 MINE = 30  # the bus at the end of the built-in network's valley
+MINE_FEEDER = 32  # its only branch
 MINE_ALARM = f"voltage_low:bus:{MINE}"
 
 
@@ -58,7 +59,8 @@ class Grid:
         )
 
     def relieve_mine(self):
-        self.send(loads={"bus": [MINE], "p_mw": [12.0], "q_mvar": [4.0]})
+        feeder = {"id": [MINE_FEEDER], "in_service": [True]}
+        self.send(loads={"bus": [MINE], "p_mw": [12.0], "q_mvar": [4.0]}, branches=feeder)
         wait_for(lambda: not self.alarms(), "the alarms to clear")
 
     def reset(self):

@@ -207,7 +207,7 @@ def reload(context: typer.Context) -> None:
 @ctl.command()
 def journal(
     context: typer.Context,
-    limit: Annotated[int, typer.Option(metavar="N", min=1, help="How many of the newest entries.")] = 50,
+    limit: Annotated[int, typer.Option(metavar="N", min=1, max=10_000, help="How many of the newest.")] = 50,
 ) -> None:
     """Show the journal of alarms and commands, which a daemon with a state folder keeps."""
     from opfd.dashboard.terminal import journal_line

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -116,6 +117,7 @@ def _fill_screen(mirror: "Mirror") -> None:
 
     from opfd.dashboard.terminal import Screen
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # the terminal must be given back
     with Live(Screen(mirror), screen=True, auto_refresh=False) as live:
         while True:
             live.refresh()

@@ -77,7 +77,7 @@ class Board:
             answers = {
                 name: answer._asdict() for name, answer in summarize(status, self._state)._asdict().items()
             }
-            self._post("summary", answers | {"mode": status["mode"]})
+            self._post("summary", answers | {"mode": status["mode"], "suspended": status["suspended"]})
         # The clock changes this part each second, which tells a page that the dashboard lives.
         link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
         silent_s = None if mirror.is_live or mirror.silent_s == inf else int(mirror.silent_s)

@@ -94,6 +94,7 @@ def state_part(state: Message, network: Message) -> Message | None:
         "taps": [flows["tap"][branch - 1] for branch in network["taps"]["branch"]],
         "shifters": [flows["shift_deg"][branch - 1] for branch in network["shifters"]["branch"]],
         "shunts": _in_order(state["shunts"], network["shunts"]["bus"]),
+        "objective": state["objective"],
         "violations": state["violations"],
         "binding": [_priced(limit) for limit in heapq.nlargest(MOST_BINDING, state["binding"], key=_saving)],
         "binding_count": len(state["binding"]),

@@ -38,6 +38,7 @@ class PageCommand(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True
     command: Literal["ack", "shelve", "unshelve", "mode"]
     alarm: str | None = None
     duration_s: float | None = None
+    reason: str | None = None
     mode: str | None = None
 
 

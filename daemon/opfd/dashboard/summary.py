@@ -62,6 +62,8 @@ def _limits(status: Message, state: Message | None) -> Answer:
     answer = _exceeded(state["violations"]) or Answer(
         "Within limits", "not yet optimal" if state["status"] == "partial" else "at the optimal setpoints"
     )
+    if state["violations"] and state["status"] == "partial":
+        answer = answer._replace(note=f"not yet optimal: {answer.note}")
     if status["feed_lost"]:
         return Answer("Not known", f"{answer.text.lower()} when the feed was lost", _at_least_warning(answer))
     if (status["solving_s"] or 0) > LONG_SOLVE_S:
@@ -78,6 +80,7 @@ def _exceeded(violations: list[Message]) -> Answer | None:
     if not violations:
         return None
     unserved = [violation for violation in violations if violation["kind"] == "load_unserved"]
+    unserved.sort(key=lambda violation: -violation["value"])
     worst, *others = unserved or violations
     note = f"{_VIOLATION_WORDS.get(worst['kind'], worst['kind'])} {worst['element_id']}"
     note += f", and {len(others):,} more" if others else ""

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 
-from rich.console import Console, ConsoleOptions, Group, RenderableType, RenderResult
+from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.table import Table
 from rich.text import Text
 
@@ -55,9 +55,9 @@ def alarm_lines(alarms: list[Message], *, with_relief: bool = False) -> Iterable
         style = _PRIORITY_STYLES[alarm["priority"]] if alarm["standing"] == "active" else "dim"
         head = text(f" {alarm['id']}  ", "bold"), f"{moment(alarm['since'])}  {_standing(alarm)}"
         yield Text.assemble((f" {alarm['priority']:<6} ", style), *head)
-        yield text(f"{'':9}{alarm['text']}")
+        yield text(f"   {alarm['text']}")
         for relief in alarm["relief"] if with_relief else ():
-            yield text(f"{'':9}relief: {relief['text']}", "dim")
+            yield text(f"   relief: {relief['text']}", "dim")
 
 
 def _standing(alarm: Message) -> str:
@@ -127,13 +127,15 @@ class Screen:
         yield summary_table(status, state)
         room = max(options.size.height - _ROWS_ABOVE_LISTS, 2)
         alarms = listed_alarms(mirror.newest("alarms"))
-        shown = alarms[: room // 2]
+        shown = []
+        for alarm in alarms:
+            # Folded, never cut: half a number would read as another.
+            rows = [row for line in alarm_lines([alarm]) for row in line.wrap(console, options.max_width)]
+            if (room := room - len(rows)) < 0:
+                break
+            shown.append(Group(*rows))
         more = f", of which {len(shown)} are shown" if len(shown) < len(alarms) else ""
-        lines: list[RenderableType] = [Text(f"\nAlarms: {len(alarms) or 'none'}{more}", "bold")]
-        for line in alarm_lines(shown):
-            line.no_wrap, line.overflow = True, "ellipsis"
-            lines.append(line)
-        room -= 2 * len(shown) + 1
-        if state and state["status"] != "failed" and room > 0:
-            lines += ["", _setpoint_table(state, room)]
-        yield Group(*lines)
+        yield Text(f"\nAlarms: {len(alarms) or 'none'}{more}", "bold")
+        yield from shown
+        if state and state["status"] != "failed" and room > 1:
+            yield from ("", _setpoint_table(state, room - 1))

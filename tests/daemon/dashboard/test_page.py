@@ -9,7 +9,8 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
-from operators.rig import MINE, MINE_ALARM, running_dashboard, running_grid, wait_for
+from operators import chromium
+from operators.rig import MINE, MINE_ALARM, MINE_FEEDER, running_dashboard, running_grid, wait_for
 from opfd.builtin import DEMO_CASE
 
 ALARM_ROW = f'[data-id="{MINE_ALARM}"]'
@@ -76,6 +77,7 @@ class Page:
 @pytest.fixture
 def page(browser):
     browser.get_log("browser")
+    chromium.resize(browser, 1440, 900)
     yield Page(browser)
     # A script's error or a breach of the content security policy; a lost connection is no fault.
     faults = [entry for entry in browser.get_log("browser") if entry["source"] != "network"]
@@ -105,7 +107,7 @@ def test_a_late_joiner_has_the_four_answers_and_every_panel_without_a_new_tick(g
             "#setpoint-rows .row:nth-child(3)", f"Highfell Hydro\n{state['gens']['p_mw'][2]:.1f} MW\n20\n200"
         )
         page.sees("#setpoint-rows", "Tap: Northgate 230/115 kV")
-        page.sees("#binding-rows", "Windy Ridge Wind\nPower max 80.0 MW")
+        page.sees("#binding-rows", "Windy Ridge Wind\nP ≤ 80.0 MW")
         page.sees("#trend-load_mw", f"{state['load_mw']:.0f} MW")
         wait_for(lambda: "\N{EN DASH}" not in page.text("#trends output"))
         assert page.pixels("#grid-layer")["drawn"] > 5000
@@ -137,7 +139,8 @@ def test_an_alarm_is_acknowledged_and_shelved_from_the_keyboard(grid, site, page
     page.sees(ALARM_ROW, "· acknowledged")
     page.type(Keys.TAB, Keys.ENTER)
     page.sees("#question", "for how long")
-    page.type(Keys.TAB, Keys.ENTER)
+    page.find("#question-reason").send_keys("a crew is out", Keys.ENTER)
+    page.type(Keys.TAB, Keys.TAB, Keys.ENTER)
     shelved = wait_for(lambda: grid.alarms("shelved").get(MINE_ALARM))
     assert shelved["shelved_until"] - time.time() == pytest.approx(15 * 60, abs=90)
     page.sees(ALARM_ROW, "shelved until")
@@ -153,6 +156,34 @@ def test_a_cleared_alarm_stays_until_it_is_acknowledged(grid, site, page):
     page.sees(ALARM_ROW, "cleared at")
     page.find(f"{ALARM_ROW} button").click()
     wait_for(lambda: not page.text(ALARM_ROW))
+
+
+def test_a_graver_alarm_takes_the_head_of_the_list_and_all_are_acknowledged_at_once(grid, site, page):
+    grid.overload_mine()
+    page.open(site.url).sees(ALARM_ROW, "not acknowledged")
+    page.sees("#binding-rows .row:first-child", "less excess")
+    grid.send(branches={"id": [MINE_FEEDER], "in_service": [False]})
+    page.sees("#alarm-rows .row:first-child", "not served")
+    page.sees(ALARM_ROW, "cleared at")
+    page.type("a", Keys.ENTER)
+    page.sees("#details-alarm-text", "not served")
+    page.press("Ack all…")
+    page.press("Acknowledge")
+    wait_for(lambda: not grid.alarms("cleared"))
+    assert [alarm["acknowledged"] for alarm in grid.alarms().values()] == [True]
+
+
+def test_a_narrow_window_needs_no_sideways_scrolling_and_an_alarm_brings_its_place_into_view(
+    grid, site, page
+):
+    grid.overload_mine()
+    chromium.resize(page.driver, 360, 640)
+    page.open(site.url).find(f"{ALARM_ROW} .text").click()
+    page.sees("#details-name", "Dale Head Mine")
+    assert page.driver.execute_script("return document.documentElement.scrollWidth") <= 360
+    box = page.driver.execute_script("return arguments[0].getBoundingClientRect()", page.find("#diagram"))
+    assert box["width"] > 300
+    assert 0 <= box["top"] < box["bottom"] <= 640
 
 
 def test_the_loop_is_closed_only_after_a_second_thought(grid, site, page):

@@ -20,7 +20,10 @@ STATE = {"status": "optimal", "cost": 12345.6, "load_mw": 600.0, "losses_mw": 9.
 
 
 def violated(*kinds):
-    return {"status": "violated", "violations": [{"kind": kind, "element_id": 7, "value": 2.5} for kind in kinds]}
+    return {
+        "status": "violated",
+        "violations": [{"kind": kind, "element_id": 7, "value": 2.5} for kind in kinds],
+    }
 
 
 def test_a_healthy_loop_shows_nothing_abnormal():
@@ -57,6 +60,12 @@ def test_a_healthy_loop_shows_nothing_abnormal():
 def test_trouble_shows_in_its_answer(status, state, question, text, level):
     answer = getattr(summarize(STATUS | status, STATE | state), question)
     assert (answer.text, answer.level) == (text, level)
+
+
+def test_the_note_names_the_bus_that_lost_most_and_admits_an_unfinished_solve():
+    state = STATE | violated("load_unserved", "load_unserved") | {"status": "partial"}
+    state["violations"][1] |= {"element_id": 9, "value": 40.0}
+    assert summarize(STATUS, state).limits.note == "not yet optimal: at bus 9, and 1 more"
 
 
 def test_nothing_is_claimed_before_the_first_solution():

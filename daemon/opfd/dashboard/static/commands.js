@@ -16,11 +16,15 @@ const token = sessionStorage.getItem("token");
 
 export const mayCommand = () => store.link.commands && token !== null;
 
-export async function send(command) {
-  const request = { method: "POST", headers: { Authorization: `Bearer ${token}` }, body: JSON.stringify(command) };
+// One after another, and none after one that fails.
+export async function send(...commands) {
+  const headers = { Authorization: `Bearer ${token}` };
+  tell("");
   try {
-    const reply = await fetch("command", request);
-    tell(reply.ok ? "" : `The command failed: ${await reply.text()}`);
+    for (const command of commands) {
+      const reply = await fetch("command", { method: "POST", headers, body: JSON.stringify(command) });
+      if (!reply.ok) return tell(`The command failed: ${await reply.text()}`);
+    }
   } catch {
     tell("The dashboard did not answer: the command may not have arrived.");
   }
@@ -34,14 +38,16 @@ function tell(text) {
   noticeTimer = setTimeout(() => (notice.hidden = true), NOTICE_MS);
 }
 
-// Offers commands by their labels, and sends the one that is chosen. Cancel has the focus.
-export function offer(title, text, commands) {
-  const dialog = byId("question");
+// Offers actions by their labels, and calls the chosen one with the reason given. Cancel has the focus.
+export function offer(title, text, actions, { withReason = false } = {}) {
+  const [dialog, reason] = [byId("question"), byId("question-reason")];
+  Object.assign(reason, { hidden: !withReason, value: "" });
+  reason.onkeydown = (event) => event.key !== "Enter"; // Enter would press Cancel, and lose the words
   setText(byId("question-title"), title);
   setText(byId("question-text"), text);
-  const answers = Object.entries(commands).map(([label, command]) => {
+  const answers = Object.entries(actions).map(([label, act]) => {
     const answer = make("button", "", label);
-    answer.addEventListener("click", () => send(command));
+    answer.addEventListener("click", () => act(reason.value));
     return answer;
   });
   byId("question-answers").replaceChildren(Object.assign(make("button", "", "Cancel"), { autofocus: true }), ...answers);

@@ -28,8 +28,9 @@ export function headline(place) {
 
 const FACTS = {
   bus: (row, grid, { buses, violations }) => [
-    ["Voltage", `${quantity(buses.vm_pu[row], "pu")}, ${number(buses.va_deg[row], 1)}°`],
+    ["Voltage", quantity(buses.vm_pu[row], "pu")],
     ["Limits", range(grid.buses.vm_min_pu[row], grid.buses.vm_max_pu[row], 3)],
+    ["Angle", `${number(buses.va_deg[row], 1)}°`],
     [violations.length ? "Price, penalized" : "Price", `${brief(buses.price_p[row])} ${grid.priceUnit}`],
   ],
   gen: (row, grid, { gens }) => [
@@ -54,7 +55,7 @@ export function facts(place) {
   if (!state) return [["Solution", "none"]];
   const found = isOut(place, state) ? [["State", headline(place)]] : FACTS[element](row, grid, state);
   if (element === "bus") {
-    found.push(["Load", `${quantity(state.buses.p_mw[row], "MW")}, ${quantity(state.buses.q_mvar[row], "MVAr")}`]);
+    found.push(["Load", quantity(state.buses.p_mw[row], "MW")], ["Reactive load", quantity(state.buses.q_mvar[row], "MVAr")]);
   }
   for (const device of devices(grid, state)) {
     if (device.place.element !== element || device.place.row !== row || device.out) continue;

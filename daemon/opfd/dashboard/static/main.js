@@ -20,9 +20,9 @@ showTable("setpoints");
 
 startSummary();
 startAlarms();
+startDetails(); // before the diagram, which scrolls both into view
 startDiagram();
 startSearch();
-startDetails();
 startSetpoints();
 startBinding();
 startTrends();

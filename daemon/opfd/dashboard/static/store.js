@@ -29,6 +29,8 @@ export function show(place, alarm = null) {
   update({ selection: { element: place.element, row: place.row, alarm, reveal: true } });
 }
 
+export const awaitsAck = (alarm) => !alarm.acknowledged && alarm.standing !== "shelved";
+
 export const isSelected = (place) =>
   store.selection?.element === place.element && store.selection.row === place.row;
 

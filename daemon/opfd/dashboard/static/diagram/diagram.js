@@ -69,8 +69,10 @@ function paint(now, marks) {
 }
 
 function reveal() {
-  if (store.selection?.reveal && !(camera.fitted && camera.scale >= LABELS_FROM)) {
-    camera.lookAt(...store.grid.point(store.selection), Math.max(camera.scale, REVEAL_SCALE));
+  if (store.selection?.reveal) {
+    surface.parentElement.scrollIntoView({ block: "nearest" }); // in a narrow window it lies apart from the lists
+    const isLegible = camera.fitted && camera.scale >= LABELS_FROM;
+    if (!isLegible) camera.lookAt(...store.grid.point(store.selection), Math.max(camera.scale, REVEAL_SCALE));
   }
   redraw(true);
 }

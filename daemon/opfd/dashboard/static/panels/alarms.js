@@ -3,12 +3,13 @@
 import { paintBadge } from "../badge.js";
 import { mayCommand, offer, send } from "../commands.js";
 import { blank, button, byId, make, setText } from "../dom.js";
-import { capital, moment, number } from "../format.js";
-import { follow, show, store } from "../store.js";
+import { capital, count, moment, number } from "../format.js";
+import { awaitsAck, follow, show, store } from "../store.js";
 import { Rows } from "./rows.js";
 
 const SHELVES = { "15 minutes": 900, "1 hour": 3600, "8 hours": 28800 }; // seconds
 const BADGE_SIZE = 24; // pixels
+const FEW = 2; // alarms; with more, the list takes room from the tables
 
 function standing(alarm) {
   if (alarm.standing === "shelved") return `shelved until ${moment(alarm.shelved_until)}`;
@@ -19,9 +20,16 @@ function standing(alarm) {
 function shelve({ id, text }) {
   const choices = Object.entries(SHELVES).map(([label, seconds]) => [
     label,
-    { command: "shelve", alarm: id, duration_s: seconds },
+    (reason) => send({ command: "shelve", alarm: id, duration_s: seconds, reason }),
   ]);
-  offer("Shelve this alarm for how long?", capital(text), Object.fromEntries(choices));
+  offer("Shelve this alarm for how long?", capital(text), Object.fromEntries(choices), { withReason: true });
+}
+
+// Only those that were on the page when the operator asked: one raised since must still be seen.
+function acknowledgeAll() {
+  const commands = store.alarms.filter(awaitsAck).map(({ id }) => ({ command: "ack", alarm: id }));
+  const actions = { Acknowledge: () => send(...commands) };
+  offer(`Acknowledge ${count(commands.length, "alarm")}?`, "Active ones stay on the list; cleared ones leave it.", actions);
 }
 
 function build() {
@@ -41,7 +49,7 @@ function build() {
       paintBadge(blank(badge, BADGE_SIZE, BADGE_SIZE), BADGE_SIZE / 2, BADGE_SIZE / 2 + 1, 9, next.priority, !isActive);
     }
     alarm = next;
-    const isWaiting = !alarm.acknowledged && !isShelved;
+    const isWaiting = awaitsAck(alarm);
     Object.assign(element.dataset, { id: alarm.id, priority: alarm.priority });
     element.classList.toggle("unacknowledged", isWaiting);
     element.classList.toggle("quiet", !isActive);
@@ -66,6 +74,8 @@ const rows = new Rows(byId("alarm-rows"), { key: ({ id }) => id, build, open });
 function render() {
   const { alarms, link } = store;
   rows.show(alarms, link.live ? "No alarms" : "Not known");
+  document.body.classList.toggle("many-alarms", alarms.length > FEW);
+  Object.assign(byId("ack-all"), { hidden: !mayCommand() || alarms.filter(awaitsAck).length < 2, disabled: !link.live });
   const counts = ["active", "cleared", "shelved"].map((name) => [alarms.filter((a) => a.standing === name).length, name]);
   setText(byId("alarm-count"), counts.filter(([n]) => n).map(([n, name]) => `${number(n)} ${name}`).join(" · "));
 }
@@ -73,5 +83,6 @@ function render() {
 export const focusAlarms = () => rows.focus();
 
 export function startAlarms() {
+  byId("ack-all").addEventListener("click", acknowledgeAll);
   follow(["alarms", "link", "selection"], render);
 }

@@ -5,14 +5,18 @@ import { brief, capital, number, quantity } from "../format.js";
 import { follow, isSelected, show, store } from "../store.js";
 import { Rows, textRow } from "./rows.js";
 
+const QUANTITIES = { voltage: "V", power: "P", reactive: "Q", overload: "Flow" };
+
 function texts(limit) {
-  const { grid } = store;
+  const { grid, state } = store;
   const [what, side] = limit.kind.split("_");
-  const name = what === "overload" ? "Rating" : `${capital(what)}${{ high: " max", low: " min" }[side] ?? ""}`;
+  const isFloor = side === "low" || (what === "angle" && limit.limit < 0);
+  // No step saves more than all there is to pay: such a price is a penalty's, and would mislead as money.
+  const isPenalty = state.violations.length > 0 && limit.price > Math.abs(state.objective);
   return [
     grid.nameOf(grid.locate(limit)),
-    `${name} ${quantity(limit.limit, limit.unit)}`,
-    `${brief(limit.price)} ${grid.worthUnit} per ${limit.per}`,
+    `${QUANTITIES[what] ?? capital(what)} ${isFloor ? "≥" : "≤"} ${quantity(limit.limit, limit.unit)}`,
+    isPenalty ? "less excess" : `${brief(limit.price)} ${grid.worthUnit} per ${limit.per}`,
   ];
 }
 

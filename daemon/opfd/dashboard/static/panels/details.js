@@ -12,8 +12,8 @@ const CONTROLS = { power: "real power", reactive: "reactive power", shift: "phas
 function reliefTexts({ rank, place, direction, control, value, bound, unit, at_bound: atBound }) {
   const move = `${capital(direction)} ${CONTROLS[control] ?? control}`;
   const stop = direction === "raise" ? "max" : "min";
-  const room = bound === null ? "" : `, ${stop} ${quantity(bound, unit)}`;
-  const now = atBound ? `at its ${stop}, ${quantity(bound, unit)}` : `now ${quantity(value, unit)}${room}`;
+  const [present, farthest] = [value, bound].map((figure) => quantity(figure, unit).replace(" ", "\u00a0"));
+  const now = atBound ? `at its ${stop}, ${farthest}` : `now ${present}${bound === null ? "" : `, ${stop} ${farthest}`}`;
   return [tagLetter(rank), store.grid.nameOf(place), `${move}: ${now}`];
 }
 
@@ -44,7 +44,9 @@ function renderAlarm() {
   byId("details-related").hidden = !others.length;
   if (!alarm) return;
   byId("details-alarm").dataset.priority = alarm.priority;
-  setText(byId("details-alarm-text"), capital(alarm.text));
+  const isOver = alarm.standing === "cleared";
+  setText(byId("details-alarm-text"), `${isOver ? "Cleared: " : ""}${capital(alarm.text)}`);
+  byId("details-relief").hidden = isOver;
   relief.show(selectedRelief().map((control, rank) => ({ ...control, rank })), "None is known.");
   related.show(others.filter(({ place }) => place));
 }

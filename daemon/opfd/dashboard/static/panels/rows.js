@@ -42,7 +42,9 @@ export class Rows {
       if (row.element === next) next = next.nextElementSibling;
       else this.list.insertBefore(row.element, next);
     }
-    if (!this.#stop?.isConnected) this.#moveStop(this.list.children[Math.min(Math.max(stopIndex, 0), shown.size - 1)]);
+    // Someone who comes to the list starts at its head, where the gravest row is now.
+    if (!hadFocus && !document.querySelector("dialog[open]")) this.#moveStop(this.list.firstElementChild);
+    else if (!this.#stop?.isConnected) this.#moveStop(this.list.children[Math.min(Math.max(stopIndex, 0), shown.size - 1)]);
     if (hadFocus && (hadFocus !== document.activeElement || hadFocus.hidden)) {
       (hadFocus.isConnected && !hadFocus.hidden ? hadFocus : this.#stop)?.focus({ preventScroll: true });
     }
@@ -53,7 +55,7 @@ export class Rows {
   }
 
   focus() {
-    this.#stop?.focus();
+    this.list.firstElementChild?.focus();
   }
 
   #add(key) {
@@ -67,6 +69,7 @@ export class Rows {
   }
 
   #moveStop(element) {
+    if (element === this.#stop) return;
     if (this.#stop) setReachable(this.#stop, false);
     this.#stop = element;
     if (element) setReachable(element, true);

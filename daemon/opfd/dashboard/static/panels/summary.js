@@ -1,11 +1,13 @@
 // The header and the four answers. A page that has lost the daemon answers none of them.
 
-import { mayCommand, offer } from "../commands.js";
+import { mayCommand, offer, send } from "../commands.js";
 import { byId, setText } from "../dom.js";
 import { count, duration } from "../format.js";
-import { follow, store } from "../store.js";
+import { awaitsAck, follow, store } from "../store.js";
 
 const TILES = ["limits", "loop", "age", "cost"];
+const NO_TOKEN = "To send commands, open the page with ?token=TOKEN after its address.";
+const NO_COMMANDS = "To send commands, start the dashboard with --allow-commands.";
 
 function whyStale({ refused, lost_s: lost, silent_s: silent, clock }) {
   if (refused) return "STALE: the dashboard has a new token. Open the page again with it.";
@@ -38,18 +40,22 @@ function renderHeader() {
   const size = grid && [count(grid.size("bus"), "bus", "buses"), count(grid.size("gen"), "unit"), count(grid.size("branch"), "branch", "branches")];
   setText(byId("network-size"), link.problem ? `No diagram: ${link.problem}` : (size?.join(" · ") ?? ""));
   setText(byId("access"), mayCommand() ? "Commands on" : link.commands ? "Read-only: no token" : "Read-only");
+  byId("access").title = mayCommand() ? "" : link.commands ? NO_TOKEN : NO_COMMANDS;
   setText(byId("clock"), new Date().toLocaleTimeString("en-GB"));
-  const waiting = alarms.filter(({ acknowledged, standing }) => !acknowledged && standing !== "shelved").length;
+  const waiting = alarms.filter(awaitsAck).length;
   document.title = `${!link.live ? "STALE · " : waiting ? `(${waiting}) ` : ""}${grid ? `${grid.name} · ` : ""}opfd`;
 }
 
 function changeMode() {
-  if (store.summary.mode === "closed_loop") {
-    const commands = { "Open the loop": { command: "mode", mode: "advisory" } };
-    offer("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", commands);
+  const { mode, suspended } = store.summary;
+  const [open, close] = ["advisory", "closed_loop"].map((wanted) => () => send({ command: "mode", mode: wanted }));
+  if (mode === "closed_loop") {
+    offer("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", { "Open the loop": open });
+  } else if (suspended) {
+    const text = `It was suspended: ${suspended}. Once it is closed, setpoints are applied to the grid again.`;
+    offer("Close the loop?", text, { "Leave it open": open, "Close the loop": close });
   } else {
-    const commands = { "Close the loop": { command: "mode", mode: "closed_loop" } };
-    offer("Close the loop?", "From now on, setpoints are applied to the grid.", commands);
+    offer("Close the loop?", "From now on, setpoints are applied to the grid.", { "Close the loop": close });
   }
 }
 
