@@ -38,7 +38,7 @@ def demo(
 
     from opfd.builtin import DEMO_CASE, DEMO_CONFIG, SCENARIOS
     from opfd.bus.sockets import NoAnswer
-    from opfd.harness.launch import ChildFailed, Endpoints
+    from opfd.harness.launch import ChildFailed
     from opfd.harness.live import show
     from opfd.harness.plan import make_plan
     from opfd.harness.report.terminal import print_summary
@@ -54,10 +54,7 @@ def demo(
                 network, config = options.load(str(DEMO_CASE), DEMO_CONFIG)
                 timing = Timing(make_plan(network, config, SCENARIOS / "demo-day.toml", ticks=ticks), SPEED)
                 options.load_kernels()
-                usual = usual_or_free(Endpoints(endpoints.TELEMETRY, endpoints.PUBLISH, endpoints.COMMAND))
-                wanted = Endpoints(
-                    telemetry or usual.telemetry, publish or usual.publish, command or usual.command
-                )
+                wanted = _endpoints(telemetry, publish, command)
                 link, bound = own_daemon(stack, str(DEMO_CASE), timing, wanted)
                 address = _start_dashboard(
                     stack, http or (USUAL_HTTP if is_free(USUAL_HTTP) else "127.0.0.1:0"), bound
@@ -72,6 +69,15 @@ def demo(
     if simulation and simulation.record.ticks:
         console.print()
         print_summary(console, summarize(timing.plan, simulation.record), network, judged=False)
+
+
+def _endpoints(*given: str | None) -> "Endpoints":
+    from opfd.harness.launch import Endpoints
+
+    others = Endpoints(endpoints.TELEMETRY, endpoints.PUBLISH, endpoints.COMMAND)
+    if not all(given):
+        others = usual_or_free(others)
+    return Endpoints(*(mine or other for mine, other in zip(given, others, strict=True)))
 
 
 def usual_or_free(usual: "Endpoints") -> "Endpoints":

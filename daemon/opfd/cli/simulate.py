@@ -94,6 +94,9 @@ def simulate(
     from opfd.harness.summary import summarize
     from opfd.harness.timing import Timing
 
+    if (publish or command) and not telemetry:
+        # The usual endpoint may be that of a daemon in service.
+        raise InputError("give --telemetry too: simulated readings go only to an endpoint that you name")
     network, settings = options.load(case, config, objective, method, max_cycles)
     plan = make_plan(network, settings, scenario, profile or (), ticks, seed)
     timing = Timing(plan, 1.0 if speed is None and plan.ticks is None else speed)
@@ -109,7 +112,7 @@ def simulate(
         try:
             with ExitStack() as stack:
                 options.load_kernels()
-                if telemetry or publish or command:
+                if telemetry:
                     link = _join(stack, telemetry, publish, command, key, server_key)
                 else:
                     link, _ = own_daemon(stack, case, timing)
@@ -145,7 +148,7 @@ def say(text: str) -> None:
 
 def _join(
     stack: ExitStack,
-    telemetry: str | None,
+    telemetry: str,
     publish: str | None,
     command: str | None,
     key: Path | None,
@@ -153,7 +156,7 @@ def _join(
 ) -> "Link":
     from opfd.harness.link import Link
 
-    telemetry, publish = telemetry or endpoints.TELEMETRY, publish or endpoints.PUBLISH
+    publish = publish or endpoints.PUBLISH
     # Beside other endpoints, the default one for commands may well be another daemon's.
     if command is None and (telemetry, publish) == (endpoints.TELEMETRY, endpoints.PUBLISH):
         command = endpoints.COMMAND

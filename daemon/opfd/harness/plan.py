@@ -94,6 +94,8 @@ def find_scenario(name: str | Path) -> Path:
 def read_scenario(path: Path) -> Scenario:
     """A profile's path is relative to the scenario that names it."""
     scenario = read_toml(path, Scenario, version=VERSION)
+    if scenario == Scenario() and not path.stat().st_size:
+        raise InputError(f"{path}: the file is empty")  # and would pass, having no expectations
     profiles = tuple(replace(source, file=str(path.parent / source.file)) for source in scenario.profiles)
     return replace(scenario, profiles=profiles)
 

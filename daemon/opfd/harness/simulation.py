@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from opfcore import InputError, Network, Result
 from opfd.bus.sockets import Message
@@ -67,8 +68,7 @@ class Simulation:
         """The grid changes and is measured; the daemon answers; the controls move; the grid settles."""
         self.tick += 1
         self.truth = truth = self._world.advance(self.tick)
-        before = self._plant.flow(truth, self._position).result if self._drives else None
-        measured = before.gens.p_mw if before and before.status != "failed" else None
+        measured = self._output_mw(truth)
         answer = self._exchange(self._meters.read(self.tick, truth, measured))
         applied = self._take(answer.setpoints)
         last = self._position
@@ -86,6 +86,17 @@ class Simulation:
             self.record.note_violation(self.tick, violation, excess_pu(violation, truth.base_mva))
         self.record.ticks.append(row)
         return row
+
+    def _output_mw(self, truth: Network) -> NDArray[np.float64] | None:
+        """What the units give before the controls move.
+
+        A run for cost starts at its first setpoints, whatever the case's dispatch. One for losses keeps
+        that dispatch, and so needs it balanced against the first load.
+        """
+        if self._drives is None and self._objective == "cost":
+            return None
+        result = self._plant.flow(truth, self._position).result
+        return None if result.status == "failed" else result.gens.p_mw
 
     def _exchange(self, tables: Message) -> Answer:
         timing, link = self._timing, self._link

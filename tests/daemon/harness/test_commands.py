@@ -101,6 +101,7 @@ def test_the_page_needs_nothing_else_and_keeps_names_as_text(faulty):
         (["--profile", "load.csv", "--report", "load.csv"], "load.csv: is an input"),
         (["--ticks", "1", "--report", "missing/run.html"], "cannot write in missing"),
         (["--scenario", "load-drop", "--no-compare"], "max_cost_gap"),
+        (["--publish", "ipc://nowhere"], "give --telemetry too"),
     ],
 )
 def test_bad_input_is_refused_before_the_run(tmp_path, arguments, cause):

@@ -103,3 +103,13 @@ def test_an_island_an_absurd_reading_and_an_operator_are_all_accounted_for(simul
     assert (tick.outcome, tick.applied, tick.moved_mw) == ("answered", False, 0)
     summary = grid.summary()
     assert (summary["unanswered"], summary["collapsed_ticks"], summary["passed"]) == (1, 1, False)
+
+
+def test_a_run_for_losses_starts_from_a_dispatch_that_meets_its_first_load(
+    simulated_grid, scenario, tmp_path
+):
+    (tmp_path / "losses.toml").write_text('objective = "losses"')
+    low = scenario('event = [{kind = "step", tick = 1, factor = 0.6}]')
+    # The case's own dispatch is more than this load and all that the slack can give up.
+    tick = simulated_grid("demo", config=tmp_path / "losses.toml", scenario=low).step()
+    assert (tick.status, tick.alarms, tick.violations) == ("optimal", 0, 0)

@@ -19,7 +19,7 @@ RTS = Path(__file__).parents[4] / "shared/data/rts-gmlc"
 
 @pytest.fixture
 def plan(tmp_path):
-    def plan(scenario="", **profiles):
+    def plan(scenario="version = 1", **profiles):
         for name, content in profiles.items():
             (tmp_path / f"{name}.csv").write_text(content)
         (tmp_path / "test.toml").write_text(scenario)
@@ -130,6 +130,7 @@ def test_the_seed_fixes_the_loads_and_the_impedances(plan):
 @pytest.mark.parametrize(
     ("scenario", "cause"),
     [
+        ("", "the file is empty"),
         ("version = 2", "version 2.*upgrade"),
         ("[telemetry]\nnoize = 0.01", "line 2: unknown key 'noize'"),
         ("[telemetry]\nnoise = 5", "line 2: telemetry noise"),
