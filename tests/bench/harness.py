@@ -1,0 +1,94 @@
+"""The closed loop of `opfd simulate`: a real week of load, and a plant with noise, lag and model error."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from msgspec import structs
+
+from bench.options import progress
+from bench.tables import Table, at_most, duration, equal
+from opfd.builtin import SCENARIOS
+from opfd.harness.plan import read_scenario
+from opfd.harness.scenario import Scenario
+from opfd.harness.summary import column
+from opfd.testing import SimulatedGrid
+from peers import published
+from peers.ipopt import Ipopt
+
+WEEK = published.CHECKOUT.parent / "shared" / "data" / "rts-gmlc" / "load-5min-week.csv"
+WEEK_CASE = "case73_ieee_rts"
+IPOPT_EVERY = 24  # ticks
+
+CASES = ("case73_ieee_rts", "case118_ieee")
+FAULTS = {"telemetry": "noise", "actuators": "lag", "plant": "model error"}  # by the scenario's table
+MOST_GROWTH = 1.25
+
+
+def run(options):
+    if not WEEK.exists():
+        progress(f"the week is left out: it needs {WEEK}")
+        return [imperfect(options)]
+    return [week(options), imperfect(options)]
+
+
+def week(options):
+    progress("the week")
+    ticks, summary = simulated(WEEK_CASE, options.count, profiles=[WEEK])
+    cells = {
+        "Ticks": summary["ticks"],
+        "Unanswered": equal(summary["unanswered"], 0),
+        "Worst gap to a full solve": at_most(np.abs(column(ticks, "gap")).max(), 1e-4),
+        "Worst gap to Ipopt": at_most(np.abs(gaps_to_ipopt(ticks[::IPOPT_EVERY])).max(), 1e-4),
+        "Excess": f"{column(ticks, 'excess_pu').max():.1e}",
+        "Saved against holding": f"{summary['savings']['held']['share']:.2%}",
+        "Saved against every 15 min": f"{summary['savings']['periodic']['share']:.2%}",
+        "Median tick": duration(summary["latency_ms"]["p50"] / 1000),
+    }
+    return Table("week", list(cells), [list(cells.values())])
+
+
+def gaps_to_ipopt(ticks):
+    """The loads are read here a second time, so that the harness's reader is judged too."""
+    network = published.read(WEEK_CASE)
+    buses, ipopt, gaps = network.buses, Ipopt(network), []
+    by_area = np.loadtxt(WEEK, delimiter=",", skiprows=1, usecols=(1, 2, 3))
+    for row in ticks:
+        factors = by_area[row.tick - 1, buses.area - 1]
+        loaded = replace(buses, p_load_mw=buses.p_load_mw * factors, q_load_mvar=buses.q_load_mvar * factors)
+        optimum = ipopt.solve(replace(network, buses=loaded))
+        gaps.append(row.cost / optimum.cost - 1 if optimum.solved and row.cost else np.nan)
+    return gaps
+
+
+def imperfect(options):
+    whole, clean = read_scenario(SCENARIOS / "imperfect.toml"), Scenario()
+    scenarios = {"all three": whole} | {
+        fault: structs.replace(whole, **{other: getattr(clean, other) for other in FAULTS if other != table})
+        for table, fault in FAULTS.items()
+    }
+    rows = [
+        {"Case": name, "Faults": faults, **stability(*simulated(name, options.count, scenario=scenario))}
+        for name in options.cases(CASES)
+        for faults, scenario in scenarios.items()
+    ]
+    return Table("imperfect", list(rows[0]), [list(row.values()) for row in rows])
+
+
+def stability(ticks, summary):
+    """The load swings twice alike, so a loop that winds itself up moves more the second time."""
+    first, second = (half.mean() for half in np.array_split(column(ticks, "moved_mw"), 2))
+    excess, worst = column(ticks, "excess_pu"), summary["violations"][:1]
+    return {
+        "Unanswered or no power flow": equal(summary["unanswered"] + summary["collapsed_ticks"], 0),
+        "Movement, second swing to first": at_most(second / first, MOST_GROWTH, "{:.2f}"),
+        "Median excess": f"{np.median(excess):.1e}",
+        "Worst excess": f"{excess.max():.1e}",
+        "Where": "{kind}, {element} {element_id}".format(**worst[0]) if worst else "",
+        "Mean cost gap": f"{column(ticks, 'gap').mean():+.1e}",
+    }
+
+
+def simulated(name, count, **inputs):
+    with closing(SimulatedGrid(published.case_path(name), **inputs)) as grid:
+        return grid.run(count), grid.summary()
