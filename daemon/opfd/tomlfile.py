@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,7 +30,7 @@ def read_toml(path: Path, model: type[Model], *, version: int) -> Model:
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"{path}: not valid TOML: {error}") from None
+        raise SettingsError(f"{path}: not valid TOML: {error}{_lookalike(text, str(error))}") from None
     except RecursionError:
         raise SettingsError(f"{path}: not valid TOML: it is nested too deeply") from None
     if isinstance(theirs := tables.get("version"), int) and theirs > version:
@@ -62,6 +63,15 @@ def explain(error: msgspec.ValidationError, model: type, tables: Any) -> tuple[l
     for theirs, ours in _TYPE_WORDS.items():
         cause = cause.replace(theirs, ours)
     return place, f"{name}: {cause[0].lower()}{cause[1:]}" if name else cause
+
+
+def _lookalike(text: str, error: str) -> str:
+    """Names a no-break space or a curly quote at the place of an error, since the eye cannot tell it."""
+    if place := re.search(r"line (\d+), column (\d+)", error):
+        letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not letter.isascii():
+            return f"; the character there is {unicodedata.name(letter, ascii(letter))}"
+    return ""
 
 
 def _type_at(model: type, place: list[str], tables: Any) -> Any:

@@ -71,6 +71,8 @@ def test_a_written_configuration_reads_back(tmp_path):
         ('max_cycles = "4"', "expected a whole number, got text"),
         ("[tap]\nbranch = 1", "expected a list, got a [table]"),
         ("method = mixed", "not valid TOML"),
+        ("\nmethod =\xa0'mixed'", "line 2, column 9); the character there is NO-BREAK SPACE"),
+        ("method = \u201cmixed\u201d", "LEFT DOUBLE QUOTATION MARK"),
         ("version = 2\nnew_key = 1", "has version 2, but this opfd reads up to 1"),
     ],
 )

@@ -6,6 +6,7 @@ That is a strided array, which numpy reads or writes in one pass. The bytes are 
 
 from functools import lru_cache
 from math import isfinite
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -42,7 +43,7 @@ def unpack_numbers(column: bytes, length: int) -> Floats:
     return np.array(_NUMBERS.decode(column), dtype=np.float64)
 
 
-def pack(column: NDArray[np.generic]) -> Raw:
+def pack(column: NDArray[Any]) -> Raw:
     """A column as it is sent. What is not finite becomes nil, which JSON can carry too."""
     if column.dtype.kind != "f":
         return Raw(msgspec.msgpack.encode(column.tolist()))

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     table: str
     rows: Ints  # 0-based, of the points whose quality is usable
     is_whole: bool  # the rows are all of the network's, in its order
-    columns: dict[str, Floats]  # for those rows; `in_service` is 0 or 1
+    columns: dict[str, Floats]  # for those rows; true and false are 1 and 0
     held_rows: Ints  # of the points that are stale or invalid
 
 
@@ -83,8 +83,9 @@ class _Message(_Versioned, gc=False):
 
 
 _MESSAGE = msgspec.msgpack.Decoder(_Message)
-_IDS = msgspec.msgpack.Decoder(list[Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]])
-_STATES = msgspec.msgpack.Decoder(list[bool | Literal[0, 1] | None])
+# Whole doubles pass as ids and states: a feed that draws on a MATPOWER table has no other numbers.
+_IDS = msgspec.msgpack.Decoder(list[Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float])
+_STATES = msgspec.msgpack.Decoder(list[bool | float | None])
 _QUALITIES = msgspec.msgpack.Decoder(list[Quality])
 _NO_ROWS = np.empty(0, np.int64)
 
@@ -176,7 +177,11 @@ class _TableDecoder:
         count = len(self._ids)
         if (length := self._length(name, column)) > count:
             raise Rejected("element", f"{self._table} has {length} rows, but the case has only {count}")
-        ids = np.array(_IDS.decode(column), dtype=np.int64)
+        ids = np.array(_IDS.decode(column))
+        if ids.dtype.kind == "f":
+            if len(odd := ids[(ids != np.floor(ids)) | (np.abs(ids) > 2**53)]):
+                raise Rejected("malformed", f"{self._table}.{name} has {odd[0]}, which is not an id")
+            ids = ids.astype(np.int64)
         rows = self._order[np.minimum(np.searchsorted(self._sorted_ids, ids), count - 1)]
         if (unknown := self._ids[rows] != ids).any():
             cause = f"{self._table} names {self._element} {ids[unknown][0]}, which the case does not have"

@@ -133,7 +133,13 @@ class Merger:
         return others | {part.table: flags} if flags.any() else others
 
     def _require_plausible(self, part: Rows, column: str, values: Floats) -> None:
-        most = 1.0 if column == "in_service" else self._most[part.table]
+        if column == "in_service":
+            if not (is_state := (values == 0) | (values == 1)).all():
+                index = int(is_state.argmin())
+                cause = f"has in_service {values[index]:g}, which is neither true nor false"
+                raise Rejected("value", f"{self._name(part, index)} {cause}")
+            return
+        most = self._most[part.table]
         if not np.maximum.reduce(np.abs(values)) <= most:
             index = int(np.argmin(np.abs(values) <= most))
             value = values[index]

@@ -54,9 +54,13 @@ BAD = {
     "number as text": (gens(p_mw=["5"]), "malformed", "gens.p_mw"),
     "number as flag": (gens(p_mw=[True]), "malformed", "gens.p_mw"),
     "flag as text": (gens(in_service=["no"]), "malformed", "gens.in_service"),
-    "flag of 2": (gens(in_service=[2]), "malformed", "gens.in_service"),
+    "flag of 2": (gens(in_service=[2]), "value", "neither true nor false"),
+    "flag of a half": (gens(in_service=[0.5]), "value", "neither true nor false"),
     "flag of nil": (gens(in_service=[None]), "value", "generator 1"),
     "id as fraction": (telemetry(loads={"bus": [1.5]}), "malformed", "loads.bus"),
+    "id of NaN": (telemetry(loads={"bus": [math.nan]}), "malformed", "loads.bus"),
+    "id of infinity": (telemetry(loads={"bus": [math.inf]}), "malformed", "loads.bus"),
+    "id as flag": (telemetry(loads={"bus": [True]}), "malformed", "loads.bus"),
     "huge id": (telemetry(loads={"bus": [2**64 - 1]}), "malformed", "loads.bus"),
     "unknown quality": (telemetry(loads=mine(1.0, quality=["fine"])), "malformed", "loads.quality"),
     "unequal columns": (gens(p_mw=[1.0, 2.0]), "malformed", "has 2 values"),
@@ -126,6 +130,12 @@ def test_unknown_keys_whole_numbers_and_empty_tables_are_fine():
     loads, states = {"bus": [4], "p_mw": [40], "colour": ["red"]}, {"id": [2], "in_service": [0]}
     assert core.send(loads=loads, gens=states, branches={"id": [], "rate_mva": []}, later={"a": 1})
     assert (reported(core, "p_load_mw")[3], reported(core, "gen_in_service")[1]) == (40, 0)
+
+
+def test_ids_and_states_may_be_doubles_as_in_a_matpower_table():
+    core = unsolved()
+    assert core.send(branches={"id": [2.0, 1], "in_service": [0.0, 1.0]})
+    assert reported(core, "branch_in_service")[:2].tolist() == [1, 0]
 
 
 def test_telemetry_too_far_from_the_clock_is_rejected_where_a_limit_is_set():
