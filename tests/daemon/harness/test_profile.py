@@ -121,8 +121,8 @@ def test_thousands_may_be_grouped(read, cell):
         ("dale head mine", "18", ("load", "bus 30", True), 18),
         ("gen 8", "0.5", ("available", "gen 8", False), 0.5),
         ("Windy Ridge Wind", "40", ("available", "gen 8", True), 40),
-        ("wind bus 25", "40", ("available", "bus 25", True), 40),
-        ("wind", "0.3", ("available", "the system", False), 0.3),
+        ("wind bus 25", "40", ("available", "the wind units of bus 25", True), 40),
+        ("wind", "0.3", ("available", "the wind units of the system", False), 0.3),
     ],
 )
 def test_a_header_says_what_its_column_drives(read, header, cell, meaning, value):

@@ -131,13 +131,15 @@ class TargetFinder:
             raise self._sheet.error(f"column {header!r}: {network.name} has no {label}")
         if quantity == "available" and scope != "gen":
             units = np.isin(network.gens.bus, network.buses.id[rows])
-            marked = units & self._renewables("solar" if kinds and "solar" in kinds else "wind")
+            kind = "solar" if kinds and "solar" in kinds else "wind"
+            marked = units & self._renewables(kind)
             rows = np.flatnonzero(marked if marked.any() or scope != "bus" else units)
             if not len(rows):
                 raise self._sheet.error(
                     f"column {header!r}: no unit in {label} is known to be of that kind; name the column "
                     "'gen 5', or list wind_units = [5, 6] in the scenario's [[profile]]"
                 )
+            label = f"the {kind} units of {label}" if marked.any() else f"the units of {label}"
         return Target(quantity, scope, label, rows)
 
     def _renewables(self, kind: str) -> NDArray[np.bool_]:
