@@ -17,6 +17,7 @@ from opfcore.result import Result
 from opfcore.settings import Settings
 
 SWITCH_TOLERANCE = 1e-7  # per unit beyond its reactive limit, before a bus lets its voltage go
+MAX_RETURNS = 3  # times that a bus takes its voltage back, which ends a cycle of switching
 
 
 def power_flow(network: Network, *, enforce_q_limits: bool = False, share_imbalance: bool = False) -> Result:
@@ -57,7 +58,12 @@ class _Study:
 
         self.is_source = problem.controls.regulates
         voltage_bus = (network.buses.kind != BusKind.LOAD) | topology.slack_bus
-        self.regulates = live & voltage_bus[topology.gen_bus]
+        self.able = self.regulates = live & voltage_bus[topology.gen_bus]
+        self.vm = np.where(topology.live_bus, network.buses.vm_pu, 1.0)
+        self.vm[self.fleet.bus[self.able]] = gens.vm_pu[self.able]
+        # Of each bus: 1 at its upper reactive limit, -1 at its lower one, else 0.
+        self.side, self.returns = np.zeros((2, len(self.vm)), np.int64)
+        self.may_switch = self._any_at_bus(self.able)
         self.slack = topology.slack_bus.copy()
         p, pools = gens.p_mw * live / base, []
         if share_imbalance:
@@ -74,31 +80,40 @@ class _Study:
         network, dead = self.problem.network, ~self.problem.topology.live_bus
         jacobian = Jacobian(self.pattern, self._any_at_bus(self.regulates) | dead, self.slack | dead)
         if last:
-            flow, spent = solve_flow(jacobian, self.equations, self.schedule, last.state.vm, last.state.va)
+            vm = np.where(jacobian.holds_vm, self.vm, last.state.vm)
+            flow, spent = solve_flow(jacobian, self.equations, self.schedule, vm, last.state.va)
         else:
-            vm = np.where(dead, 1.0, network.buses.vm_pu)
-            vm[self.fleet.bus[self.regulates]] = network.gens.vm_pu[self.regulates]
             va = np.radians(network.buses.va_deg)
-            flow, spent = first_flow(jacobian, self.equations, self.schedule, vm, va)
+            flow, spent = first_flow(jacobian, self.equations, self.schedule, self.vm, va)
         self.iterations += spent
         self.factorizations += jacobian.factorizations
         return flow
 
     def switch_bus_types(self, flow: Flow) -> bool:
-        """Make a P,Q-node of each bus beyond its reactive limits (section V); whether there was any."""
-        bus, regulates, needed = self.fleet.bus, self.regulates, flow.lacking.imag
-        above = needed - np.bincount(bus[regulates], self.q_max[regulates], len(needed))
-        below = np.bincount(bus[regulates], self.q_min[regulates], len(needed)) - needed
-        excess = np.maximum(above, below)[bus]
-        switched = regulates & (excess > SWITCH_TOLERANCE)
-        # An island needs one held voltage. The bus that is least beyond its limits keeps that task.
-        for island in np.setdiff1d(self.fleet.island[switched], self.fleet.island[regulates & ~switched]):
-            units = np.flatnonzero(switched & (self.fleet.island == island))
-            switched &= bus != bus[units[excess[units].argmin()]]
-        limit = np.where(above[bus] > 0, self.q_max, self.q_min)
-        self.schedule = self.schedule._replace(q=np.where(switched, limit, self.schedule.q))
-        self.regulates = regulates & ~switched
-        return bool(switched.any())
+        """Make a P,Q-node of each bus beyond its reactive limits (section V); whether any type changed.
+
+        A bus whose voltage shows that its units would come off their limit is a P,V-node again.
+        """
+        bus, able, needed = self.fleet.bus, self.able, flow.lacking.imag
+        above = needed - np.bincount(bus[able], self.q_max[able], len(needed)) > SWITCH_TOLERANCE
+        below = np.bincount(bus[able], self.q_min[able], len(needed)) - needed > SWITCH_TOLERANCE
+        side = np.where(self.side == 0, (1 * above - below) * self.may_switch, self.side)
+        backs_off = self.side * (flow.state.vm - self.vm) > SWITCH_TOLERANCE
+        side[backs_off & (self.returns < MAX_RETURNS)] = 0
+        # The reference switches last, as the others' limits change what is asked of it.
+        reference = self.fleet.reference
+        others_changed = self.fleet.by_island(1.0 * (side != self.side)) > (side[reference] != 0)
+        side[reference[others_changed & (self.side[reference] == 0)]] = 0
+        # An island needs one held voltage, so its reference is the last resort, whatever that asks of it.
+        last_resort = reference[self.fleet.by_island(1.0 * (self._any_at_bus(able) & (side == 0))) == 0]
+        side[last_resort], self.may_switch[last_resort] = 0, False
+
+        changed = side != self.side
+        self.returns += changed & (side == 0)
+        self.side, self.regulates = side, able & (side[bus] == 0)
+        limit = np.select([side[bus] > 0, side[bus] < 0], [self.q_max, self.q_min], 0.0)
+        self.schedule = self.schedule._replace(q=np.where(able, limit, self.schedule.q))
+        return bool(changed.any())
 
     def solution(self, flow: Flow) -> Solution:
         topology, bus, regulates = self.problem.topology, self.fleet.bus, self.regulates
