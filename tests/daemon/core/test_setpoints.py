@@ -147,6 +147,17 @@ def test_a_ramp_never_takes_a_unit_beyond_what_is_available():
     assert setpoints["gens"]["p_mw"][6:] == pytest.approx([15, 30], abs=0.05)
 
 
+@pytest.mark.parametrize(("factor", "kind"), [(0.6, "generation_surplus"), (1.2, "load_unserved")])
+def test_a_step_that_the_ramps_cannot_follow_is_named_and_no_unit_leaves_its_window(factor, kind):
+    core = Core(setpoints__ramp_percent_per_min=2)
+    measured = np.array(core.first["gens"]["p_mw"])
+    setpoints = core.tick(loads=loads(factor), gens={"id": list(range(1, 9)), "p_mw": measured.tolist()})
+    assert setpoints["status"] == "violated"
+    assert kind in [alarm["kind"] for alarm in core.alarms().values()]
+    assert (np.abs(setpoints["gens"]["p_mw"] - measured) <= 0.02 * DEMO.gens.p_max_mw + 1e-9).all()
+    assert core.tick(loads=loads(1.0))["cost"] == pytest.approx(core.first["cost"], rel=1e-4)
+
+
 def test_a_ramp_on_a_missing_unit_is_refused_by_name():
     with pytest.raises(opfcore.InputError, match="generator 9, which demo does not have"):
         model(ramp=[{"gen": 9, "mw_per_min": 1}])
