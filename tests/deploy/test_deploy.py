@@ -14,7 +14,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from operators.rig import PATIENCE_S, opfd, wait_for
+from operators.rig import PATIENCE_S, opfd, opfd_here, wait_for
 from opfcore import Tracker, read_case
 from opfd.builtin import DEMO_CASE
 from opfd.config import load_config
@@ -47,7 +47,7 @@ def service(tmp_path_factory):
         (DEPLOY / "opfd.toml").read_text().replace("/var/lib/opfd", str(etc / "state"))
     )
     for words in (["server"], ["dashboard", "--role", "query"]):
-        assert opfd("keygen", *words, cwd=etc).returncode == 0
+        assert opfd_here("keygen", *words, "--keys", etc / "keys") == 0
     line = (
         setting("opfd.service", "ExecStart").replace("${CASE}", str(DEMO_CASE)).replace("/etc/opfd", str(etc))
     )

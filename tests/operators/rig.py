@@ -6,10 +6,16 @@ import sys
 import time
 from contextlib import contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
+import pytest
+from msgspec.structs import replace
 
+from opfd.builtin import DEMO_CONFIG
 from opfd.bus.sockets import Commander, Feed
+from opfd.cli import main
+from opfd.config import AlarmsConfig, TelemetryConfig, load_config
 from opfd.harness.launch import FREE_PORTS, Child, running_daemon
 
 PATIENCE_S = 60
@@ -30,6 +36,13 @@ def wait_for(condition, what=""):
 def opfd(*arguments, **options):
     command = [sys.executable, "-m", "opfd", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_S, check=False, **options)
+
+
+def opfd_here(*arguments):
+    """The exit code of a command that ends by itself, without the second that a process takes to start."""
+    with patch.object(sys, "argv", ["opfd", *map(str, arguments)]), pytest.raises(SystemExit) as ended:
+        main()
+    return ended.value.code
 
 
 class Grid:
@@ -74,11 +87,6 @@ class Grid:
 
 @contextmanager
 def running_grid(case="demo", *flags, endpoints=FREE_PORTS, feed_timeout_s=np.inf):
-    from msgspec.structs import replace
-
-    from opfd.builtin import DEMO_CONFIG
-    from opfd.config import AlarmsConfig, TelemetryConfig, load_config
-
     alarms, telemetry = AlarmsConfig(on_delay_s=0, off_delay_s=0), TelemetryConfig(timeout_s=feed_timeout_s)
     config = replace(load_config(DEMO_CONFIG), alarms=alarms, telemetry=telemetry)
     with (

@@ -59,10 +59,10 @@ def _limits(status: Message, state: Message | None) -> Answer:
         return Answer(
             "Not known yet", "waiting for a solution" if status["ready"] else "the daemon is starting"
         )
-    answer = _exceeded(state["violations"]) or Answer(
-        "Within limits", "not yet optimal" if state["status"] == "partial" else "at the optimal setpoints"
-    )
-    if state["violations"] and state["status"] == "partial":
+    answer = _exceeded(state["violations"]) or Answer("Within limits", "at the setpoints shown")
+    if status["telemetry_age_s"] is None:
+        answer = answer._replace(note=f"before any telemetry: {answer.note}")
+    elif state["status"] == "partial":
         answer = answer._replace(note=f"not yet optimal: {answer.note}")
     if status["feed_lost"]:
         return Answer("Not known", f"{answer.text.lower()} when the feed was lost", _at_least_warning(answer))
@@ -117,9 +117,8 @@ def _age(status: Message) -> Answer:
 def _cost(status: Message, state: Message | None) -> Answer:
     if state is None or state["cost"] is None or status["solve_status"] == "failed":
         return Answer("Not known")
-    return Answer(
-        f"{state['cost']:,.0f} $/h", f"load {state['load_mw']:,.0f} MW, losses {state['losses_mw']:,.1f} MW"
-    )
+    note = f"load {state['load_mw']:,.0f} MW, losses {state['losses_mw']:,.1f} MW"
+    return Answer(f"{state['cost']:,.0f} $/h" if state["cost"] else "No costs", note)
 
 
 def _count(n: int, one: str, many: str) -> str:

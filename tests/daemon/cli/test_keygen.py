@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 from zmq.auth import load_certificate
 
-from operators.rig import PATIENCE_S, news, opfd, running_dashboard, unpack
+from operators.rig import PATIENCE_S, news, opfd, opfd_here, running_dashboard, unpack
 from opfd.harness.launch import running_daemon
 
 
@@ -14,7 +14,7 @@ from opfd.harness.launch import running_daemon
 def keys(tmp_path_factory):
     folder = tmp_path_factory.mktemp("keygen") / "keys"
     for words in (["server"], ["wall", "--role", "query"], ["alice", "--role", "command", "--role", "feed"]):
-        assert opfd("keygen", *words, "--keys", folder).returncode == 0
+        assert opfd_here("keygen", *words, "--keys", folder) == 0
     return folder
 
 
@@ -42,14 +42,14 @@ def test_a_secret_is_its_owner_s_alone_and_only_the_public_half_is_listed(keys):
         (["server", "--role", "feed"], "has no role"),
     ],
 )
-def test_a_mistake_is_explained_and_changes_nothing(keys, arguments, words):
+def test_a_mistake_is_explained_and_changes_nothing(keys, capsys, arguments, words):
     def contents():
         return {path: path.is_file() and path.read_bytes() for path in keys.parent.rglob("*")}
 
     before = contents()
-    done = opfd("keygen", *arguments, "--keys", keys)
-    assert (done.returncode, contents()) == (2, before)
-    assert words in done.stderr
+    assert opfd_here("keygen", *arguments, "--keys", keys) == 2
+    assert contents() == before
+    assert words in capsys.readouterr().err
 
 
 def test_the_keys_let_each_tool_do_what_its_role_allows(keys):
@@ -64,9 +64,9 @@ def test_the_keys_let_each_tool_do_what_its_role_allows(keys):
 
     with running_daemon("demo", "--keys", str(keys)) as daemon:
         bus = daemon.endpoints.flags
-        assert opfd("ctl", "mode", "advisory", *bus, *flags(keys, "alice")).returncode == 0
-        assert opfd("ctl", "mode", "advisory", *bus, *flags(keys, "wall")).returncode == 1
-        assert opfd("ctl", "status", *bus, "--timeout", "0.3").returncode == 6
+        assert opfd_here("ctl", "mode", "advisory", *bus, *flags(keys, "alice")) == 0
+        assert opfd_here("ctl", "mode", "advisory", *bus, *flags(keys, "wall")) == 1
+        assert opfd_here("ctl", "status", *bus, "--timeout", "0.3") == 6
         watched = opfd("watch", "--topic", "status", "--count", "1", *bus, *flags(keys, "wall"))
         assert json.loads(watched.stdout)["ready"]
         with running_dashboard(daemon.endpoints, *flags(keys, "wall")) as site:

@@ -1,14 +1,21 @@
 import os
+import shutil
 
 import pytest
 
 from operators import chromium
 from operators.rig import running_dashboard, running_grid
+from opfd.builtin import DEMO_CASE
 
 
 @pytest.fixture(scope="session")
-def shared_grid():
-    with running_grid() as grid:
+def case(tmp_path_factory):
+    return shutil.copy(DEMO_CASE, tmp_path_factory.mktemp("dashboard") / "case.m")
+
+
+@pytest.fixture(scope="session")
+def shared_grid(case):
+    with running_grid(case, "--state-dir", str(case.with_name("state"))) as grid:
         yield grid
 
 

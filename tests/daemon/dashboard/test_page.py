@@ -3,6 +3,7 @@
 import signal
 import time
 from contextlib import contextmanager
+from functools import partial
 from urllib.parse import urlsplit
 
 import pytest
@@ -11,7 +12,6 @@ from selenium.webdriver.common.by import By
 
 from operators import chromium
 from operators.rig import MINE, MINE_ALARM, MINE_FEEDER, running_dashboard, running_grid, wait_for
-from opfd.builtin import DEMO_CASE
 
 ALARM_ROW = f'[data-id="{MINE_ALARM}"]'
 VISIBLE_TEXTS = """
@@ -39,7 +39,7 @@ class Page:
     def open(self, url):
         self.driver.get(url)
         self.wait_until(stale=False)
-        self.sees("#setpoint-rows", "MW")
+        self.sees("#setpoint-rows", "Highfell Hydro")
         return self
 
     def text(self, selector):
@@ -56,9 +56,8 @@ class Page:
 
     def press(self, label):
         path = f'//button[normalize-space()="{label}"]'
-        wait_for(lambda: [each for each in self.driver.find_elements(By.XPATH, path) if each.is_displayed()])[
-            0
-        ].click()
+        buttons = partial(self.driver.find_elements, By.XPATH, path)
+        wait_for(lambda: next((each for each in buttons() if each.is_displayed()), None), label).click()
 
     def type(self, *keys):
         ActionChains(self.driver).send_keys(*keys).perform()
@@ -92,6 +91,20 @@ def frozen(child):
         yield
     finally:
         child.process.send_signal(signal.SIGCONT)
+
+
+@contextmanager
+def reloaded(grid, case, names):
+    text = before = case.read_text()
+    for old, new in names.items():
+        text = text.replace(old, new)
+    try:
+        case.write_text(text)
+        assert grid.ask("reload")["ok"]
+        yield
+    finally:
+        case.write_text(before)
+        grid.ask("reload")
 
 
 def test_a_late_joiner_has_the_four_answers_and_every_panel_without_a_new_tick(grid, page):
@@ -143,6 +156,7 @@ def test_an_alarm_is_acknowledged_and_shelved_from_the_keyboard(grid, site, page
     page.type(Keys.TAB, Keys.TAB, Keys.ENTER)
     shelved = wait_for(lambda: grid.alarms("shelved").get(MINE_ALARM))
     assert shelved["shelved_until"] - time.time() == pytest.approx(15 * 60, abs=90)
+    assert any("a crew is out" in entry["text"] for entry in grid.ask("journal")["journal"])
     page.sees(ALARM_ROW, "shelved until")
     page.sees("#tile-limits", "exceeded")
     page.press("Unshelve")
@@ -240,14 +254,10 @@ def test_the_diagram_pans_zooms_and_changes_its_view(grid, site, page):
     page.sees("#details-name", "Harbour")
 
 
-def test_names_from_a_case_stay_text_and_a_reload_brings_the_new_network(tmp_path, page):
+def test_names_from_a_case_stay_text_and_a_reload_brings_the_new_network(case, grid, site, page):
     name = '<img src=x onerror="document.title=1"><b>Mine'
-    case = tmp_path / "case.m"
-    case.write_text(DEMO_CASE.read_text())
-    with running_grid(case) as grid, running_dashboard(grid.endpoints) as site:
-        page.open(site.url)
-        case.write_text(DEMO_CASE.read_text().replace("Dale Head Mine", name).replace("Highfell Hydro", name))
-        assert grid.ask("reload")["ok"]
+    page.open(site.url)
+    with reloaded(grid, case, {"Dale Head Mine": name, "Highfell Hydro": name}):
         grid.overload_mine()
         page.sees("#setpoint-rows", name)
         page.sees(ALARM_ROW, "<img src=x")
@@ -267,12 +277,18 @@ def test_a_page_that_loses_the_daemon_looks_stale_and_recovers_with_the_next(pag
         assert page.text(".tile .answer").splitlines() == ["Not known"] * 4
         assert page.driver.title.startswith("STALE")
         assert not page.find(f"{ALARM_ROW} button").is_enabled()
-        with running_grid(endpoints=grid.endpoints, feed_timeout_s=1.0) as again:
+        with running_grid(
+            "demo", "--mode", "closed_loop", endpoints=grid.endpoints, feed_timeout_s=1.0
+        ) as again:
             again.send()
             page.wait_until(stale=False)
             page.sees("#tile-age", "the feed is lost")
             page.sees("#tile-limits", "within limits when the feed was lost")
             assert page.text(ALARM_ROW) == ""
+            page.sees("#tile-loop", "Suspended")
+            page.press("Close loop…")
+            page.press("Leave it open")
+            page.sees("#tile-loop", "advisory: setpoints are not applied")
 
 
 def test_a_page_that_loses_the_dashboard_looks_stale_and_recovers(grid, page):

@@ -10,7 +10,7 @@ import aiohttp
 import numpy as np
 import pytest
 
-from operators.rig import MINE, MINE_ALARM, PATIENCE_S, news, opfd, running_dashboard, unpack
+from operators.rig import MINE, MINE_ALARM, PATIENCE_S, news, opfd_here, running_dashboard, unpack
 from opfd.dashboard.routes import STATIC
 
 ACK = {"command": "ack", "alarm": MINE_ALARM}
@@ -199,14 +199,13 @@ def test_a_slow_page_skips_to_the_present_and_holds_no_other_back(grid, site):
         (["--token-file", "absent"], "absent"),
     ],
 )
-def test_a_mistaken_option_is_explained(tmp_path, shared_grid, flags, words):
+def test_a_mistaken_option_is_explained(tmp_path, monkeypatch, capsys, shared_grid, flags, words):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "short").write_text("secret")
-    done = opfd("dashboard", "--http", "127.0.0.1:0", *shared_grid.endpoints.flags, *flags, cwd=tmp_path)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert words in done.stderr
+    assert opfd_here("dashboard", "--http", "127.0.0.1:0", *shared_grid.endpoints.flags, *flags) == 2
+    assert words in capsys.readouterr().err
 
 
-def test_a_port_in_use_is_explained(shared_grid, site):
-    done = opfd("dashboard", "--http", urlsplit(site.url).netloc, *shared_grid.endpoints.flags)
-    assert done.returncode == 2
-    assert "in use" in done.stderr
+def test_a_port_in_use_is_explained(capsys, shared_grid, site):
+    assert opfd_here("dashboard", "--http", urlsplit(site.url).netloc, *shared_grid.endpoints.flags) == 2
+    assert "in use" in capsys.readouterr().err

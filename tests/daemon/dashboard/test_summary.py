@@ -46,6 +46,7 @@ def test_a_healthy_loop_shows_nothing_abnormal():
         ({}, violated("overload", "load_unserved", "load_unserved"), "limits", "5.0 MW unserved", "alarm"),
         ({"solve_status": "failed"}, {}, "limits", "No solution", "alarm"),
         ({"solve_status": "failed"}, {}, "cost", "Not known", "normal"),
+        ({}, {"cost": 0.0}, "cost", "No costs", "normal"),
         ({"feed_lost": True}, {}, "limits", "Not known", "warning"),
         ({"feed_lost": True}, violated("overload"), "limits", "Not known", "alarm"),
         ({"solving_s": 40.0}, {}, "limits", "Within limits", "warning"),

@@ -4,6 +4,8 @@
 const MARGIN = [56, 38]; // pixels across and down, for the labels of the outermost buses
 const CLOSEST = 1500; // parts buses that share a station
 const CLOSEST_FIT = 220;
+const LEGIBLE = 22; // the scale from which every bus has room for a label
+const FEW_BUSES = 150; // so few are drawn in full however their coordinates crowd them
 
 export class Camera {
   width = 1;
@@ -13,8 +15,10 @@ export class Camera {
   scale = 1;
   fitted = true; // the whole network stays in view until the operator moves it
   #bounds = { west: 0, east: 0, south: 0, north: 0 };
+  #hasFewBuses = false;
 
   frame({ x, y }) {
+    this.#hasFewBuses = x.length <= FEW_BUSES;
     const [least, most] = [(a, b) => Math.min(a, b), (a, b) => Math.max(a, b)];
     this.#bounds = { west: x.reduce(least), east: x.reduce(most), south: y.reduce(least), north: y.reduce(most) };
     if (this.fitted) this.fit();
@@ -64,7 +68,15 @@ export class Camera {
   }
 
   get busRadius() {
-    return clamp(this.scale * 0.17, 1.1, 7.5);
+    return clamp(this.scale * 0.17, this.#hasFewBuses ? 3.2 : 1.1, 7.5);
+  }
+
+  get isLegible() {
+    return this.scale >= LEGIBLE;
+  }
+
+  get hasLabels() {
+    return this.isLegible || this.#hasFewBuses;
   }
 
   // A branch's two ends in pixels, set to the side if others run beside it.

@@ -7,7 +7,7 @@ import { follow, store, update } from "../store.js";
 import { Camera } from "./camera.js";
 import { ZOOM_STEP, listen } from "./gestures.js";
 import { paintMarks, placeMarks } from "./marks.js";
-import { LABELS_FROM, paintGrid } from "./paint.js";
+import { paintGrid } from "./paint.js";
 import { pick } from "./pick.js";
 import { scaleFor } from "./scales.js";
 
@@ -71,8 +71,8 @@ function paint(now, marks) {
 function reveal() {
   if (store.selection?.reveal) {
     surface.parentElement.scrollIntoView({ block: "nearest" }); // in a narrow window it lies apart from the lists
-    const isLegible = camera.fitted && camera.scale >= LABELS_FROM;
-    if (!isLegible) camera.lookAt(...store.grid.point(store.selection), Math.max(camera.scale, REVEAL_SCALE));
+    const isInSight = camera.fitted && camera.isLegible;
+    if (!isInSight) camera.lookAt(...store.grid.point(store.selection), Math.max(camera.scale, REVEAL_SCALE));
   }
   redraw(true);
 }
@@ -122,6 +122,6 @@ export function startDiagram() {
   follow(["grid"], () => store.grid && camera.frame(store.grid.buses));
   follow(["view"], () => press(byId("views"), "view", store.view));
   follow(["grid", "state", "view"], () => redraw(true));
-  follow(["alarms"], () => redraw(camera.scale >= LABELS_FROM)); // labels make way for the marks
+  follow(["alarms"], () => redraw(camera.hasLabels)); // labels make way for the marks
   follow(["selection"], reveal);
 }

@@ -6,10 +6,8 @@ import { paintLabels } from "./labels.js";
 
 const [LINE, TRUNK_LINE] = ["#aeb7c0", "#87939f"];
 const PLAIN_BUS = "#fafafa";
-// Pixels between neighbouring buses from which each kind of detail is drawn.
-const OUTLINES_FROM = 13;
-const SYMBOLS_FROM = 34;
-export const LABELS_FROM = 22;
+const OUTLINES_FROM = 2.2; // pixels of a bus's radius
+const SYMBOLS_FROM = 34; // pixels between neighbouring buses
 const SYMBOL_ROOM = 32; // pixels of a branch's length
 
 // Returns how many elements it drew.
@@ -26,7 +24,7 @@ export function paintGrid(context, camera, { grid, state }, scale, marks) {
   paintBranches(context, camera, branches, grid, scale);
   if (camera.scale >= SYMBOLS_FROM) paintSymbols(context, branches, grid, state);
   paintBuses(context, camera, buses, grid, scale);
-  if (camera.scale >= LABELS_FROM) paintLabels(context, camera, { buses, branches, marks }, grid, scale);
+  if (camera.hasLabels) paintLabels(context, camera, { buses, branches, marks }, grid, scale);
   return buses.length + branches.length;
 }
 
@@ -49,7 +47,7 @@ export function strokeLine(context, [x1, y1, x2, y2]) {
 }
 
 function paintBranches(context, camera, branches, grid, scale) {
-  const width = clamp(camera.scale / 20, 0.45, 1.6);
+  const width = clamp(camera.busRadius / 3.4, 0.45, 1.6);
   const live = branches.filter(({ out }) => !out);
   for (const [shade, group] of byShade(live, scale.branchShade ?? ((row) => grid.isTrunk[row]))) {
     const plain = shade ? [TRUNK_LINE, 1.35] : [LINE, 0.9];
@@ -95,7 +93,7 @@ function paintSymbols(context, branches, grid, state) {
 
 function paintBuses(context, camera, buses, grid, scale) {
   const radius = camera.busRadius;
-  const outlined = camera.scale >= OUTLINES_FROM;
+  const outlined = radius >= OUTLINES_FROM;
   context.strokeStyle = colour("soft-ink");
   context.lineWidth = clamp(radius / 5, 0.6, 1.3);
   for (const [shade, group] of byShade(buses.filter(({ dead }) => !dead), scale.busShade)) {

@@ -2,7 +2,7 @@
 
 import { mayCommand, offer, send } from "../commands.js";
 import { byId, setText } from "../dom.js";
-import { count, duration } from "../format.js";
+import { capital, count, duration } from "../format.js";
 import { awaitsAck, follow, store } from "../store.js";
 
 const TILES = ["limits", "loop", "age", "cost"];
@@ -52,7 +52,7 @@ function changeMode() {
   if (mode === "closed_loop") {
     offer("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", { "Open the loop": open });
   } else if (suspended) {
-    const text = `It was suspended: ${suspended}. Once it is closed, setpoints are applied to the grid again.`;
+    const text = `${capital(suspended)}. Once the loop is closed, setpoints are applied to the grid again.`;
     offer("Close the loop?", text, { "Leave it open": open, "Close the loop": close });
   } else {
     offer("Close the loop?", "From now on, setpoints are applied to the grid.", { "Close the loop": close });
