@@ -16,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# From the surrogate that stands for a byte which is not UTF-8, to that byte's character in Windows-1252.
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
@@ -35,16 +37,25 @@ def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
 
 
 def decode(content: bytes, name: str) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32, or failing those Windows-1252."""
+    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32. Other bytes are taken as Windows-1252."""
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError:
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ended a file with Ctrl-Z
+
+
+def is_unicode(content: bytes) -> bool:
+    """If not, `decode` has to guess at the code page."""
+    try:
+        content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def read_text(path: str | PathLike[str], max_bytes: int) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 from opfcore.checks import contradictions, is_connectable, refusal
 from opfcore.errors import CaseError, InputError
 from opfcore.formats.draft import Draft, located, origin_of
-from opfcore.formats.files import MAX_CASE_BYTES, decode, read_bytes
+from opfcore.formats.files import MAX_CASE_BYTES, decode, is_unicode, read_bytes
 from opfcore.formats.matpower import from_tables
 from opfcore.formats.oddities import dormant_contradictions, oddities
 from opfcore.formats.pglib import PREFIX, find_pglib
@@ -74,7 +74,7 @@ def _draft(source: str) -> Draft:
             from opfcore.formats import matfile
 
             return from_tables(matfile.load(content, source), source, path.stem, {})
-        text = decode(content, source)
+        text, is_guessed = decode(content, source), not is_unicode(content)
     except InputError as error:
         raise CaseError(str(error)) from None
     del content
@@ -82,7 +82,18 @@ def _draft(source: str) -> Draft:
         raise CaseError(f"{source} is empty")
     if suffix not in _SUFFIXES:
         suffix = next((kind for kind, signature in _SIGNATURES.items() if signature.search(text)), "")
-    return _parse(text, suffix, source, path.stem)
+    draft = _parse(text, suffix, source, path.stem)
+    return _doubting_names(draft) if is_guessed else draft
+
+
+def _doubting_names(draft: Draft) -> Draft:
+    """A wrong guess at the code page can spoil nothing but names."""
+    network = draft.network
+    names = (name for table in (network.buses, network.gens, network.branches) for name in table.name or ())
+    if (doubtful := next((name for name in names if not name.isascii()), None)) is None:
+        return draft
+    warning = f"names such as {doubtful!r} are read as Windows-1252; if that is wrong, save the file as UTF-8"
+    return replace(draft, network=replace(network, warnings=(*network.warnings, warning)))
 
 
 def _parse(text: str, suffix: str, source: str, name: str) -> Draft:

@@ -187,6 +187,15 @@ def test_a_mark_is_dropped_when_the_rest_is_in_a_code_page(tmp_path):
     assert len(read(tmp_path, codecs.BOM_UTF8 + (PLAIN + "% Süd").encode("cp1252")).buses) == 5
 
 
+def test_a_stray_byte_spoils_no_name_and_a_guessed_code_page_is_warned_of(tmp_path):
+    text = as_script(five_bus()) + "mpc.bus_name = {'Süd', 'b', 'c', 'd', 'e'};\n"
+    assert read(tmp_path, text.encode() + b"% \xe9").buses.name[0] == "Süd"
+    assert read(tmp_path, text.encode("cp1252")).warnings == (
+        "names such as 'Süd' are read as Windows-1252; if that is wrong, save the file as UTF-8",
+    )
+    assert read(tmp_path, (as_script(five_bus()) + "% Süd").encode("cp1252")).warnings == ()
+
+
 def test_names_may_be_one_row_or_lead_their_rows(tmp_path):
     lists = "mpc.bus_name = {'a', 'b', 'c', 'd', 'e'};\nmpc.gen_name = {'G1' 'coal' 3; 'G2' 'gas' 4};\n"
     network = read(tmp_path, PLAIN + lists + "mpc.branch_name = {'only one'};")

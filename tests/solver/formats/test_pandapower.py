@@ -12,6 +12,8 @@ import pytest
 import opfcore
 from casefiles import assert_same, flow_voltages, phasors, read, warns
 from casefiles.pandapower_nets import EAST, FARM, FEATURES, GRID, TOWN, WEST, build, plain, put, tap
+from peers import published
+from peers.ipopt import Ipopt
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
 
@@ -101,6 +103,15 @@ def test_ratings_names_and_places_are_carried_over(saved):
     assert (network.buses.name[0], network.branches.name[0]) == ("Süd 10", "line[0] North")
     assert network.buses.coordinates[1].tolist() == [WEST, -1.5]
     assert network.warnings == ()
+
+
+def test_a_converted_case_with_unrated_transformers_keeps_its_optimum(saved):
+    net = pp.networks.case89pegase()
+    net.ext_grid["controllable"] = True
+    network = saved(net)
+    assert warns(network, "trafo[0]", "stand-in for no rating")
+    result, optimum = opfcore.solve(network), Ipopt(published.read("case89pegase")).solve()
+    assert (result.status, result.cost) == ("optimal", pytest.approx(optimum.cost, rel=1e-3))
 
 
 def test_an_island_with_a_unit_stays_alive_where_pandapower_drops_it(saved):

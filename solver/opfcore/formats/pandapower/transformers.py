@@ -8,6 +8,7 @@ from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, other_
 from opfcore.formats.pandapower.tables import Net, Row
 
 _SIDES = ("hv", "mv", "lv")
+_UNRATED_MVA = 99.999  # what pandapower's converter has given a transformer whose source had no rating
 
 
 class _Tap(NamedTuple):
@@ -24,6 +25,9 @@ def two_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     branch = _branch(row, row.name, (high, low), (row.positive("vn_hv_kv"), row.positive("vn_lv_kv")))
     branch.shift_deg = row.number("shift_degree", 0.0)
     branch.rate_mva = row.rating(rated_mva * count * row.positive("df", 1.0))
+    if math.isclose(rated_mva, _UNRATED_MVA):
+        branch.rate_mva = math.inf
+        assembly.note(f"sn_mva {_UNRATED_MVA} is pandapower's stand-in for no rating, and is not enforced")
     shares = (row.number(f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
     z_high = complex(z.real * next(shares), z.imag * next(shares))
     _set_circuit(net, branch, z_high, z - z_high, _magnetizing(row, rated_mva) * count / assembly.base_mva)
