@@ -34,6 +34,7 @@ BENCHMARKS = (
     "flood",
     "soak",
     "kills",
+    "harness",
     "dashboard",
 )
 

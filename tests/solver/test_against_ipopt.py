@@ -1,5 +1,7 @@
 """`newton` against PGLib's optima and Ipopt, with PYPOWER applying its setpoints."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -19,9 +21,10 @@ def track(network, steps, peer):
     """The misses of one tracker that is led through these variants of the network."""
     tracker, misses = opfcore.Tracker(network), {}
     tracker.solve()
+    optimum = cache(peer.solve)  # the intact network comes back again and again
     for index, step in enumerate(steps):
         tracker.update(**variants.conditions(step))
-        if miss := miss_against(peer.solve(step), step, tracker.solve()):
+        if miss := miss_against(optimum(step), step, tracker.solve()):
             misses[index] = miss
     return misses
 
@@ -39,7 +42,16 @@ def test_shuffled_loads_and_costs_reach_ipopts_optimum(name):
     assert [miss_against(peer.solve(each), each, opfcore.solve(each)) for each in shuffles] == [None] * 6
 
 
-@pytest.mark.parametrize(("name", "every"), [("case24_ieee_rts", 3), ("case118_ieee", 15)])
+@pytest.mark.parametrize(
+    ("name", "every"),
+    [
+        ("case14_ieee", 1),
+        ("case24_ieee_rts", 3),
+        ("case30_ieee", 1),
+        ("case39_epri", 1),
+        ("case118_ieee", 15),
+    ],
+)
 def test_outages_and_their_restorations_reach_ipopts_optimum(name, every):
     network = published.read(name)
     outages = [variants.tripped(network, *outage) for outage in variants.single_outages(network)[::every]]
@@ -61,6 +73,14 @@ def test_a_load_beyond_reach_is_answered_and_the_optimum_returns_after_it(name):
     peer, steps = Ipopt(network), [variants.scaled(network, factor) for factor in (1.3, 3.0, 1.0)]
     assert not peer.solve(steps[1]).solved
     assert track(network, steps, peer) == {}
+
+
+@pytest.mark.parametrize("name", ["case10ba", "case16ci", "case17me", "case85", "case94pi"])
+def test_a_feeder_on_which_matpower_finds_no_optimum_says_what_cannot_hold(name):
+    network = published.read(name)
+    result = opfcore.solve(network)
+    assert result.status == "violated"
+    assert find_miss(network, result, None) is None
 
 
 @pytest.mark.parametrize(
