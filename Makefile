@@ -9,7 +9,7 @@ demo: $(VENV)/.has-cases
 
 test: $(VENV)/.has-test
 	$(BIN)/python -c "import opfcore; opfcore.compile_kernels()"
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -13,7 +13,11 @@ from opfcore.network import Network
 Columns = dict[str, ArrayLike | None]
 
 _ELEMENT = {"buses": "bus", "gens": "generator", "branches": "branch"}
-_MAY_BE = {"p_min_mw": -np.inf, "p_max_mw": np.inf, "rate_mva": np.inf}  # the one value that need not be finite
+_MAY_BE = {
+    "p_min_mw": -np.inf,
+    "p_max_mw": np.inf,
+    "rate_mva": np.inf,
+}  # the one value that need not be finite
 
 
 def changed(network: Network, **tables: Columns) -> Network:
@@ -21,7 +25,9 @@ def changed(network: Network, **tables: Columns) -> Network:
     new_tables = {}
     for name, columns in tables.items():
         table = getattr(network, name)
-        given = {key: _column(network, name, key, value) for key, value in columns.items() if value is not None}
+        given = {
+            key: _column(network, name, key, value) for key, value in columns.items() if value is not None
+        }
         if new := {key: column for key, column in given.items() if (column != getattr(table, key)).any()}:
             new_tables[name] = replace(table, **new)
     if not new_tables:
@@ -34,7 +40,10 @@ def changed(network: Network, **tables: Columns) -> Network:
             f"generator {row + 1} at bus {gens.bus[row]} would have p_min_mw {gens.p_min_mw[row]:g} "
             f"above p_max_mw {gens.p_max_mw[row]:g}"
         )
-    if gens.in_service is not old.gens.in_service or network.branches.in_service is not old.branches.in_service:
+    if (
+        gens.in_service is not old.gens.in_service
+        or network.branches.in_service is not old.branches.in_service
+    ):
         require_sound(network)  # what was out of service was not held to account
     return network
 
@@ -46,7 +55,9 @@ def _column(network: Network, table: str, key: str, value: ArrayLike) -> NDArray
     except (TypeError, ValueError) as error:
         raise InputError(f"{key} must be {count} numbers, one for each {_ELEMENT[table]}: {error}") from None
     if column.shape != (count,):
-        raise InputError(f"{key} must be {count} numbers, one for each {_ELEMENT[table]}, but has shape {column.shape}")
+        raise InputError(
+            f"{key} must be {count} numbers, one for each {_ELEMENT[table]}, but has shape {column.shape}"
+        )
     good = (column == 0) | (column == 1) if key == "in_service" else np.isfinite(column)
     if key in _MAY_BE:
         good |= column == _MAY_BE[key]

@@ -8,8 +8,8 @@ from opfcore.arrays import Complexes, Floats
 from opfcore.network import Network
 from opfcore.topology import Topology
 
-# Per unit. It stands in for a branch of zero impedance, which can then be rated and opened like any
-# other. 1000 MW through it turn the angle by 1e-5 radians, and rounding stays far below the mismatch.
+# Per unit. It stands in for any smaller impedance, so that a tie can be rated and opened like any
+# other branch. 1000 MW through it turn the angle by 1e-5 radians, and rounding stays far below the mismatch.
 TIE_REACTANCE = 1e-6
 
 
@@ -31,15 +31,16 @@ class Circuit:
     def of(cls, network: Network, topology: Topology) -> "Circuit":
         buses, branches, live = network.buses, network.branches, topology.live_branch
         impedance = branches.r_pu + 1j * branches.x_pu
+        impedance.imag[np.abs(impedance) < TIE_REACTANCE] = TIE_REACTANCE
+        shunt = (buses.g_shunt_mw + 1j * buses.b_shunt_mvar).astype(complex) / network.base_mva
         charging = 0.5j * branches.b_pu
         return cls(
-            series=np.where(live, 1 / np.where(impedance == 0, 1j * TIE_REACTANCE, impedance), 0),
+            series=np.where(live, 1 / impedance, 0),
             y_from=live * (charging if branches.y_from_pu is None else charging + branches.y_from_pu),
             y_to=live * (charging if branches.y_to_pu is None else charging + branches.y_to_pu),
             tap=branches.tap,
             shift=np.radians(branches.shift_deg),
-            y_bus=np.where(topology.live_bus, buses.g_shunt_mw + 1j * buses.b_shunt_mvar, 0)
-            / network.base_mva,
+            y_bus=np.where(topology.live_bus, shunt, 0),
         )
 
 

@@ -64,7 +64,7 @@ def unbalanced(problem: Problem, solution: Solution) -> Iterator[Violation]:
     # A bus that its file marks as isolated is out of service, and its load with it.
     cut_off = ~live & (buses.kind != BusKind.ISOLATED) & (buses.p_load_mw > 0)
     power_mw = np.where(cut_off, buses.p_load_mw, shed * base)
-    paid = np.abs(solution.price_p * shed) * problem.objective.unit
+    paid = np.abs(power_mw) / base * solution.shed_price * problem.objective.unit
     for row in np.flatnonzero(power_mw):
         kind = "load_unserved" if power_mw[row] > 0 else "generation_surplus"
         yield Violation(

@@ -67,6 +67,7 @@ class Solution:
     limit_prices: Callable[[], LimitPrices]  # worked out on demand, as most ticks never ask
     # Demand left unserved at each bus; negative for generation that nothing can take.
     unserved: Complexes | None = None
+    shed_price: float = 0.0  # what the objective pays for each per unit of that, or of load that is cut off
 
 
 class Method(Protocol):

@@ -73,7 +73,7 @@ class Violation:
     penalty: float  # what the excess adds to the objective
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen: a large network has thousands, and freezing triples the time to make them
 class BindingLimit:
     """A bound or limit that holds the optimum back.
 

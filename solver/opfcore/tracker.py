@@ -17,11 +17,13 @@ from opfcore.problem import Problem
 from opfcore.report import report
 from opfcore.result import Result
 from opfcore.settings import Settings
-from opfcore.stepping import Stepping
+from opfcore.stepping.method import Stepping
 from opfcore.warmup import compile_kernels
 
 
-def solve(network: Network, settings: Settings | None = None, *, objective: UserObjective | None = None) -> Result:
+def solve(
+    network: Network, settings: Settings | None = None, *, objective: UserObjective | None = None
+) -> Result:
     """One optimal power flow, from a cold start. `objective` replaces the one that the settings name."""
     return Tracker(network, settings, objective=objective).solve()
 
@@ -81,7 +83,9 @@ class Tracker:
             self._problem = self._problem.under(network)
         if self._problem.move_weight and self._last:
             then, solution = self._last
-            self._problem = replace(self._problem, p_last=np.where(then.topology.live_gen, solution.p, np.nan))
+            self._problem = replace(
+                self._problem, p_last=np.where(then.topology.live_gen, solution.p, np.nan)
+            )
         self._unreported_s += self._clock() - began
 
     def solve(self, *, max_cycles: int | None = None, max_ms: float | None = None) -> Result:
@@ -91,7 +95,9 @@ class Tracker:
         """
         problem, clock, began = self._problem, self._clock, self._clock()
         if (max_cycles is not None and max_cycles < 0) or (max_ms is not None and not max_ms >= 0):
-            raise SettingsError(f"a budget cannot be negative: max_cycles is {max_cycles}, max_ms is {max_ms}")
+            raise SettingsError(
+                f"a budget cannot be negative: max_cycles is {max_cycles}, max_ms is {max_ms}"
+            )
         if max_cycles is None:
             max_cycles = problem.settings.max_cycles or self._method.default_max_cycles
         budget = Budget(max_cycles)
@@ -107,7 +113,9 @@ class Tracker:
             budget.factorizations += spent.factorizations
             warning = f"{problem.settings.method} found no power flow within the bounds, so newton was used"
             reported = replace(problem, warnings=(*problem.warnings, warning))
-        result = report(reported, solution, cycles=budget.cycles, factorizations=budget.factorizations, solve_ms=0)
+        result = report(
+            reported, solution, cycles=budget.cycles, factorizations=budget.factorizations, solve_ms=0
+        )
         if solution and result.status != "failed":
             self._last = problem, solution
         spent_s, self._unreported_s = self._unreported_s + clock() - began, 0.0

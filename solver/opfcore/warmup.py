@@ -57,7 +57,8 @@ def _two_buses() -> Network:
         vm_pu=two, va_deg=0 * two, base_kv=0 * two, vm_min_pu=0.9 * two, vm_max_pu=1.1 * two,
     )  # fmt: skip
     gens = Gens(
-        bus=np.array([1]), in_service=yes, p_mw=0 * one, q_mvar=0 * one, vm_pu=one, cost=(Polynomial((0.0, 20.0)),),
+        bus=np.array([1]), in_service=yes, p_mw=0 * one, q_mvar=0 * one, vm_pu=one,
+        cost=(Polynomial((0.0, 20.0)),),
         p_min_mw=0 * one, p_max_mw=200 * one, q_min_mvar=-100 * one, q_max_mvar=100 * one,
     )  # fmt: skip
     branches = Branches(

@@ -29,8 +29,8 @@ class Interior(NamedTuple):
 
 
 def interior_start(rows: Rows, x: Floats, mu: float, least_slack: float) -> Interior:
-    """Every product equal to mu. A bound starts at its true distance, a soft limit at `least_slack` or more."""
-    state = Interior(*np.zeros((len(Interior._fields), len(rows.index))))
+    """Every product equal to mu. A bound starts at its true distance, a limit at `least_slack` or more."""
+    state = Interior(*np.zeros((len(Interior._fields), len(rows.quantity))))
     _centre(rows, state, x, mu, least_slack)
     return state
 
@@ -38,7 +38,7 @@ def interior_start(rows: Rows, x: Floats, mu: float, least_slack: float) -> Inte
 @kernel
 def _centre(rows: Rows, state: Interior, x: Floats, mu: float, least_slack: float) -> None:
     for row in range(len(state.t)):
-        room, cap = rows.bound[row] - rows.sign[row] * x[rows.index[row]], rows.cap[row]
+        room, cap = rows.bound[row] - rows.sign[row] * x[rows.quantity[row]], rows.cap[row]
         if cap < NO_CAP or rows.compliance[row] > 0:
             room = max(room, least_slack)
         # The slack for which t - e = room.
@@ -61,7 +61,7 @@ def weigh(rows: Rows, state: Interior, x: Floats, pull: Pull) -> tuple[float, fl
     pull.force[:] = 0.0
     products = worst = penalty = 0.0
     for row in range(len(t)):
-        at = rows.index[row]
+        at = rows.quantity[row]
         gap[row] = rows.sign[row] * x[at] - rows.bound[row] - rows.compliance[row] * z[row]
         both = z[row] * r[row]
         weight[row] = both / (t[row] * r[row] + e[row] * z[row] + give(rows, row, z[row]) * both)
@@ -85,7 +85,7 @@ def complete_step(rows: Rows, state: Interior, dx: Floats, mu: float, order: flo
     for row in range(len(t)):
         slack_aim = mu - order * dt[row] * dz[row]
         excess_aim = (mu if e[row] > 0 else 0.0) + order * de[row] * dz[row]
-        dz[row] = weight[row] * (rows.sign[row] * dx[rows.index[row]] + gap[row])
+        dz[row] = weight[row] * (rows.sign[row] * dx[rows.quantity[row]] + gap[row])
         by_z, by_r = 1 / z[row], 1 / r[row]
         dt[row] = (slack_aim - t[row] * dz[row]) * by_z - t[row]
         de[row] = (excess_aim + e[row] * dz[row]) * by_r - e[row]
@@ -109,11 +109,11 @@ def products_after(state: Interior, primal: float, dual: float) -> float:
 
 @kernel
 def aim(rows: Rows, state: Interior, x: Floats, force: Floats, mu: float, order: float) -> None:
-    """Set the force for the corrector: aim at mu, allowing for `order` times the predictor's second-order term."""
+    """Set the corrector's force: aim at mu, allowing for `order` times the predictor's second-order term."""
     _, z, e, r, weight, gap, dt, dz, de = state
     force[:] = 0.0
     for row in range(len(z)):
-        at = rows.index[row]
+        at = rows.quantity[row]
         slack_aim = mu - order * dt[row] * dz[row]
         excess_aim = (mu if e[row] > 0 else 0.0) + order * de[row] * dz[row]
         gap[row] = rows.sign[row] * x[at] - rows.bound[row] - rows.compliance[row] * z[row]

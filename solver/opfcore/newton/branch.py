@@ -42,7 +42,9 @@ def jacobian(y: Floats, k: int, u: float, v: float, c: float, s: float) -> Jacob
 
 
 @inlined
-def lagrangian(y: Floats, k: int, u: float, v: float, c: float, s: float, worth: Four) -> tuple[Triple, Hessian]:
+def lagrangian(
+    y: Floats, k: int, u: float, v: float, c: float, s: float, worth: Four
+) -> tuple[Triple, Hessian]:
     """The derivatives of the four flows' sum, each flow times its `worth`."""
     g, b, by_u, by_v = y[k, 0], y[k, 1], 1 / u, 1 / v
     of_uu, of_vv = y[k, 2] * worth[0] - y[k, 3] * worth[1], y[k, 4] * worth[2] - y[k, 5] * worth[3]
@@ -57,7 +59,14 @@ def lagrangian(y: Floats, k: int, u: float, v: float, c: float, s: float, worth:
 def plus_square(h: Hessian, weight: float, a: Triple) -> Hessian:
     """h + weight a a'"""
     w0, w1, w2 = weight * a[0], weight * a[1], weight * a[2]
-    return h[0] + w0 * a[0], h[1] + w0 * a[1], h[2] + w0 * a[2], h[3] + w1 * a[1], h[4] + w1 * a[2], h[5] + w2 * a[2]
+    return (
+        h[0] + w0 * a[0],
+        h[1] + w0 * a[1],
+        h[2] + w0 * a[2],
+        h[3] + w1 * a[1],
+        h[4] + w1 * a[2],
+        h[5] + w2 * a[2],
+    )
 
 
 @inlined

@@ -11,12 +11,14 @@ from opfcore.newton.model import Model
 from opfcore.newton.start import place_start
 from opfcore.newton.system import Progress, System
 
-MOST_CYCLES = 150
+MOST_CYCLES = 200
+START_GAP = 30.0  # times the objective: a larger sum of products drives the point far from the optimum
 START_SLACK = 1.0  # per unit: a soft limit starts as if this far away, so that the first steps are long
 LEAST_CURVATURE = 1e-8  # of a source: keeps the pivot of one with a straight cost and no bounds off zero
 EXCESS = 3e-5  # per unit: the most by which a limit that holds is passed at the end
 GRADIENT = 1e-5  # of the objective: what the Lagrangian's gradient may still promise at the end
 PENALTY_SLOPPINESS = 10.0  # penalties need not be as exact as costs, and at their prices cannot be
+PATIENCE = 12  # cycles spent on the cost alone, once it is known well enough beside the penalties
 CORRECTOR_WORTH = 0.5  # of the predictor's length: a shorter step drops its second-order term
 SHORT_STEP = 0.1  # after one, the added curvature does not decay
 STALLED_STEP, STALLED_CYCLES = 1e-2, 20  # so many such steps in a row end the attempt
@@ -43,9 +45,11 @@ class ColdCycles:
         rows = system.model.rows
         self._pairs = max(len(rows.cap) + int(np.count_nonzero(rows.cap < NO_CAP)), 1)
         mu = temper.start_mu * (system.model.dear if temper.start_mu > 1 else 1)
+        mu = mu if temper.start_mu > 1 else min(mu, START_GAP * system.stake() / self._pairs)
         system.point.price[:] *= max(mu, 1)
         self.state = barrier.interior_start(rows, system.point.x, mu, START_SLACK)
         self._count = self._stalled = self._flat = 0
+        self._patience = PATIENCE
         self._measure()
 
     @property
@@ -54,8 +58,7 @@ class ColdCycles:
 
     def begin(self, model: Model) -> bool:
         """Go on with a changed problem, if it has the same limits."""
-        old = self.system.model
-        if model.grid is not old.grid or not np.array_equal(model.rows.index, old.rows.index):
+        if not model.has_rows_of(self.system.model):
             return False
         self.system.adopt(model)
         self._measure()
@@ -90,10 +93,12 @@ class ColdCycles:
         system, state = self.system, self.state
         system.gauge_prices()
         system.refit_penalties()
-        self._products, self._excess, self._penalty = barrier.weigh(
+        self._products, self._excess, system.excess_cost = barrier.weigh(
             system.model.rows, state, system.point.x, system.pull
         )
-        self._stake = system.stake() + self._penalty
+        self._stake = system.stake() + system.penalty * (self._patience <= 0)
+        if self._products < self._gap * (system.stake() + system.penalty) or self._patience < PATIENCE:
+            self._patience -= 1
         system.differentiate()
 
     def _progress(self, length: float) -> Progress:
@@ -114,7 +119,7 @@ class ColdCycles:
 
     def _is_stationary(self) -> bool:
         """Closing the flow in a flat valley disturbs the other conditions, so they are then eased."""
-        ease, sloppy = 1 + self._flat, self._stake + (PENALTY_SLOPPINESS - 1) * self._penalty
+        ease, sloppy = 1 + self._flat, self._stake + PENALTY_SLOPPINESS * self.system.penalty
         if not self._products < ease * self._gap * self._stake:
             return False
         return self.system.gradient_left() < ease * GRADIENT * sloppy

@@ -1,6 +1,6 @@
 """Evaluates the conditions of the optimum: the power flow (8), and the Lagrangian's gradient (10, 11).
 
-    L = f + sum of price * (power leaving a bus - power entering it) + sum of multiplier * quantity
+L = f + sum of price * (power leaving a bus - power entering it) + sum of multiplier * quantity
 """
 
 import numpy as np
@@ -15,11 +15,18 @@ TAP, SHIFTER, SHUNT = (int(kind) for kind in DeviceKind)
 
 
 @kernel
-def evaluate(grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms) -> tuple[float, float]:
+def evaluate(
+    grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms
+) -> tuple[float, float]:
     """Find flows, derived quantities and mismatches. Returns the objective and the worst mismatch."""
     va, _, x = point
     phasor, wave, flow, slope, curvature, residual, _ = terms
-    buses, branches, first_device, first_angle = len(va), len(grid.slot), len(va) + len(sources.bus), len(slope)
+    buses, branches, first_device, first_angle = (
+        len(va),
+        len(grid.slot),
+        len(va) + len(sources.bus),
+        len(slope),
+    )
     for bus in range(buses):
         phasor[bus, 0], phasor[bus, 1] = np.cos(va[bus]), np.sin(va[bus])
         residual[bus, 2] = grid.demand[bus, 0] + grid.shunt[bus, 0] * x[bus] ** 2
@@ -53,7 +60,10 @@ def evaluate(grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms
             c = u * v * (phasor[f, 0] * phasor[t, 0] + phasor[f, 1] * phasor[t, 1])
             s = u * v * (phasor[f, 1] * phasor[t, 0] - phasor[f, 0] * phasor[t, 1])
         else:
-            c, s = u * v * np.cos(angle[k] - grid.setting[k, 1]), u * v * np.sin(angle[k] - grid.setting[k, 1])
+            c, s = (
+                u * v * np.cos(angle[k] - grid.setting[k, 1]),
+                u * v * np.sin(angle[k] - grid.setting[k, 1]),
+            )
         p_from, q_from, p_to, q_to = branch.flows(grid.admittance, k, u, v, c, s)
         wave[k, 0], wave[k, 1] = c, s
         flow[k, 0], flow[k, 1], flow[k, 2], flow[k, 3] = p_from, q_from, p_to, q_to
@@ -90,7 +100,9 @@ def differentiate(
     on_angle, on_from, on_to = derived(multiplier, len(slope), len(grid.slot))
     for k in range(len(grid.slot)):
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        worth = flow_worth(price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k])
+        worth = flow_worth(
+            price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
+        )
         gradient, _ = branch.lagrangian(grid.admittance, k, x[f] * ratio, x[t], wave[k, 0], wave[k, 1], worth)
         bus_residual[f, 0] += gradient[0] + on_angle[k]
         bus_residual[t, 0] -= gradient[0] + on_angle[k]
@@ -105,7 +117,9 @@ def differentiate(
             bus_residual[k, 1] -= 2 * price[k, 1] * x[at] * x[k]
             continue
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        worth = flow_worth(price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k])
+        worth = flow_worth(
+            price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
+        )
         gradient, _ = branch.lagrangian(grid.admittance, k, x[f] * ratio, x[t], wave[k, 0], wave[k, 1], worth)
         residual[at] -= gradient[1] * x[f] * ratio**2 if gear.kind[device] == TAP else gradient[0]
 
@@ -118,8 +132,10 @@ def derived(quantities: Floats, first: int, branches: int) -> tuple[Floats, Floa
 
 
 @inlined
-def flow_worth(price: Floats, f: int, t: int, flow: Floats, k: int, on_from: float, on_to: float) -> branch.Four:
-    """The Lagrangian's slope by each of a branch's four flows; the last two are multipliers over the rating."""
+def flow_worth(
+    price: Floats, f: int, t: int, flow: Floats, k: int, on_from: float, on_to: float
+) -> branch.Four:
+    """The Lagrangian's slope by each of a branch's four flows; `on_` is a multiplier over the rating."""
     return (
         price[f, 0] + on_from * flow[k, 0],
         price[f, 1] + on_from * flow[k, 1],

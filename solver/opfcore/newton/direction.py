@@ -5,7 +5,7 @@ All slopes here are those of the factored point, so the step is consistent even 
 
 import numpy as np
 
-from opfcore.arrays import Bools
+from opfcore.arrays import Bools, Floats
 from opfcore.jit import inlined, kernel
 from opfcore.newton.conditions import SHUNT, TAP, derived
 from opfcore.newton.layout import Bounds, Factors, Grid, Point, Pull, Sources, Step, Switchgear, Terms
@@ -14,7 +14,14 @@ from opfcore.newton.simd import add_product, load, quad, store
 
 @kernel
 def reduce(
-    grid: Grid, sources: Sources, gear: Switchgear, terms: Terms, pull: Pull, held: Bools, factors: Factors, step: Step
+    grid: Grid,
+    sources: Sources,
+    gear: Switchgear,
+    terms: Terms,
+    pull: Pull,
+    held: Bools,
+    factors: Factors,
+    step: Step,
 ) -> None:
     """Leave the right side in `step.bus`, and that of each eliminated variable in `step.x`."""
     right, own, force, slope = step.bus, step.x, pull.force, factors.flow_slope
@@ -38,7 +45,7 @@ def reduce(
             right[t, 1] -= on_from[k] * slope[k, 2] + on_to[k] * slope[k, 5]
 
     for device in range(len(gear.kind)):
-        at, k, partner = first_device + device, gear.place[device], gear.partner[device]
+        at, k, partner = np.uint64(first_device + device), gear.place[device], gear.partner[device]
         own[at] = -terms.residual[at] - force[at]
         if gear.kind[device] != SHUNT:
             like = int(gear.kind[device] == TAP)
@@ -85,7 +92,7 @@ def expand(
         to_flow[k] = slope[k, 3] * angle[k] + slope[k, 4] * solved[f, 1] + slope[k, 5] * solved[t, 1]
 
     for device in range(len(gear.kind)):
-        at = first_device + device
+        at = np.uint64(first_device + device)
         for end in range(2):
             bus = _device_bus(grid, gear, device, end)
             for line in range(4):
@@ -108,12 +115,21 @@ def _device_bus(grid: Grid, gear: Switchgear, device: int, end: int) -> int:
 
 
 @kernel
-def advance(point: Point, step: Step, bounds: Bounds, primal: float, dual: float) -> None:
-    """Take these shares of the step, and project the variables onto their bounds (16)."""
+def advance(point: Point, step: Step, bounds: Bounds, primal: float, dual: float, project: bool) -> None:
+    """Take these shares of the step, and if asked project the variables onto their bounds (16)."""
     va, price, x = point
     for bus in range(len(va)):
         va[bus] += primal * step.bus[bus, 0]
         price[bus, 0] += dual * step.bus[bus, 2]
         price[bus, 1] += dual * step.bus[bus, 3]
     for at in range(len(bounds.low)):
-        x[at] = min(max(x[at] + primal * step.x[at], bounds.low[at]), bounds.high[at])
+        moved = x[at] + primal * step.x[at]
+        x[at] = min(max(moved, bounds.low[at]), bounds.high[at]) if project else moved
+
+
+@kernel
+def regret(residual: Floats, give: Floats, ease: Floats) -> float:
+    total = 0.0
+    for at in range(len(residual)):
+        total += residual[at] ** 2 * abs(give[at]) / ease[at]
+    return total

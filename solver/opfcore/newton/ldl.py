@@ -35,7 +35,7 @@ def factor(pattern: Pattern, blocks: Floats) -> int:
     start, _, target = pattern
     negatives, done = 0, 0
     for row in range(len(start) - 1):
-        pivot, end = np.int64(start[row]), np.int64(start[row + 1])
+        pivot, end = int(np.int64(start[row])), int(np.int64(start[row + 1]))
         count = _invert(blocks, pivot)
         if count < 0:
             return -1
@@ -92,7 +92,12 @@ def _combine(total: Any, factors: tuple[float, float, float, float], rows: tuple
 
 @inlined
 def _column(blocks: Floats, block: int, k: int) -> tuple[float, float, float, float]:
-    return _at(blocks, block, 0, k), _at(blocks, block, 1, k), _at(blocks, block, 2, k), _at(blocks, block, 3, k)
+    return (
+        _at(blocks, block, 0, k),
+        _at(blocks, block, 1, k),
+        _at(blocks, block, 2, k),
+        _at(blocks, block, 3, k),
+    )
 
 
 @inlined
@@ -123,7 +128,12 @@ def _add_transposed_product(blocks: Floats, target: int, left: int, right: tuple
 @inlined
 def _invert(blocks: Floats, block: int) -> int:
     """Invert a symmetric block in place, and count its negative eigenvalues; -1 if it is singular."""
-    a00, a01, a02, a03 = _at(blocks, block, 0, 0), _at(blocks, block, 0, 1), _at(blocks, block, 0, 2), _at(blocks, block, 0, 3)
+    a00, a01, a02, a03 = (
+        _at(blocks, block, 0, 0),
+        _at(blocks, block, 0, 1),
+        _at(blocks, block, 0, 2),
+        _at(blocks, block, 0, 3),
+    )
     a11, a12, a13 = _at(blocks, block, 1, 1), _at(blocks, block, 1, 2), _at(blocks, block, 1, 3)
     a22, a23, a33 = _at(blocks, block, 2, 2), _at(blocks, block, 2, 3), _at(blocks, block, 3, 3)
     # These products of two determinants do not depend on how the four unknowns are scaled.
@@ -131,11 +141,17 @@ def _invert(blocks: Floats, block: int) -> int:
     crossed = abs((a00 * a33 - a03 * a03) * (a11 * a22 - a12 * a12))
     apart = abs((a00 * a11 - a01 * a01) * (a22 * a33 - a23 * a23))
     if usual >= crossed and usual >= apart:
-        count, b00, b02, b22, b01, b03, b12, b23, b11, b13, b33 = _by_pairs(a00, a02, a22, a01, a03, a12, a23, a11, a13, a33)
+        count, b00, b02, b22, b01, b03, b12, b23, b11, b13, b33 = _by_pairs(
+            a00, a02, a22, a01, a03, a12, a23, a11, a13, a33
+        )
     elif crossed >= apart:
-        count, b00, b03, b33, b01, b02, b13, b23, b11, b12, b22 = _by_pairs(a00, a03, a33, a01, a02, a13, a23, a11, a12, a22)
+        count, b00, b03, b33, b01, b02, b13, b23, b11, b12, b22 = _by_pairs(
+            a00, a03, a33, a01, a02, a13, a23, a11, a12, a22
+        )
     else:
-        count, b00, b01, b11, b02, b03, b12, b13, b22, b23, b33 = _by_pairs(a00, a01, a11, a02, a03, a12, a13, a22, a23, a33)
+        count, b00, b01, b11, b02, b03, b12, b13, b22, b23, b33 = _by_pairs(
+            a00, a01, a11, a02, a03, a12, a13, a22, a23, a33
+        )
     store(blocks, 4 * block, quad(b00, b01, b02, b03))
     store(blocks, 4 * block + 1, quad(b01, b11, b12, b13))
     store(blocks, 4 * block + 2, quad(b02, b12, b22, b23))
@@ -145,7 +161,16 @@ def _invert(blocks: Floats, block: int) -> int:
 
 @inlined
 def _by_pairs(
-    p0: float, p1: float, p2: float, q0: float, q1: float, q2: float, q3: float, r0: float, r1: float, r2: float
+    p0: float,
+    p1: float,
+    p2: float,
+    q0: float,
+    q1: float,
+    q2: float,
+    q3: float,
+    r0: float,
+    r1: float,
+    r2: float,
 ) -> tuple[int, float, float, float, float, float, float, float, float, float, float]:
     """The count of negative eigenvalues and the inverse of [[P, Q], [Q', R]], in the same layout.
 

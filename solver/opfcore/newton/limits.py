@@ -1,4 +1,4 @@
-"""Every bound and soft limit as one row of the form  c = sign * x[index] - bound <= 0.
+"""Every bound and soft limit as one row of the form  c = sign * x[quantity] - bound <= 0.
 
 A row's multiplier z runs from zero up to its cap. Below the cap the limit holds exactly; at the cap
 it gives way, and pays that price for its excess. A bound on a control has no cap. A row with a
@@ -18,7 +18,7 @@ NO_CAP = 1e30  # finite, so that a kernel needs no special case
 
 
 class Rows(NamedTuple):
-    index: Indices
+    quantity: Indices  # its place in x
     sign: Floats
     bound: Floats
     cap: Floats
@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
     def slots(self) -> Ints:
         """A number for each row that stays the same when other rows come and go."""
-        return 2 * self.index.astype(np.int64) + (self.sign > 0)
+        return 2 * self.quantity.astype(np.int64) + (self.sign > 0)
 
 
 @inlined
@@ -61,7 +61,7 @@ class Ranges(NamedTuple):
         margin = soft * (tuning.LEAST_SOFT_RANGE - (self.high - self.low)[index]).clip(0, None) / 2
         compliance = soft * self.compliance[index]
         return Rows(
-            index=index.astype(np.uint32),
+            quantity=index.astype(np.uint32),
             sign=np.repeat([-1.0, 1.0], [len(lower), len(upper)]),
             bound=np.concatenate([-self.low[lower], self.high[upper]]) + margin,
             cap=np.where(soft & (compliance == 0), self.cap[index], NO_CAP),

@@ -14,10 +14,11 @@ from opfcore.newton import branch
 from opfcore.newton.conditions import SHUNT, TAP, derived, flow_worth
 from opfcore.newton.layout import Factors, Grid, Point, Pull, Sources, Switchgear, Terms
 from opfcore.newton.simd import add_product, add_to, load, quad, store
-from opfcore.newton.tuning import STIFFNESS
 
 # No equation changes when all of an island's angles turn together, so any weight holds them exactly.
 ANCHOR_WEIGHT = 100.0
+# A held voltage drops out of the equations. Its unit's reactive output keeps the block regular.
+HELD_WEIGHT = 1e30
 LEAST_DEVICE_PIVOT = 3e-5  # a device's own curvature can vanish, and it is eliminated before its buses
 
 
@@ -37,7 +38,7 @@ def assemble(
     for bus in range(buses):
         g, b, row = 2 * grid.shunt[bus, 0], -2 * grid.shunt[bus, 1], 4 * grid.diagonal[bus]
         own = max(terms.curvature[bus], 0.0) + price[bus, 0] * g + price[bus, 1] * b
-        own += STIFFNESS if held[bus] else pull.weight[bus]
+        own += HELD_WEIGHT if held[bus] else pull.weight[bus]
         store(blocks, row + 1, quad(0, own + shift * _level(price, bus), g * x[bus], b * x[bus]))
     for bus in grid.anchors:
         add_to(blocks, 4 * grid.diagonal[bus], quad(ANCHOR_WEIGHT, 0, 0, 0))
@@ -60,7 +61,14 @@ def assemble(
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
         if shift > 0:
             h = _convexified(grid, price, k, h, shift)
-        dd, du, dv, uu, uv, vv = h[0] + angle_weight[k], h[1] * ratio, h[2], h[3] * ratio**2, h[4] * ratio, h[5]
+        dd, du, dv, uu, uv, vv = (
+            h[0] + angle_weight[k],
+            h[1] * ratio,
+            h[2],
+            h[3] * ratio**2,
+            h[4] * ratio,
+            h[5],
+        )
         add_to(blocks, 4 * grid.diagonal[f], quad(dd, du, p_from[0], q_from[0]))
         add_to(blocks, 4 * grid.diagonal[f] + 1, quad(0, uu, p_from[1] * ratio, q_from[1] * ratio))
         add_to(blocks, 4 * grid.diagonal[t], quad(dd, -dv, -p_to[0], -q_to[0]))
@@ -80,7 +88,7 @@ def assemble(
     negatives, first_device = 0, buses + len(sources.bus)
     coupling, link = factors.coupling, factors.link
     for device in range(len(gear.kind)):
-        at, k, partner = first_device + device, gear.place[device], gear.partner[device]
+        at, k, partner = np.uint64(first_device + device), gear.place[device], gear.partner[device]
         level = _level(price, k if gear.kind[device] == SHUNT else grid.ends[k, 0])
         pivot = pull.weight[at] + (shift + damping) * level
         if gear.kind[device] == SHUNT:
@@ -153,7 +161,9 @@ def _couple(
     grid: Grid, point: Point, terms: Terms, pull: Pull, factors: Factors, device: int, k: int, is_tap: bool
 ) -> tuple[float, float]:
     """Store a tap's or a shifter's column. Returns its own curvature, and that between the two."""
-    (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(grid, point, terms, pull, factors.flow_slope, k)
+    (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(
+        grid, point, terms, pull, factors.flow_slope, k
+    )
     ratio = grid.setting[k, 0]
     lever = -point.x[grid.ends[k, 0]] * ratio
     du = lever * ratio  # by the tap
@@ -172,7 +182,9 @@ def _couple(
 
 
 @inlined
-def _subtract_outer(blocks: Floats, block: int, give: float, coupling: Floats, device: int, left: int, right: int) -> None:
+def _subtract_outer(
+    blocks: Floats, block: int, give: float, coupling: Floats, device: int, left: int, right: int
+) -> None:
     """Take give * (the column at one end) * (the column at the other)' from a block."""
     for line in range(4):
         factor, row = -give * coupling[device, 4 * left + line], 4 * block + line

@@ -1,6 +1,6 @@
 """Decides which kind of cycle to run, and what to try when one kind fails.
 
-    warm cycles -> each of the cold `STARTS` in turn -> no answer
+warm cycles -> each of the cold `STARTS` in turn -> no answer
 """
 
 import numpy as np
@@ -25,6 +25,7 @@ STARTS = (
     Temper(start_mu=1e6, to_boundary=0.99, least_fall=0.0, most_level=1e10, shedding=True),
     Temper(start_mu=1e5, to_boundary=0.95, least_fall=0.2, most_level=1e10, shedding=True),
 )
+BOLD, HEAVY, SHEDDING = 0, 1, 3  # where each kind begins
 LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
 MOST_LOSSES = 0.1  # of the load: a surplus beyond this cannot be burnt in the lines
 
@@ -37,7 +38,8 @@ class Newton:
         self._money = Money.of(problem)
         self._problem: Problem | None = None
         self._cycles: ColdCycles | WarmCycles | None = None
-        self._starts_left: list[Temper] = []
+        self._starts_left: list[Temper] | None = None
+        self._first_start = 0  # which of `STARTS` suits the last optimum
         self._optimum: Solution | None = None  # of `_problem`
         self._gap = tuning.FIRST_GAP
         self._has_shed = False  # since the last cold start
@@ -60,7 +62,9 @@ class Newton:
             elif progress is Progress.DONE:
                 system, self._gap = cycles.system, tuning.TRACKING_GAP
                 self._optimum = system.model.solution(system.point, system.multipliers(), converged=True)
-                self._has_shed |= self._optimum.unserved is not None
+                sheds, strained = self._optimum.unserved is not None, system.penalty > system.stake()
+                self._has_shed |= sheds
+                self._first_start = SHEDDING if sheds else HEAVY if strained else BOLD
                 return self._optimum
         return None
 
@@ -68,12 +72,14 @@ class Newton:
         """Carry the point over to a new problem, unless the change is too large for that."""
         last, cycles, optimum = self._problem, self._cycles, self._optimum
         self._problem, self._optimum = problem, None
-        self._starts_left = list(STARTS)
+        self._starts_left = None
         if last is None or cycles is None:
             return
         model = cycles.system.model
-        if _is_far(last, problem) or (optimum and model.shedding and optimum.unserved is None and self._has_shed):
-            self._cycles = None
+        if _is_far(last, problem) or (
+            optimum and model.shedding and optimum.unserved is None and self._has_shed
+        ):
+            self._cycles, self._first_start = None, BOLD
             return
         if isinstance(cycles, ColdCycles) and (optimum or cycles.is_close):
             cycles = self._cycles = WarmCycles(cycles.system, cycles.state.z)
@@ -85,8 +91,9 @@ class Newton:
             self._cycles = None
 
     def _start_cold(self, problem: Problem, budget: Budget) -> ColdCycles | None:
-        if len(self._starts_left) == len(STARTS) and _cannot_balance(problem):
-            self._starts_left = [t for t in STARTS if t.shedding]
+        if self._starts_left is None:
+            first = SHEDDING if _cannot_balance(problem) else self._first_start
+            self._starts_left = [*STARTS[first:], *STARTS[:first]]
         if not self._starts_left:
             return None
         temper, self._has_shed = self._starts_left.pop(0), False
@@ -96,7 +103,9 @@ class Newton:
 
 
 def _is_far(last: Problem, problem: Problem) -> bool:
-    if last.topology is not problem.topology and not np.array_equal(last.topology.island, problem.topology.island):
+    if last.topology is not problem.topology and not np.array_equal(
+        last.topology.island, problem.topology.island
+    ):
         return True
     old, change = last.demand.view(float), (problem.demand - last.demand).view(float)
     return bool(np.einsum("i,i", change, change) > LARGE_CHANGE**2 * np.einsum("i,i", old, old))
@@ -108,9 +117,12 @@ def _cannot_balance(problem: Problem) -> bool:
     count = len(topology.reference) + 1
     at_bus = topology.island + 1
     demand, size, conductance = (
-        np.bincount(at_bus, column, count) for column in (problem.demand.real, abs(problem.demand), circuit.y_bus.real)
+        np.bincount(at_bus, column, count)
+        for column in (problem.demand.real, abs(problem.demand), circuit.y_bus.real)
     )
-    least, most = (np.bincount(at_bus[topology.gen_bus], bound, count) for bound in (controls.p_min, controls.p_max))
+    least, most = (
+        np.bincount(at_bus[topology.gen_bus], bound, count) for bound in (controls.p_min, controls.p_max)
+    )
     can_gain = (circuit.series.real < 0).any() or (circuit.y_bus.real < 0).any()  # as in a reduced equivalent
     too_little = (most < demand).any() and not can_gain
     return bool(too_little or (least > demand + conductance + MOST_LOSSES * size).any())

@@ -47,9 +47,11 @@ def _inverse(permutation: Ints) -> Ints:
 
 
 class Model:
-    """With `shedding`, it has the last resorts among its sources. """
+    """With `shedding`, it has the last resorts among its sources."""
 
-    def __init__(self, problem: Problem, order: Order, money: Money, shedding: bool, like: "Model | None") -> None:
+    def __init__(
+        self, problem: Problem, order: Order, money: Money, shedding: bool, like: "Model | None"
+    ) -> None:
         self.problem, self.order, self.shedding = problem, order, shedding
         scale, dear = self.scale, self.dear = money
         tables = [real_sources(problem), reactive_sources(problem)]
@@ -60,10 +62,14 @@ class Model:
         buses, branches = len(order.bus_row), len(order.slot)
         sizes = buses, len(tables[0].bus), len(tables[1].bus), 3 * buses * shedding, len(problem.devices)
         edges = np.cumsum([0, *sizes, branches, 2 * branches]).tolist()
-        self.vm, self.real, self.reactive, self.shed, self.devices, self.angles, self.flows = map(slice, edges, edges[1:])
+        self.vm, self.real, self.reactive, self.shed, self.devices, self.angles, self.flows = map(
+            slice, edges, edges[1:]
+        )
         self.powers = slice(buses, self.shed.stop)
         self.variables, self.quantities = self.angles.start, self.flows.stop
-        self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and source, at its place in x
+        self.owner = np.concatenate(
+            [order.bus_row, table.owner]
+        )  # of each voltage and source, at its place in x
 
         same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
         self.grid: Grid = like.grid if like and same_grid else _grid(problem, order)
@@ -77,8 +83,25 @@ class Model:
     def fits(self, problem: Problem) -> bool:
         """Whether `follow` is enough for this problem."""
         old = self.problem
-        same = old.controls is problem.controls and old.limits is problem.limits and old.devices is problem.devices
+        same = (
+            old.controls is problem.controls
+            and old.limits is problem.limits
+            and old.devices is problem.devices
+        )
         return same and not (self.shedding and old.demand is not problem.demand)
+
+    def bus_of_quantities(self) -> Ints:
+        """The bus at which each quantity is, or one that its branch ends at."""
+        (near, far), gear = self.grid.ends.T, self.gear
+        of_devices = gear.place.copy()
+        of_devices[gear.kind != DeviceKind.SHUNT] = near[gear.place[gear.kind != DeviceKind.SHUNT]]
+        return np.concatenate([np.arange(self.vm.stop), self.sources.bus, of_devices, near, near, far])
+
+    def has_rows_of(self, other: "Model") -> bool:
+        """Whether the two differ only in their demand, their costs and where their bounds are."""
+        return other is self or (
+            self.grid is other.grid and np.array_equal(self.rows.quantity, other.rows.quantity)
+        )
 
     def follow(self, problem: Problem) -> None:
         """Take the problem's demand, and its cost of moving."""
@@ -96,12 +119,19 @@ class Model:
 
     def _ranges(self) -> Ranges:
         problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
-        controls, limits, devices, live = problem.controls, problem.limits, problem.devices, problem.topology.live_bus
+        controls, limits, devices, live = (
+            problem.controls,
+            problem.limits,
+            problem.devices,
+            problem.topology.live_bus,
+        )
         vm_min = np.where(live, np.maximum(controls.vm_min, limits.vm_min), 1.0)[buses]
         vm_max = np.where(live, np.minimum(controls.vm_max, limits.vm_max), 1.0)[buses]
         flow_max, no_floor = limits.rate[branches] / 2, np.full(2 * len(branches), -np.inf)
         low = np.concatenate([vm_min, table.low, devices.low, limits.angle_min[branches], no_floor])
-        high = np.concatenate([vm_max, table.high, devices.high, limits.angle_max[branches], flow_max, flow_max])
+        high = np.concatenate(
+            [vm_max, table.high, devices.high, limits.angle_max[branches], flow_max, flow_max]
+        )
         soft = np.ones((2, self.quantities), dtype=bool)
         soft[:, self.vm] = (live & ~controls.regulated)[buses]
         soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
@@ -119,10 +149,12 @@ class Model:
     def outputs(self, x: Floats) -> tuple[Floats, Floats]:
         """Each generator's P and Q."""
         controls, count = self.problem.controls, len(self.problem.controls.p_min)
-        p, q = (np.bincount(self.owner[part], x[part], minlength=count) for part in (self.real, self.reactive))
+        p, q = (
+            np.bincount(self.owner[part], x[part], minlength=count) for part in (self.real, self.reactive)
+        )
         if self.problem.network.gens.q_per_p is not None:
             q += p * np.nan_to_num(controls.q_per_p)
-        return p, q
+        return p.astype(float, copy=False), q.astype(float, copy=False)
 
     def solution(self, point: Point, multiplier: Floats, converged: bool) -> Solution:
         topology, place, x = self.problem.topology, self.order.bus_place, point.x
@@ -146,6 +178,14 @@ class Model:
             price_q=price[:, 1],
             limit_prices=partial(self._limit_prices, multiplier * self.scale),
             unserved=self.unserved(x),
+            shed_price=tuning.SHED_PRICE * self.dear * self.scale,
+        )
+
+    def shed_cost(self, x: Floats) -> float:
+        if not self.shedding:
+            return 0.0
+        return float(
+            np.einsum("i,i", self.sources.cost[self.shed.start - self.powers.start :, 1], x[self.shed])
         )
 
     def unserved(self, x: Floats) -> np.ndarray | None:
@@ -168,7 +208,7 @@ class Model:
         )
 
     def _of_end_segments(self, multiplier: Floats, part: slice, count: int) -> Floats:
-        """A unit's bound binds when all its free segments press the same way; the least pressed has its price."""
+        """A unit's bound binds when all its free segments press one way; the least pressed has its price."""
         free = ~self.bounds.held[part]
         owner, pressure = self.owner[part][free], multiplier[part][free]
         least, most = np.full(count, np.inf), np.full(count, -np.inf)
@@ -179,7 +219,9 @@ class Model:
 
 def _grid(problem: Problem, order: Order) -> Grid:
     circuit, topology, row = problem.circuit, problem.topology, order.branch_row
-    admittance = np.stack([circuit.series, circuit.series + circuit.y_from, circuit.series + circuit.y_to], axis=1)
+    admittance = np.stack(
+        [circuit.series, circuit.series + circuit.y_from, circuit.series + circuit.y_to], axis=1
+    )
     island = topology.island[order.bus_row]
     last = np.zeros(len(topology.reference) + 1, np.uint32)
     last[island] = np.arange(len(island))

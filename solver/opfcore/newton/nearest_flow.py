@@ -28,6 +28,7 @@ def nearest_flow(unfinished: System, budget: Budget) -> Solution | None:
     # Load that was being served is not shed for the sake of a short step.
     weight[model.shed] = np.where(x[model.shed] > BEING_SHED, POWER_WEIGHTS[0], VOLTAGE_WEIGHTS[1])
 
+    x[:] = x.clip(model.bounds.low, model.bounds.high)
     system.evaluate()
     for _ in range(MAX_STEPS):
         if not tuning.MISMATCH <= system.mismatch < np.inf or not system.factorize(budget, 0.0):

@@ -67,7 +67,11 @@ def _eliminate(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, Ints, In
     for bus in range(count):
         _requeue(ahead, behind, bus, count + min(degree[bus] * (degree[bus] - 1) // 2, count))
 
-    sequence, bounds, seen = np.zeros(count, np.int64), np.zeros(count + 1, np.int64), np.zeros(count, np.int64)
+    sequence, bounds, seen = (
+        np.zeros(count, np.int64),
+        np.zeros(count + 1, np.int64),
+        np.zeros(count, np.int64),
+    )
     least, stamp = count, 0
     for turn in range(count):
         while ahead[least] == least:
@@ -102,7 +106,7 @@ def _eliminate(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, Ints, In
             degree[other] = end - first[other]
             fill = (degree[other] * (degree[other] - 1) - (size - 1) * (size - 2)) // 2
             head = count + min(fill, count)
-            _requeue(ahead, behind, other, head)
+            _requeue(ahead, behind, int(other), head)
             least = min(least, head)
 
     neighbours = np.zeros(bounds[count], np.uint32)
@@ -121,7 +125,9 @@ def _requeue(ahead: Ints, behind: Ints, bus: int, head: int) -> None:
 
 
 @kernel
-def _place_subtrees_together(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints, work: Ints) -> None:
+def _place_subtrees_together(
+    sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints, work: Ints
+) -> None:
     """Renumber the elimination tree children first: the same fill, but neighbours in memory."""
     count = len(sequence)
     turn_of, parent, size, free = work[0], work[1], work[2], work[3]
@@ -156,7 +162,7 @@ def _fill_pattern(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints
         first, size = np.int64(start[row]) + 1, np.int64(start[row + 1] - start[row]) - 1
         done += size * (size + 1) // 2
         for left in range(size):
-            at = np.int64(start[column[first + left]])
+            at = int(np.int64(start[column[first + left]]))
             for right in range(left, size):
                 while column[at] != column[first + right]:
                     at += 1

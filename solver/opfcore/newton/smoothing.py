@@ -1,47 +1,36 @@
-"""The limits' part of a warm cycle.
-
-At a fixed mu, each row's multiplier z and its value c should lie on one rising curve:
-
-    c = -mu/z + mu/(cap - z) + k z
-
-A warm step is taken whole, so it may leave a row on the wrong side: past its limit, or with z below
-zero. The row is then put back on its curve along a line of slope -sigma, which stands for how the
-rest of the network answers its multiplier, and the next step follows the curve's tangent from there.
-"""
-
-from typing import NamedTuple
+"""The limits' part of a warm cycle: kernels on the rows' curves (`curves.py`)."""
 
 import numpy as np
 
-from opfcore.arrays import Floats, Indices
+from opfcore.arrays import Floats
 from opfcore.jit import kernel
+from opfcore.newton.curves import Curves, Levels
 from opfcore.newton.layout import Pull
-from opfcore.newton.limits import Rows, give
+from opfcore.newton.limits import NO_CAP, Rows, give
 
-
-class Curves(NamedTuple):
-    z: Floats
-    sigma: Floats
-    margin: Floats  # a row further than this from its limit is left out
-    weight: Floats  # the slope that the factors have
-    tangent: Floats  # the curve's slope now
-    gap: Floats  # c less the curve's c
-    watched: Indices  # the rows that are not left out come first
+PRICE_OVERSHOOT = 0.05  # times sigma: how far one step may take a multiplier below zero or past its cap
 
 
 @kernel
-def settle(rows: Rows, curves: Curves, x: Floats, pull: Pull, mu: float, level: float) -> tuple[int, float, float, float]:
-    """Put each row on its curve, and set the multipliers."""
-    z, sigma, margin, weight, tangent, gap, watched = curves
-    count = 0
+def settle(
+    rows: Rows, curves: Curves, x: Floats, pull: Pull, least_mu: float, levels: Levels
+) -> tuple[int, int, float, float, float]:
+    """Put each row on its curve, and set the multipliers.
+
+    Returns the count of watched rows, and of those whose weight in the factors is far off; the worst
+    excess of a row that should hold; what the gaps are worth; and what the other excesses pay.
+    """
+    z, sigma, margin, _, weight, tangent, gap, watched = curves
+    count = stale = 0
     for row in range(len(z)):
-        gap[row] = rows.sign[row] * x[rows.index[row]] - rows.bound[row]
+        gap[row] = rows.sign[row] * x[rows.quantity[row]] - rows.bound[row]
         watched[np.uint64(count)] = row
         count += (gap[row] > -margin[row]) | (weight[row] > 0)
     pull.multiplier[:] = 0.0
-    excess = regret = stale = 0.0
+    excess = regret = penalty = 0.0
     for row in watched[:count]:
-        c, k, slope, cap = gap[row], rows.compliance[row], sigma[row] * level, rows.cap[row]
+        c, k, cap, at = gap[row], rows.compliance[row], rows.cap[row], rows.quantity[row]
+        slope, mu = sigma[row] * levels.price[at], least_mu * levels.ease[at]
         reach = z[row] + slope * c
         gives_way = reach > cap / 2
         if gives_way:
@@ -54,12 +43,14 @@ def settle(rows: Rows, curves: Curves, x: Floats, pull: Pull, mu: float, level: 
         z[row] = cap - y if gives_way else y
         gap[row] = c - on_curve
         tangent[row] = y / (distance + y * give(rows, row, z[row]))
-        pull.multiplier[rows.index[row]] += rows.sign[row] * z[row]
-        if not gives_way:
+        pull.multiplier[at] += rows.sign[row] * z[row]
+        if gives_way:
+            penalty += z[row] * max(c, 0.0)
+        else:
             excess = max(excess, c - k * y)
-        regret += abs(gap[row]) * (y + slope * abs(gap[row]))
+        regret += abs(gap[row]) * (y + slope * abs(gap[row])) / levels.ease[at]
         stale += (tangent[row] > 10 * (weight[row] + slope)) + (weight[row] > 10 * (tangent[row] + slope))
-    return count, excess, regret, stale
+    return count, stale, excess, regret, penalty
 
 
 @kernel
@@ -68,47 +59,58 @@ def weigh(rows: Rows, curves: Curves, count: int, total: Floats) -> None:
     total[:] = 0.0
     for row in curves.watched[:count]:
         curves.weight[row] = curves.tangent[row]
-        total[rows.index[row]] += curves.weight[row]
+        total[rows.quantity[row]] += curves.weight[row]
 
 
 @kernel
 def push(rows: Rows, curves: Curves, count: int, force: Floats) -> None:
     force[:] = 0.0
     for row in curves.watched[:count]:
-        force[rows.index[row]] += rows.sign[row] * curves.weight[row] * curves.gap[row]
+        force[rows.quantity[row]] += rows.sign[row] * curves.weight[row] * curves.gap[row]
 
 
 @kernel
-def step_share(rows: Rows, curves: Curves, count: int, x: Floats, dx: Floats, overshoot: float, share: float) -> float:
-    """Shorten the step so that no row that holds passes its limit by more than `overshoot`."""
-    for row in curves.watched[:count]:
-        at = rows.index[row]
+def step(
+    rows: Rows, curves: Curves, count: int, x: Floats, dx: Floats, share: float, levels: Levels
+) -> float:
+    """Shorten the step so that no row goes far round a corner of its curve, and move the multipliers.
+
+    Returns the share of the step that is left.
+    """
+    z, sigma, _, overshoot, weight, _, gap, watched = curves
+    for row in watched[:count]:
+        at, side = rows.quantity[row], 1.0 if z[row] < rows.cap[row] / 2 else -1.0
         rise, c = rows.sign[row] * dx[at], rows.sign[row] * x[at] - rows.bound[row]
-        if c < overshoot / 2 and c + share * rise > overshoot:
-            share = (overshoot - c) / rise
-    for row in curves.watched[:count]:
-        curves.z[row] += share * curves.weight[row] * (rows.sign[row] * dx[rows.index[row]] + curves.gap[row])
+        if (
+            rows.compliance[row] == 0
+            and side * c < overshoot[row] / 2
+            and side * (c + share * rise) > overshoot[row]
+        ):
+            share = (side * overshoot[row] - c) / rise
+        dz = weight[row] * (rise + gap[row])
+        room = (rows.cap[row] - z[row] if dz > 0 else z[row]) + PRICE_OVERSHOOT * sigma[row] * levels.price[
+            at
+        ]
+        if share * abs(dz) > room:
+            share = room / abs(dz)
+    for row in watched[:count]:
+        z[row] += share * weight[row] * (rows.sign[row] * dx[rows.quantity[row]] + gap[row])
     return share
 
 
 @kernel
-def push_back(rows: Rows, curves: Curves, count: int, x: Floats, force: Floats) -> float:
-    """For a closing step: a force only on rows that are past their limit and should hold."""
+def push_back(rows: Rows, curves: Curves, x: Floats, force: Floats) -> float:
+    """For a closing step: a force only on rows that are past their limit and should hold.
+
+    Returns their worst excess; infinity if one is a bound.
+    """
     force[:] = 0.0
     excess = 0.0
     for row in range(len(curves.z)):
-        at = rows.index[row]
+        at = rows.quantity[row]
         c = rows.sign[row] * x[at] - rows.bound[row]
         if c > 0 and curves.z[row] < rows.cap[row] / 2:
             c -= rows.compliance[row] * curves.z[row]
             force[at] += rows.sign[row] * curves.weight[row] * c
-            excess = max(excess, c)
+            excess = max(excess, c if rows.cap[row] < NO_CAP or rows.compliance[row] > 0 else np.inf)
     return excess
-
-
-@kernel
-def source_regret(residual: Floats, curvature: Floats, give: Floats, first: int, least: float) -> float:
-    total = 0.0
-    for at in range(first, len(residual)):
-        total += residual[at] ** 2 * abs(give[at])
-    return total

@@ -41,7 +41,9 @@ def real_sources(problem: Problem) -> SourceTable:
     if ratio.any():
         # A dispatchable load's Q follows its P, and brings its cost along.
         q_cost = objective.q_curves.coefficients
-        table.cost[: len(ratio), 1 : q_cost.shape[1]] += q_cost[:, 1:] * ratio[:, None] ** np.arange(1, q_cost.shape[1])
+        table.cost[: len(ratio), 1 : q_cost.shape[1]] += q_cost[:, 1:] * ratio[:, None] ** np.arange(
+            1, q_cost.shape[1]
+        )
     return table
 
 
@@ -70,11 +72,13 @@ def last_resorts(problem: Problem, dear: float) -> SourceTable:
     share, cost = np.zeros((3, count, 2)), np.zeros((3, count, _powers(problem)))
     share[0, :, 0], share[0, :, 1], share[1, :, 0], share[2, :, 0] = unit.real, unit.imag, -1.0, 1.0
     cost[0, :, 1] = tuning.SHED_PRICE * np.maximum(np.abs(unit.real), LEAST_REAL_SHARE)
-    cost[1, :, 1] = np.where(_flooded(problem), FLOODED_SPILL_PRICE, tuning.SPILL_PRICE)
+    cost[1, :, 1] = np.where(_flooded(problem), FLOODED_SPILL_PRICE, tuning.SHED_PRICE)
     cost[2, :, 1] = tuning.SHED_PRICE * UNMET_LOSSES_PRICE
     bus, zero, never = np.tile(np.arange(count), 3), np.zeros(3 * count), np.zeros(3 * count, dtype=bool)
     high = np.concatenate([size, least, unmet])
-    return SourceTable(bus, bus, share.reshape(-1, 2), dear * cost.reshape(3 * count, -1), zero, zero, high, never, never)
+    return SourceTable(
+        bus, bus, share.reshape(-1, 2), dear * cost.reshape(3 * count, -1), zero, zero, high, never, never
+    )
 
 
 def _flooded(problem: Problem) -> Bools:
@@ -85,7 +89,9 @@ def _flooded(problem: Problem) -> Bools:
 
 
 def _powers(problem: Problem) -> int:
-    return max(problem.objective.p_curves.coefficients.shape[1], problem.objective.q_curves.coefficients.shape[1])
+    return max(
+        problem.objective.p_curves.coefficients.shape[1], problem.objective.q_curves.coefficients.shape[1]
+    )
 
 
 def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, soft: Bools) -> SourceTable:

@@ -66,8 +66,16 @@ def _fit_ratios(grid: Grid, x: Floats, held: np.ndarray, blocks: Floats, right: 
             blocks[16 * grid.diagonal[bus] + 5 * line] = (1e-9, tether, 1.0, 1.0)[line]
         store(right, bus, quad(0, tether * np.log(x[bus]), 0, 0))
     for k in range(len(grid.slot)):
-        f, t, weight = grid.ends[k, 0], grid.ends[k, 1], abs(grid.admittance[k, 0]) + abs(grid.admittance[k, 1])
-        for block, signed in ((grid.diagonal[f], weight), (grid.diagonal[t], weight), (grid.slot[k], -weight)):
+        f, t, weight = (
+            grid.ends[k, 0],
+            grid.ends[k, 1],
+            abs(grid.admittance[k, 0]) + abs(grid.admittance[k, 1]),
+        )
+        for block, signed in (
+            (grid.diagonal[f], weight),
+            (grid.diagonal[t], weight),
+            (grid.slot[k], -weight),
+        ):
             blocks[16 * block] += signed
             blocks[16 * block + 5] += signed
         if grid.setting[k, 0] != 1 or grid.setting[k, 1] != 0:

@@ -35,8 +35,13 @@ class System:
         self.step = Step(np.zeros((buses, 4)), np.zeros(model.quantities))
         self.objective = self.mismatch = np.inf
         self._pressure = np.zeros(devices)  # the Lagrangian's gradient by each device
+        self.excess_cost = self._shed_cost = 0.0  # what the limits that give way pay, and the last resorts
         self.shift = 0.0  # what the last factorization added to the curvatures
         self.level = 1.0  # of the prices: one in ordinary times, far more when limits give way
+
+    @property
+    def penalty(self) -> float:
+        return self.excess_cost + self._shed_cost
 
     def adopt(self, model: Model) -> None:
         """Go on from this point with a model whose demand, bounds or branches have changed."""
@@ -47,27 +52,36 @@ class System:
         self.evaluate()
 
     def refit_penalties(self) -> None:
-        """A flow is kept as its square, so a fixed penalty on its excess needs a compliance that follows it."""
+        """A flow is kept as its square, so a fixed penalty on it needs a compliance that follows it."""
         model, penalty = self.model, self.model.problem.settings.penalty
         if penalty.mode == "fixed" and penalty.overload:
-            rows = np.flatnonzero(model.rows.index >= model.flows.start)
-            at = model.rows.index[rows]
+            rows = np.flatnonzero(model.rows.quantity >= model.flows.start)
+            at = model.rows.quantity[rows]
             loading = np.sqrt(np.maximum(self.point.x[at] / model.rows.bound[rows], 1.0))
             model.rows.compliance[rows] = model.ranges.compliance[at] * loading * (1 + loading) / 2
 
     def evaluate(self) -> None:
         model = self.model
-        self.objective, self.mismatch = conditions.evaluate(model.grid, model.sources, model.gear, self.point, self.terms)
+        self.objective, self.mismatch = conditions.evaluate(
+            model.grid, model.sources, model.gear, self.point, self.terms
+        )
+        self._shed_cost = model.shed_cost(self.point.x)
+        self.objective -= self._shed_cost
         if model.problem.objective.user and self.mismatch < np.inf:
             self._add_users_objective()
 
     def _add_users_objective(self) -> None:
         model, problem, x = self.model, self.model.problem, self.point.x
         vm = x[model.order.bus_place] * problem.topology.live_bus
-        value, gradient, curvature = problem.objective.expand(*model.outputs(x), vm, problem.topology.live_gen)
+        value, gradient, curvature = problem.objective.expand(
+            *model.outputs(x), vm, problem.topology.live_gen
+        )
         ratio = np.nan_to_num(problem.controls.q_per_p)
         self.objective += value / model.scale
-        for total, (by_p, by_q, by_vm), power in ((self.terms.slope, gradient, 1), (self.terms.curvature, curvature, 2)):
+        for total, (by_p, by_q, by_vm), power in (
+            (self.terms.slope, gradient, 1),
+            (self.terms.curvature, curvature, 2),
+        ):
             total[model.vm] = (by_vm * problem.topology.live_bus)[model.order.bus_row] / model.scale
             total[model.real] += (by_p + by_q * ratio**power) / model.scale
             total[model.reactive] += by_q / model.scale
@@ -77,7 +91,9 @@ class System:
 
     def differentiate(self) -> None:
         model = self.model
-        conditions.differentiate(model.grid, model.sources, model.gear, self.point, self.terms, self.pull.multiplier)
+        conditions.differentiate(
+            model.grid, model.sources, model.gear, self.point, self.terms, self.pull.multiplier
+        )
         self._pressure[:] = self.terms.residual[model.devices]
 
     def factorize(self, budget: Budget, damping: float) -> bool:
@@ -102,9 +118,13 @@ class System:
     def solve(self) -> float:
         """Find the step, and return the share of it that stays where the linear model is of use."""
         model, held = self.model, self.model.bounds.held
-        direction.reduce(model.grid, model.sources, model.gear, self.terms, self.pull, held, self.factors, self.step)
+        direction.reduce(
+            model.grid, model.sources, model.gear, self.terms, self.pull, held, self.factors, self.step
+        )
         ldl.solve(model.order.pattern, self.factors.blocks, self.step.bus)
-        voltage, angle = direction.expand(model.grid, model.sources, model.gear, held, self.factors, self.step)
+        voltage, angle = direction.expand(
+            model.grid, model.sources, model.gear, held, self.factors, self.step
+        )
         return 1 / max(1.0, voltage / tuning.VOLTAGE_STEP, angle / tuning.ANGLE_STEP)
 
     def solve_flow(self) -> float:
@@ -112,8 +132,8 @@ class System:
         self.terms.bus_residual[:, :2] = self.terms.residual[:] = 0.0
         return self.solve()
 
-    def advance(self, primal: float, dual: float) -> None:
-        direction.advance(self.point, self.step, self.model.bounds, primal, dual)
+    def advance(self, primal: float, dual: float, project: bool = True) -> None:
+        direction.advance(self.point, self.step, self.model.bounds, primal, dual, project)
         self.evaluate()
 
     def stake(self) -> float:
@@ -128,11 +148,20 @@ class System:
         by_voltages = of_buses[:, 0].sum() + of_buses[free[: len(of_buses)], 1].sum()
         return float(VOLTAGE_REACH * by_voltages + np.abs(self.terms.residual[free]).sum())
 
+    def sources_regret(self, ease: Floats) -> float:
+        """What the sources and devices would gain by moving, at the present prices."""
+        return direction.regret(self.terms.residual, self.factors.give, ease)
+
+    def promised_gain(self) -> float:
+        """What a step with the present factors would gain: Newton's decrement."""
+        self.solve()
+        variables = self.model.variables
+        by_buses = np.einsum("ij,ij", self.terms.bus_residual[:, :2], self.step.bus[:, :2])
+        return abs(float(by_buses + np.einsum("i,i", self.terms.residual, self.step.x[:variables])))
+
     def multipliers(self) -> Floats:
         """Of each quantity's limits. A held device's is the whole gradient that it resists."""
         multiplier, devices = self.pull.multiplier.copy(), self.model.devices
         if len(self.model.gear.kind):
             multiplier[devices] -= self.model.bounds.held[devices] * self._pressure
         return multiplier
-
-

@@ -11,17 +11,16 @@ TRACKING_GAP = 3e-5  # of the objective: a third of the error that is promised
 LEAST_STAKE = 1e-4  # the objective's size, where it is smaller: a relative gap on zero never closes
 
 # What gives way first, as prices for each per unit or radian. They are multiples of the dear units' cost.
-SPILL_PRICE = 1e3  # a unit's least output that nothing can take
 POWER_CAP = 1e5  # reactive limits and ratings: above any multiplier of a limit that can hold
 VOLTAGE_CAP = 1e6  # voltages and angles, where one per unit is a far larger excess
-SHED_PRICE = 1e7  # load is the last to give way
+SHED_PRICE = 1e7  # load is the last to give way, with a unit's least output that nothing can take
 
 # Ranges, in per unit
 HELD_RANGE = 1e-8  # a control with less room than this does not move
 LEAST_SOFT_RANGE = 2e-5  # a barrier needs an interior; this is well within the limits' tolerance
 
 # Weights in the matrix. The factorization does not pivot between buses, so they are kept in bounds.
-STIFFNESS = 3e7  # the most that a limit weighs, and what a held voltage does
+STIFFNESS = 3e7  # the most that a limit weighs
 STIFFNESS_PER_PRICE = 1e7  # more for each unit of a limit's multiplier, so that a dear limit still holds
 
 # The curvature that is added, relative to the local price, until the step leads to a minimum

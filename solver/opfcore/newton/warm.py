@@ -4,100 +4,129 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.method import Budget
-from opfcore.newton import smoothing
+from opfcore.newton import smoothing, tuning
+from opfcore.newton.curves import Curves, Levels
 from opfcore.newton.model import Model
 from opfcore.newton.system import Progress, System
 
-DEBUG = False
-SV=1e2;SP=0.3;SQ=1;SD=10;SA=1e2;SF=1;SO=1.0;MV=0.02;MQ=0.5;MA=0.05;MF=0.3
-WARM_GAP=2e-5;STALE=3;STALE2=-1;DAMP=0.001;OVER=0.1;CM=1e-2;CE=8e-5;REG=1e-5;NCLOSE=4;WEXC=8e-5;CR=0.3;WARM_CYCLES=12;MISMATCH=5e-7
+MOST_CYCLES = 14  # a cold start takes about 20
+GAP = 2e-5  # of the objective: what the barrier costs, as each limit that binds costs mu
+NEARLY_BINDING, LEAST_BINDING = 1e-3, 20  # per unit, and a count: how those limits are counted
+DAMPING = 1e-3  # curvature added to each source, so that units of equal cost do not swap their loads
+EASE_PER_PRICE = 10.0  # where prices have soared, it is the penalty that counts and not the cost
+DIVERGED = 1e3  # per unit of mismatch
+
+# Factors are kept while few limits have come or gone, and not for ever: the curvatures in them age too.
+MOST_STALE_ROWS = 3
+MOST_TICKS_KEPT = 25
+
+# A point is the optimum when these hold, and its flow can then be closed.
+REGRET = 1e-5  # of the objective: what more cycles could gain
+OPEN_MISMATCH = 1e-2  # per unit
+EXCESS = 8e-5  # per unit: just within the limits' tolerance
+TRUSTED_SHIFT = 1e-3  # with more added curvature than this, short steps prove nothing
+ROUTINE_CYCLES = 2  # a change of load that took no more needs no second opinion
+CLOSING_STEPS = 4
+CLOSING_RATE = 0.3  # the most of its mismatch that a closing step may leave
 
 
 class WarmCycles:
     def __init__(self, system: System, z: Floats) -> None:
         self.system = system
-        self._curves = _curves(system.model, z.copy())
-        self._kept = False
-        self.closings = 0
+        self._curves = Curves.of(system.model, z.copy())
+        self._levels = Levels(*np.ones((2, system.model.quantities)))
+        self._binding = LEAST_BINDING
+        self._age: int | None = None  # of the factors, in ticks; None if they are of no use
 
     def begin(self, model: Model) -> bool:
+        """Go on with a changed problem."""
         system, old = self.system, self.system.model
-        if model is not old:
+        if not model.has_rows_of(old):
             by_slot = np.zeros(2 * model.quantities)
             by_slot[old.rows.slots()] = self._curves.z
-            self._curves, self._kept = _curves(model, by_slot[model.rows.slots()]), False
+            self._curves, self._age = Curves.of(model, by_slot[model.rows.slots()]), None
         system.adopt(model)
         system.gauge_prices()
-        self._stake = system.stake()
-        if not self._kept:
-            rows = model.rows
-            self._binding = max(np.count_nonzero(rows.sign * system.point.x[rows.index] - rows.bound > -1e-3), 1)
-        self._mu = WARM_GAP * self._stake / max(self._binding, 20)
-        self._count = self.closings = 0
-        self._fresh = False
+        if self._age is None or self._age >= MOST_TICKS_KEPT:
+            values = model.rows.sign * system.point.x[model.rows.quantity] - model.rows.bound
+            self._binding, self._age = (
+                max(int(np.count_nonzero(values > -NEARLY_BINDING)), LEAST_BINDING),
+                None,
+            )
+        else:
+            self._age += 1
+        self._mu = GAP * system.stake() / self._binding
+        self._gauge()
+        self._count, self._is_routine = 0, model is old
         self._measure()
         return True
 
-    def _measure(self) -> None:
-        s = self.system
-        s.refit_penalties()
-        self._watched, self._excess, self._regret, self._stale = smoothing.settle(
-            s.model.rows, self._curves, s.point.x, s.pull, self._mu, s.level
-        )
-        s.differentiate()
-
     def cycle(self, budget: Budget) -> Progress:
-        s, rows, curves = self.system, self.system.model.rows, self._curves
-        self._fresh = fresh = not self._kept or self._count > 0 or self._stale > STALE
-        self._count += 1
-        if fresh:
-            smoothing.weigh(rows, curves, self._watched, s.pull.weight)
-            if not s.factorize(budget, DAMP):
+        system, rows, curves = self.system, self.system.model.rows, self._curves
+        if self._age is None or self._count > 0 or self._stale > MOST_STALE_ROWS:
+            smoothing.weigh(rows, curves, self._watched, system.pull.weight)
+            if not system.factorize(budget, DAMPING):
                 return Progress.LOST
-            self._kept = True
-        smoothing.push(rows, curves, self._watched, s.pull.force)
-        share = smoothing.step_share(rows, curves, self._watched, s.point.x, s.step.x, OVER, s.solve())
-        s.advance(share, share)
+            self._age = 0
+        self._count += 1
+        smoothing.push(rows, curves, self._watched, system.pull.force)
+        share = system.solve()
+        share = smoothing.step(
+            rows, curves, self._watched, system.point.x, system.step.x, share, self._levels
+        )
+        # Projecting a voltage would tear the flow through a short line open, so that waits for the closing.
+        # A user's objective, though, may not exist beyond the bounds.
+        system.advance(share, share, project=system.model.problem.objective.user is not None)
         self._measure()
-        dual = smoothing.source_regret(s.terms.residual, s.terms.curvature, s.factors.give, len(s.point.va), 0.0)
-        if DEBUG:
-            print(f"  {self._count} {'F' if fresh else 'k'} share={share:.2f} mis={s.mismatch:.1e} exc={self._excess:.1e} reg={self._regret/self._stake:.1e} dual={dual/self._stake:.1e} stale={self._stale} rows={self._watched} shift={s.shift:.0e} lev={s.level:.0e} f={s.objective:.6f}")
-        if not s.mismatch < 1e3:
+        if not system.mismatch < DIVERGED:
             return Progress.LOST
-        if share == 1 and s.mismatch < CM and self._excess < CE and self._regret + dual < REG * self._stake:
+        if share == 1 and self._is_optimum():
             if self._close():
                 return Progress.DONE
             self._measure()
-        return Progress.GOING if self._count < WARM_CYCLES else Progress.LOST
+        return Progress.GOING if self._count < MOST_CYCLES else Progress.LOST
+
+    def _gauge(self) -> None:
+        """A limit that gives way must not blunt the dispatch of units that are far from it."""
+        system, (price, ease) = self.system, self._levels
+        price[:], ease[:] = system.level, 1.0
+        if system.penalty > GAP * system.stake():
+            local = np.abs(system.point.price).sum(axis=1)[system.model.bus_of_quantities()]
+            ease[:] = (EASE_PER_PRICE * local).clip(1, 1 + system.penalty / system.stake())
+            price[:] = local.clip(1, system.level)
+
+    def _measure(self) -> None:
+        system = self.system
+        system.refit_penalties()
+        self._watched, self._stale, self._excess, self._regret, system.excess_cost = smoothing.settle(
+            system.model.rows, self._curves, system.point.x, system.pull, self._mu, self._levels
+        )
+        system.differentiate()
+
+    def _is_optimum(self) -> bool:
+        system = self.system
+        stake = system.stake()
+        if system.mismatch > OPEN_MISMATCH or self._excess > EXCESS:
+            return False
+        if self._regret + system.sources_regret(self._levels.ease) > REGRET * stake:
+            return False
+        if system.shift > TRUSTED_SHIFT:
+            system.shift = 0.0  # the next factorization shows whether it is still needed
+            return False
+        if self._is_routine and self._count <= ROUTINE_CYCLES:
+            return True
+        smoothing.push(system.model.rows, self._curves, self._watched, system.pull.force)
+        return system.promised_gain() < REGRET * (stake + system.penalty)
 
     def _close(self) -> bool:
-        s, rows, before = self.system, self.system.model.rows, np.inf
-        for left in range(NCLOSE, -1, -1):
-            excess = smoothing.push_back(rows, self._curves, self._watched, s.point.x, s.pull.force)
-            if s.mismatch < MISMATCH and excess < WEXC:
+        """Close the power flow with the kept factors, within the bounds."""
+        system, rows, before = self.system, self.system.model.rows, np.inf
+        for left in range(CLOSING_STEPS, -1, -1):
+            excess = smoothing.push_back(rows, self._curves, system.point.x, system.pull.force)
+            if system.mismatch < tuning.MISMATCH and excess < EXCESS:
                 return True
-            if not left or s.mismatch > max(before * CR, MISMATCH):
+            if not left or system.mismatch > max(before * CLOSING_RATE, tuning.MISMATCH):
                 break
-            before = s.mismatch
-            s.advance(s.solve_flow(), 0.0)
-            self.closings += 1
-            if DEBUG:
-                print(f"     close mis={s.mismatch:.1e} exc before={excess:.1e}")
+            before = system.mismatch if excess < np.inf else np.inf
+            system.advance(system.solve_flow(), 0.0)
         return False
-
-
-def _curves(model: Model, z: Floats) -> smoothing.Curves:
-    sigma, margin = np.empty((2, model.quantities))
-    for part, s, m in (
-        (model.vm, SV, MV),
-        (model.real, SP, np.inf),
-        (model.reactive, SQ, MQ),
-        (model.shed, SP, np.inf),
-        (model.devices, SD, np.inf),
-        (model.angles, SA, MA),
-        (model.flows, SF, 0),
-    ):
-        sigma[part], margin[part] = s, m
-    margin[model.flows] = MF * model.ranges.high[model.flows]
-    n, index = len(z), model.rows.index
-    return smoothing.Curves(z, sigma[index], margin[index], np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n, np.uint32))
