@@ -103,6 +103,31 @@ def test_revisions_33_to_35_as_another_program_writes_them(tmp_path, name, form)
         np.testing.assert_array_equal(getattr(network.gens, limit), getattr(original.gens, limit))
 
 
+def test_revision_35_has_settings_switches_and_long_correction_tables(tmp_path):
+    ratings = "50" + ",0" * 11
+    points = [f"{ratio},{ratio},0" for ratio in (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)]
+    sections = [
+        '@!IC,SBASE,REV\n0,100,35\n\n\nGENERAL, THRSHZ=0.0001\nRATING, 1, "RATE1 ", "NORMAL"',
+        "@! I,'NAME'\n1,'A',230,3\n2,'B',230\n3,'C',66",
+        "3,'1',1,1,1,30,8,0,0,0,0,1,1,0,5,1,1",
+        "",
+        "1,'1',25,0,90,-90,1.02,0,0,100,0,1,0,0,1,1,100,200,10",
+        "",
+        f"1,2,'@1',0.0001,{ratings},1,1,1,2,'BREAKER'\n1,2,'@2',0.0001,{ratings},0",
+        f"2,3,0,'1'\n0,0.2\n1.05,0,0,{ratings},1,3,0,1.15,0.85,1.1,0.9,13,7\n1",
+        *[""] * 3,
+        f"7,{','.join(points)}\n1.1,2,0,0,0,0",
+        *[""] * 6,
+        "3,'1',0,0,1,1.05,0.95,0,0,100,'',6,1,1,6",
+    ]
+    network = read(tmp_path, "\n0\n".join([*sections, "Q"]), "grid.raw")
+    buses, branches = network.buses, network.branches
+    assert (buses.p_load_mw[2], buses.b_shunt_mvar[2], network.gens.p_max_mw[0]) == (25, 6, 200)
+    assert (branches.name[0], branches.in_service.tolist()) == ("BREAKER", [True, False, True])
+    assert (branches.x_pu[2], branches.tap_ranges.max[2]) == pytest.approx((0.2 * 1.5, 1.15))
+    assert network.warnings == ()
+
+
 def test_fields_that_are_left_out_take_their_defaults(load):
     network = load()
     assert (network.buses.name[0], network.gens.name, network.branches.name) == (
