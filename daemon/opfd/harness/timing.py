@@ -35,18 +35,21 @@ class Timing:
     @property
     def silent_ticks(self) -> float:
         """After so many ticks with no telemetry, the feed counts as lost."""
-        tick_s, timeout_s = self.interval_s or self.plan.tick_s, self.plan.config.telemetry.timeout_s
+        tick_s, timeout_s = self.plan.tick_s, self.plan.config.telemetry.timeout_s
         return timeout_s / tick_s if timeout_s > tick_s else TIMEOUT_TICKS
 
     @property
     def feed_timeout_s(self) -> float:
         """The timeout on the wall clock. A fast run pauses for it at the tick in which the feed is lost."""
-        if self.interval_s:
-            return self.silent_ticks * self.interval_s
         scenario = self.plan.scenario
         at_random = scenario.telemetry.loss or scenario.telemetry.late
         lost_ticks = sum(event.ticks for event in scenario.events if isinstance(event, Lose))
-        if not at_random and lost_ticks < self.silent_ticks:
+        may_be_lost = at_random or lost_ticks >= self.silent_ticks
+        if self.interval_s:
+            # A shortened timeout could take a busy machine for a lost feed, so it is only used where needed.
+            least_s = 0.0 if may_be_lost else self.plan.config.telemetry.timeout_s
+            return max(self.silent_ticks * self.interval_s, least_s)
+        if not may_be_lost:
             return math.inf
         return STALL_S + self.silent_ticks * WORK_S_PER_BUS * len(self.plan.network.buses)
 
