@@ -68,7 +68,7 @@ def imperfect(options):
         for table, fault in FAULTS.items()
     }
     rows = [
-        {"Case": name, "Faults": faults, **stability(*simulated(name, options.count, scenario=scenario))}
+        {"Case": name, "Faults": faults, **stability(*simulated(name, scenario=scenario))}
         for name in options.cases(CASES)
         for faults, scenario in scenarios.items()
     ]
@@ -89,6 +89,6 @@ def stability(ticks, summary):
     }
 
 
-def simulated(name, count, **inputs):
+def simulated(name, count=None, **inputs):
     with closing(SimulatedGrid(published.case_path(name), **inputs)) as grid:
         return grid.run(count), grid.summary()
