@@ -3,7 +3,7 @@
     c + t - e - k z = 0        t z = mu        e r = mu        r = cap - z
 
 t is the row's slack and e its excess. Eliminating their steps leaves  dz = weight * (dc + gap).
-A row with no cap has no excess.
+A row with no cap has no excess. Loops that reach into x stand apart, so that the others are vectorized.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.jit import kernel
+from opfcore.jit import inlined, kernel
 from opfcore.newton.layout import Pull
 from opfcore.newton.limits import NO_CAP, Rows, give
+from opfcore.newton.simd import larger
+
+TINY = 1e-100  # keeps a quotient finite
 
 
 class Interior(NamedTuple):
@@ -21,7 +24,10 @@ class Interior(NamedTuple):
     z: Floats
     e: Floats
     r: Floats
+    by_z: Floats  # 1/z
+    by_r: Floats
     weight: Floats
+    value: Floats  # c - k z
     gap: Floats
     dt: Floats
     dz: Floats
@@ -55,23 +61,40 @@ def weigh(rows: Rows, state: Interior, x: Floats, pull: Pull) -> tuple[float, fl
 
     Returns the products' sum, the worst residual, and what the excesses pay.
     """
-    t, z, e, r, weight, gap = state.t, state.z, state.e, state.r, state.weight, state.gap
-    pull.multiplier[:] = 0.0
-    pull.weight[:] = 0.0
-    pull.force[:] = 0.0
+    t, z, e, r, by_z, by_r, weight, value, gap, _, _, _ = state
+    compliance, gain = rows.compliance, rows.gain
+    for row in range(len(t)):
+        gap[row] = rows.sign[row] * x[rows.quantity[row]]
+    for row in range(len(t)):
+        by_both = 1 / (z[row] * r[row])
+        by_z[row], by_r[row] = r[row] * by_both, z[row] * by_both
+    for row in range(len(t)):
+        weight[row] = 1 / (t[row] * by_z[row] + e[row] * by_r[row] + give(compliance[row], gain[row], z[row]))
     products = worst = penalty = 0.0
     for row in range(len(t)):
+        value[row] = gap[row] = gap[row] - rows.bound[row] - rows.compliance[row] * z[row]
+        products += t[row] * z[row] + e[row] * r[row]
+        worst = larger(worst, value[row] - e[row])
+        penalty += e[row] * z[row]
+    pull.multiplier[:] = pull.weight[:] = pull.force[:] = 0.0
+    for row in range(len(t)):
         at = rows.quantity[row]
-        gap[row] = rows.sign[row] * x[at] - rows.bound[row] - rows.compliance[row] * z[row]
-        both = z[row] * r[row]
-        weight[row] = both / (t[row] * r[row] + e[row] * z[row] + give(rows, row, z[row]) * both)
         pull.multiplier[at] += rows.sign[row] * z[row]
         pull.weight[at] += weight[row]
         pull.force[at] += rows.sign[row] * weight[row] * gap[row]
-        products += t[row] * z[row] + e[row] * r[row]
-        worst = max(worst, gap[row] - e[row])
-        penalty += e[row] * z[row]
     return products, worst, penalty
+
+
+@kernel
+def aim(rows: Rows, state: Interior, force: Floats, mu: float, order: float) -> None:
+    """Set the corrector's force: aim at mu, allowing for `order` times the predictor's second-order term."""
+    _, _, e, _, by_z, by_r, weight, value, gap, dt, dz, de = state
+    for row in range(len(e)):
+        slack_aim, excess_aim = _aims(mu, order * dz[row], dt[row], e[row], de[row])
+        gap[row] = value[row] + slack_aim * by_z[row] - excess_aim * by_r[row]
+    force[:] = 0.0
+    for row in range(len(e)):
+        force[rows.quantity[row]] += rows.sign[row] * weight[row] * gap[row]
 
 
 @kernel
@@ -80,26 +103,29 @@ def complete_step(rows: Rows, state: Interior, dx: Floats, mu: float, order: flo
 
     `mu` and `order` are those that the step was aimed with: zeros for the predictor.
     """
-    t, z, e, r, weight, gap, dt, dz, de = state
+    t, _, e, _, by_z, by_r, weight, _, gap, dt, dz, de = state
+    for row in range(len(t)):
+        gap[row] = weight[row] * (rows.sign[row] * dx[rows.quantity[row]] + gap[row])  # the new dz
     primal = dual = 0.0
     for row in range(len(t)):
-        slack_aim = mu - order * dt[row] * dz[row]
-        excess_aim = (mu if e[row] > 0 else 0.0) + order * de[row] * dz[row]
-        dz[row] = weight[row] * (rows.sign[row] * dx[rows.quantity[row]] + gap[row])
-        by_z, by_r = 1 / z[row], 1 / r[row]
-        dt[row] = (slack_aim - t[row] * dz[row]) * by_z - t[row]
-        de[row] = (excess_aim + e[row] * dz[row]) * by_r - e[row]
-        if -dt[row] > primal * t[row]:
-            primal = -dt[row] / t[row]
-        if -de[row] > primal * e[row]:
-            primal = -de[row] / e[row]
-        dual = max(dual, -dz[row] * by_z, dz[row] * by_r)
-    return 1 / max(primal, 1e-9), 1 / max(dual, 1e-9)
+        slack_aim, excess_aim = _aims(mu, order * dz[row], dt[row], e[row], de[row])
+        dz[row] = rise = gap[row]
+        dt[row] = slack = (slack_aim - t[row] * rise) * by_z[row] - t[row]
+        de[row] = excess = (excess_aim + e[row] * rise) * by_r[row] - e[row]
+        primal = larger(primal, larger(-slack / t[row], -excess / (e[row] + TINY)))
+        dual = larger(dual, larger(-rise * by_z[row], rise * by_r[row]))
+    return 1 / max(primal, TINY), 1 / max(dual, TINY)
+
+
+@inlined
+def _aims(mu: float, dz: float, dt: float, e: float, de: float) -> tuple[float, float]:
+    """What t z and e r should become, less the product of their predicted steps."""
+    return mu - dt * dz, mu * (e > 0) + de * dz
 
 
 @kernel
 def products_after(state: Interior, primal: float, dual: float) -> float:
-    t, z, e, r, _, _, dt, dz, de = state
+    t, z, e, r, dt, dz, de = state.t, state.z, state.e, state.r, state.dt, state.dz, state.de
     total = 0.0
     for row in range(len(t)):
         total += (t[row] + primal * dt[row]) * (z[row] + dual * dz[row])
@@ -108,22 +134,8 @@ def products_after(state: Interior, primal: float, dual: float) -> float:
 
 
 @kernel
-def aim(rows: Rows, state: Interior, x: Floats, force: Floats, mu: float, order: float) -> None:
-    """Set the corrector's force: aim at mu, allowing for `order` times the predictor's second-order term."""
-    _, z, e, r, weight, gap, dt, dz, de = state
-    force[:] = 0.0
-    for row in range(len(z)):
-        at = rows.quantity[row]
-        slack_aim = mu - order * dt[row] * dz[row]
-        excess_aim = (mu if e[row] > 0 else 0.0) + order * de[row] * dz[row]
-        gap[row] = rows.sign[row] * x[at] - rows.bound[row] - rows.compliance[row] * z[row]
-        gap[row] += (slack_aim * r[row] - excess_aim * z[row]) / (z[row] * r[row])
-        force[at] += rows.sign[row] * weight[row] * gap[row]
-
-
-@kernel
 def advance(state: Interior, primal: float, dual: float) -> None:
-    t, z, e, r, _, _, dt, dz, de = state
+    t, z, e, r, dt, dz, de = state.t, state.z, state.e, state.r, state.dt, state.dz, state.de
     for row in range(len(t)):
         t[row] += primal * dt[row]
         e[row] += primal * de[row]

@@ -73,7 +73,7 @@ class ColdCycles:
         primal, dual = min(primal, reach), min(dual, 1.0)
         mu, predicted = self._next_mu(barrier.products_after(state, primal, dual)), min(primal, dual)
         for order in (1.0, 0.0):
-            barrier.aim(rows, state, system.point.x, system.pull.force, mu, order)
+            barrier.aim(rows, state, system.pull.force, mu, order)
             reach = system.solve()
             primal, dual = barrier.complete_step(rows, state, system.step.x, mu, order)
             if min(primal, dual, reach) >= CORRECTOR_WORTH * predicted:

@@ -10,6 +10,8 @@ from opfcore.devices import DeviceKind
 from opfcore.jit import inlined, kernel
 from opfcore.newton import branch
 from opfcore.newton.layout import Grid, Point, Sources, Switchgear, Terms
+from opfcore.newton.simd import larger
+from opfcore.newton.trigonometry import cos_sin
 
 TAP, SHIFTER, SHUNT = (int(kind) for kind in DeviceKind)
 
@@ -20,7 +22,7 @@ def evaluate(
 ) -> tuple[float, float]:
     """Find flows, derived quantities and mismatches. Returns the objective and the worst mismatch."""
     va, _, x = point
-    phasor, wave, flow, slope, curvature, residual, _ = terms
+    cosine, sine, wave, flow, slope, curvature, residual, _ = terms
     buses, branches, first_device, first_angle = (
         len(va),
         len(grid.slot),
@@ -28,7 +30,8 @@ def evaluate(
         len(slope),
     )
     for bus in range(buses):
-        phasor[bus, 0], phasor[bus, 1] = np.cos(va[bus]), np.sin(va[bus])
+        cosine[bus], sine[bus] = cos_sin(va[bus])
+    for bus in range(buses):
         residual[bus, 2] = grid.demand[bus, 0] + grid.shunt[bus, 0] * x[bus] ** 2
         residual[bus, 3] = grid.demand[bus, 1] - grid.shunt[bus, 1] * x[bus] ** 2
     for device in range(len(gear.kind)):
@@ -57,8 +60,8 @@ def evaluate(
         u, v = x[f] * grid.setting[k, 0], x[t]
         angle[k] = va[f] - va[t]
         if grid.setting[k, 1] == 0:
-            c = u * v * (phasor[f, 0] * phasor[t, 0] + phasor[f, 1] * phasor[t, 1])
-            s = u * v * (phasor[f, 1] * phasor[t, 0] - phasor[f, 0] * phasor[t, 1])
+            c = u * v * (cosine[f] * cosine[t] + sine[f] * sine[t])
+            s = u * v * (sine[f] * cosine[t] - cosine[f] * sine[t])
         else:
             c, s = (
                 u * v * np.cos(angle[k] - grid.setting[k, 1]),
@@ -76,7 +79,7 @@ def evaluate(
 
     worst = total = 0.0
     for bus in range(buses):
-        worst = max(worst, abs(residual[bus, 2]), abs(residual[bus, 3]))
+        worst = larger(worst, larger(abs(residual[bus, 2]), abs(residual[bus, 3])))
         total += residual[bus, 2] + residual[bus, 3]
     return objective, worst if np.isfinite(total) else np.inf
 
@@ -87,7 +90,7 @@ def differentiate(
 ) -> None:
     """Find the Lagrangian's gradient by every variable, at an evaluated point."""
     _, price, x = point
-    _, wave, flow, slope, _, bus_residual, residual = terms
+    _, _, wave, flow, slope, _, bus_residual, residual = terms
     buses, first_device = len(price), len(price) + len(sources.bus)
     for bus in range(buses):
         shunt = price[bus, 0] * grid.shunt[bus, 0] - price[bus, 1] * grid.shunt[bus, 1]

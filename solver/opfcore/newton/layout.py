@@ -62,7 +62,8 @@ class Point(NamedTuple):
 class Terms(NamedTuple):
     """The conditions (8), (10) and (11) at a point."""
 
-    phasor: Floats  # of each bus: the cosine and sine of its angle
+    cosine: Floats  # of each bus's angle
+    sine: Floats
     wave: Floats  # of each branch: u v cos(delta) and u v sin(delta)
     flow: Floats  # P and Q into its from end, then into its to end
     slope: Floats  # of the objective, by each variable
@@ -96,5 +97,5 @@ class Step(NamedTuple):
 
 
 def empty_terms(buses: int, branches: int, variables: int) -> Terms:
-    shapes = (buses, 2), (branches, 2), (branches, 4), variables, variables, (buses, 4), variables
+    shapes = buses, buses, (branches, 2), (branches, 4), variables, variables, (buses, 4), variables
     return Terms(*(np.zeros(shape) for shape in shapes))

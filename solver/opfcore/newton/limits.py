@@ -31,9 +31,9 @@ class Rows(NamedTuple):
 
 
 @inlined
-def give(rows: Rows, row: int, z: float) -> float:
+def give(compliance: float, gain: float, z: float) -> float:
     """The least inverse weight of a row whose multiplier is z."""
-    return rows.compliance[row] + rows.gain[row] / (tuning.STIFFNESS + tuning.STIFFNESS_PER_PRICE * z)
+    return compliance + gain / (tuning.STIFFNESS + tuning.STIFFNESS_PER_PRICE * z)
 
 
 class Ranges(NamedTuple):

@@ -152,7 +152,7 @@ def _fill_pattern(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints
         row = place[sequence[turn]]
         column[start[row]] = row
         for count in range(bounds[turn + 1] - bounds[turn]):
-            new, at = place[neighbours[bounds[turn] + count]], np.int64(start[row]) + count
+            new, at = place[neighbours[bounds[turn] + count]], np.int64(start[row]) + np.int64(count)
             while column[at] > new:
                 column[at + 1] = column[at]
                 at -= 1
@@ -162,7 +162,7 @@ def _fill_pattern(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints
         first, size = np.int64(start[row]) + 1, np.int64(start[row + 1] - start[row]) - 1
         done += size * (size + 1) // 2
         for left in range(size):
-            at = int(np.int64(start[column[first + left]]))
+            at = np.int64(start[column[first + left]])
             for right in range(left, size):
                 while column[at] != column[first + right]:
                     at += 1

@@ -107,3 +107,17 @@ def sums(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return fold(first, second, [0, 1, 4, 5], [2, 3, 6, 7])
 
     return _QUAD(a, b, c, d), emit
+
+
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """`max` for two floats that are not NaN. Unlike `max`, it lets a loop be vectorized."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = ir.DoubleType()
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(double, [double] * 2), "llvm.maxnum.f64"
+        )
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), emit

@@ -42,7 +42,7 @@ def settle(
         on_curve = distance if gives_way else k * y - distance
         z[row] = cap - y if gives_way else y
         gap[row] = c - on_curve
-        tangent[row] = y / (distance + y * give(rows, row, z[row]))
+        tangent[row] = y / (distance + y * give(k, rows.gain[row], z[row]))
         pull.multiplier[at] += rows.sign[row] * z[row]
         if gives_way:
             penalty += z[row] * max(c, 0.0)
