@@ -1,5 +1,6 @@
 """The `opfd` command line. Only the module of the command that is asked for is imported."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -27,6 +28,8 @@ BAD_INPUT = 2
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that its encoding lacks
     try:
         _app(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="opfd")
     except BrokenPipeError:

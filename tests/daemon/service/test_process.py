@@ -212,6 +212,14 @@ def test_a_control_that_does_not_fit_the_case_ends_the_start_with_one_message(tm
     assert "Traceback" not in ended.stderr
 
 
+def test_a_name_that_the_output_cannot_encode_is_spelled_out(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    (case := tmp_path / "Süd.m").write_text((CASES / "three_bus.m").read_text())
+    ended = opfd("check", case)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert "S\\xfcd" in ended.stdout
+
+
 def bus(**changes):
     return BusConfig(**FREE_PORTS._asdict() | changes)
 
