@@ -73,7 +73,7 @@ class Descent:
         reduced, point = self._reduced, self._point
         if reduced is None or point is None or reduced.problem is not self._problem:
             return None
-        while not (converged := stopping.is_optimal(reduced, point)):
+        while not (converged := stopping.is_optimal(reduced, point, stuck=self._progress.failures > 1)):
             if self._progress.stalled or not budget.take_cycle():
                 break
             try:
@@ -86,7 +86,9 @@ class Descent:
         penalties, tolerance = reduced.penalties, stopping.tolerance(reduced, point)
         pending = penalties.pending(point.limit_prices)
         at_minimum = stopping.within_reach(reduced, point) < tolerance / 2
-        minimized = at_minimum or float(point.downhill @ point.downhill) < pending
+        minimized = (
+            at_minimum or self._progress.failures > 1 or float(point.downhill @ point.downhill) < pending
+        )
         self._since_adapted += 1
         if pending and (minimized or self._progress.failures or self._since_adapted > PATIENCE):
             penalties.adapt(point.limit_prices, minimized=minimized)

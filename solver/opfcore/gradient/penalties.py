@@ -16,7 +16,7 @@ from opfcore.gradient.space import Space
 from opfcore.method import LIMIT_TOLERANCE
 
 EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
-POWER_CAP = 1e4  # times the price of ordinary power, for each per unit of reactive or apparent power
+POWER_CAP = 1e5  # times the price of ordinary power, for each per unit of reactive or apparent power
 VOLTAGE_CAP = 1e6  # the same for a voltage or an angle, of which one per unit moves far more power
 RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough
 ENOUGH = 0.5  # the share of its excess that a limit may keep over one adaptation
@@ -103,14 +103,26 @@ class Penalties:
         priced = must_hold & (prices != 0)
         return float(np.abs(prices[priced]) @ np.abs(excess[priced]))
 
+    def given_way(self, h: Floats, prices: Floats) -> float:
+        """What is paid for the limits whose prices are at the cap."""
+        rows = np.flatnonzero(np.abs(prices[: self._count]) >= self.cap[: self._count])
+        excess = np.maximum(h[rows] - self.high[rows], self.low[rows] - h[rows])
+        return float(self.cap[rows] @ np.maximum(excess, 0))
+
     def adapt(self, prices: Floats, *, minimized: bool) -> None:
-        """Only an excess that is left at a minimum shows that its factor is too low."""
+        """Only an excess that is left at a minimum shows that its factor is too low.
+
+        Where a limit holds but the minimum is slow in coming, its factor is higher than it need be.
+        """
         error = self.error(prices)
         if minimized:
             slow = error > np.maximum(ENOUGH * self._last_error, EXCESS_TOLERANCE / 10)
             self.factor = np.where(
                 slow, np.minimum(self.factor * RAISE, self._first * MOST_RAISED), self.factor
             )
+        else:
+            holds = self.adaptive & (error < EXCESS_TOLERANCE)
+            self.factor = np.where(holds, np.maximum(self.factor / RAISE, self._first), self.factor)
         self.shift, self._last_error = prices * self.adaptive, np.where(error > 0, error, np.inf)
 
     def outgrown(self, change: Floats) -> bool:

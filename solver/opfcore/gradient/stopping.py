@@ -9,7 +9,7 @@ GAP_TOLERANCE = 2e-5  # of the objective's size: at an optimum, no more than thi
 FLATTEST = 1e-4  # the least curvature in scaled controls that the test allows for
 LEAST_SIZE = 1e-5  # of the power handled, at the ordinary price: the size of an objective near zero
 PENALTY_SIZE = 1e-3  # of the penalties counts in that size, since their rounding hides smaller gains
-MAX_FAILURES = 4  # cycles in a row that find no lower point, before the method has stalled
+MAX_FAILURES = 12  # cycles in a row with no lower point, as penalties adapt, before a method has stalled
 CREEP_CYCLES = 200  # it has also stalled if so many cycles together gain less than the next figure
 CREEP = 0.01  # of the tolerance
 
@@ -30,10 +30,16 @@ def within_reach(reduced: ReducedProblem, point: Point) -> float:
     return float(np.abs(downhill) @ np.minimum(room, np.abs(downhill) / (2 * FLATTEST)))
 
 
-def is_optimal(reduced: ReducedProblem, point: Point) -> bool:
-    """The test (17), with each gradient component weighed by what it could still gain."""
-    gap = within_reach(reduced, point) + reduced.penalties.gap(point.h, point.limit_prices)
-    return gap < tolerance(reduced, point)
+def is_optimal(reduced: ReducedProblem, point: Point, *, stuck: bool) -> bool:
+    """The test (17), with each gradient component weighed by what it could still gain.
+
+    Rounding in a large penalty can hide the last gains. When no lower point can be found, the gap is
+    therefore measured against the penalties of the limits that give way, in full.
+    """
+    penalties = reduced.penalties
+    gap = within_reach(reduced, point) + penalties.gap(point.h, point.limit_prices)
+    hidden = GAP_TOLERANCE * penalties.given_way(point.h, point.limit_prices) if stuck else 0.0
+    return gap < tolerance(reduced, point) + hidden
 
 
 class Progress:
