@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, get_args, get_type_hints
 
 import typer
 
@@ -12,16 +12,6 @@ from opfd.cli import options, results
 if TYPE_CHECKING:
     from opfd.reports.convergence import Trace
 
-METHODS = (
-    "newton",
-    "gradient",
-    "optimum-gradient",
-    "partan",
-    "diagonal",
-    "mixed",
-    "quasi-newton",
-    "fixed-hessian",
-)
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 DEFAULT_CYCLES = 50
 MILESTONES = (1, 4, 20)  # cycles after which the table shows the objective
@@ -48,8 +38,6 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Tabulate and plot each method's objective against cycles and factorizations."""
-    if unknown := [name for name in methods or () if name not in METHODS]:
-        raise typer.BadParameter(f"{unknown[0]!r} is not one of {', '.join(METHODS)}", param_hint="--method")
     if plot and (no_plot or plot.suffix.lower() not in PLOT_FORMATS):
         problem = (
             "it cannot go with --no-plot" if no_plot else f"its name must end in {', '.join(PLOT_FORMATS)}"
@@ -60,36 +48,32 @@ def compare(
 
     import opfcore
     from opfd.reports.contours import Plane
-    from opfd.reports.convergence import Trace, trace, without_steps
+    from opfd.reports.convergence import STAND_IN, Trace, trace, without_steps
 
+    known = get_args(get_type_hints(opfcore.Settings)["method"])
+    if unknown := [name for name in methods or () if name not in known]:
+        raise typer.BadParameter(f"{unknown[0]!r} is not one of {', '.join(known)}", param_hint="--method")
     network, loaded = options.load(case, config, objective)
     options.load_kernels()
     network, settings = without_steps(network, loaded.settings)
     start = opfcore.Tracker(network, structs.replace(settings, method="gradient")).solve(max_cycles=0)
-    results.warn(start.warnings)
+    results.warn(warning for warning in start.warnings if STAND_IN not in warning)
     plane = None if start.status == "failed" else Plane(network, start)
+    axes = plane.axes if plane else ()
     traces: list[Trace] = []
-    for method in dict.fromkeys(methods or METHODS):
+    for method in dict.fromkeys(methods or known):
         try:
-            traces.append(
-                trace(
-                    network, structs.replace(settings, method=method), max_cycles, plane.axes if plane else ()
-                )
-            )
+            traces.append(trace(network, structs.replace(settings, method=method), max_cycles, axes))
         except opfcore.SettingsError as error:
+            if methods:
+                raise
             results.warn([f"{method} is left out: {error}"])
 
     losses = results.minimizes_losses(settings, start)
     label = "Losses (MW)" if losses else "Cost ($/h)"
     if as_json:
-        print(
-            json.dumps(
-                {
-                    "objective": "losses" if losses else "cost",
-                    "methods": {t.method: _columns(t) for t in traces},
-                }
-            )
-        )
+        columns = {found.method: _columns(found) for found in traces}
+        print(json.dumps({"objective": "losses" if losses else "cost", "methods": columns}))
     else:
         _tabulate(traces, label, decimals=4 if losses else 2)
     if not any(found.stages for found in traces):
@@ -98,7 +82,7 @@ def compare(
         from opfd.reports.plots import draw
 
         plot = plot or Path(f"{Path(case.removeprefix('pglib:')).stem}-compare.png")
-        surface = (plane.axes, plane.surface(settings.penalty, losses)) if plane and plane.axes else None
+        surface = (axes, plane.surface(settings.penalty, losses)) if plane and axes else None
         draw(plot, network.name, label, traces, surface)
         print(f"opfd: the figure is in {plot}", file=sys.stderr)
 
@@ -126,9 +110,14 @@ def _tabulate(traces: "list[Trace]", label: str, decimals: int) -> None:
             continue
         last = trace.stages[-1]
         stages = [*map(trace.after, (0, *MILESTONES)), last]
-        objectives = [figure(stage.objective, decimals) if stage else "" for stage in stages]
+        objectives = [
+            figure(stage.objective, decimals) + (" " if stage.holds else "*") if stage else ""
+            for stage in stages
+        ]
         work = str(last.cycles), str(last.factorizations), figure(last.solve_ms, 0)
         rows.append([trace.method, last.status, *objectives, f"{last.excess:.4f}", *work])
-    after = (f"After {cycles}" for cycles in MILESTONES)
-    header = ["<Method", "<Status", "Start", *after, "End", "Excess pu", "Cycles", "Factorizations", "ms"]
-    show(Table(f"{label} by cycle", header, rows))
+    after = (f"After {cycles} " for cycles in MILESTONES)
+    header = ["<Method", "<Status", "Start ", *after, "End ", "Excess pu", "Cycles", "Factorizations", "ms"]
+    marked = any(cell.endswith("*") for row in rows for cell in row)
+    note = "* exceeds a limit, and so may be below the optimum." if marked else ""
+    show(Table(f"{label} by cycle", header, rows, note))

@@ -34,6 +34,8 @@ class Output:
 
     def __post_init__(self) -> None:
         target = self.solved_case
+        if target and target.suffix.lower() not in (".m", ".mat"):
+            raise typer.BadParameter("the name of a MATPOWER case ends in .m or .mat", param_hint="--save")
         if target and target.exists() and Path(self.case).exists() and target.samefile(self.case):
             raise typer.BadParameter(f"{target} is the case itself: choose another name", param_hint="--save")
 

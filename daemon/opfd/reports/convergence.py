@@ -1,5 +1,6 @@
 """A method's way to the optimum, cycle by cycle."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,6 +9,9 @@ from msgspec import structs
 
 import opfcore
 from opfcore import Network, Result, Settings, Violation
+
+VISIBLE_EXCESS = 1e-3  # per unit: a stage further beyond a limit than this is marked
+STAND_IN = "newton was used"  # in the warning of a result that is not the asked method's own
 
 
 class Stage(NamedTuple):
@@ -21,11 +25,14 @@ class Stage(NamedTuple):
     excess: float  # the worst over any limit, per unit or radians
     controls: tuple[float, ...] = ()  # of a problem with two
 
+    @property
+    def holds(self) -> bool:
+        return self.excess <= VISIBLE_EXCESS
+
 
 class Trace(NamedTuple):
     method: str
     stages: list[Stage]  # empty if the method found no power flow
-    last: Result | None
 
     def after(self, cycles: int) -> Stage | None:
         return next((stage for stage in reversed(self.stages) if stage.cycles <= cycles), None)
@@ -34,28 +41,37 @@ class Trace(NamedTuple):
 def trace(
     network: Network, settings: Settings, max_cycles: int, watched: tuple[opfcore.Control, ...] = ()
 ) -> Trace:
-    """Solve one cycle at a time. A cycle after which no power flow can be closed leaves no stage."""
-    tracker, stages, last = opfcore.Tracker(network, settings), [], None
-    cycles, factorizations, solve_ms = 0, 0, 0.0
-    for budget in [0] * (settings.method != "newton") + [1] * max_cycles:
-        result = tracker.solve(max_cycles=budget)
-        stood_in = any("newton was used" in warning for warning in result.warnings)
-        if stood_in or result.cycles < budget:
-            break
-        cycles, factorizations = cycles + result.cycles, factorizations + result.factorizations
-        solve_ms += result.solve_ms
+    """A cycle after which no power flow can be closed leaves no stage."""
+    stages, walk = [], _afresh if settings.method == "newton" else _cycle_by_cycle
+    for result in walk(network, settings, max_cycles):
         if result.status != "failed":
-            excess = max(
-                (per_unit_excess(network, violation) for violation in result.violations), default=0.0
-            )
+            excess = max((per_unit_excess(network, each) for each in result.violations), default=0.0)
+            work = result.cycles, result.factorizations, result.solve_ms
             values = tuple(value_of(control, result) for control in watched)
-            stages.append(
-                Stage(cycles, factorizations, solve_ms, result.status, result.objective, excess, values)
-            )
-            last = result
+            stages.append(Stage(*work, result.status, result.objective, excess, values))
         if result.status in ("optimal", "violated"):
             break
-    return Trace(settings.method, stages, last)
+    return Trace(settings.method, stages)
+
+
+def _cycle_by_cycle(network: Network, settings: Settings, max_cycles: int) -> Iterator[Result]:
+    """The start and each cycle's result, with the work so far, for as long as the method itself goes on."""
+    tracker, factorizations, solve_ms = opfcore.Tracker(network, settings), 0, 0.0
+    for cycles in range(max_cycles + 1):
+        result = tracker.solve(max_cycles=min(cycles, 1))
+        if any(STAND_IN in warning for warning in result.warnings) or result.cycles < min(cycles, 1):
+            return
+        factorizations, solve_ms = factorizations + result.factorizations, solve_ms + result.solve_ms
+        yield replace(result, cycles=cycles, factorizations=factorizations, solve_ms=solve_ms)
+
+
+def _afresh(network: Network, settings: Settings, max_cycles: int) -> Iterator[Result]:
+    """Each stop costs `newton` a power flow, which must not count against its later cycles."""
+    for cycles in range(1, max_cycles + 1):
+        result = opfcore.Tracker(network, settings).solve(max_cycles=cycles)
+        yield result
+        if result.cycles < cycles:
+            return
 
 
 def per_unit_excess(network: Network, violation: Violation) -> float:

@@ -26,7 +26,6 @@ _STYLES = {
 }
 CONTOURS = 12
 MOST_LINEAR_CYCLES = 25  # beyond it the axis is compressed, as nearly all is saved in the first few
-VISIBLE_EXCESS = 1e-3  # per unit: a point further beyond a limit than this is drawn hollow
 
 
 def draw(
@@ -64,7 +63,7 @@ def draw(
         ]
         panels["cycles"].set_xticks(ticks, list(map(str, ticks)))
         panels["cycles"].minorticks_off()
-    hollow = any(stage.excess > VISIBLE_EXCESS for trace in traces for stage in trace.stages)
+    hollow = not all(stage.holds for trace in traces for stage in trace.stages)
     note = "A hollow point exceeds a limit." if hollow else None
     figure.legend(
         *panels["cycles"].get_legend_handles_labels(),
@@ -82,7 +81,7 @@ def draw(
 
 def _path(axes: Axes, trace: Trace, points: Sequence[Sequence[float]]) -> None:
     (colour, marker), (x, y) = _STYLES[trace.method], np.array(points).T
-    holds = np.array([stage.excess <= VISIBLE_EXCESS for stage in trace.stages])
+    holds = np.array([stage.holds for stage in trace.stages])
     axes.plot(
         x,
         y,

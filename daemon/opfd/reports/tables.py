@@ -22,6 +22,10 @@ _VERDICTS = {
     "partial": ("yellow", "a true power flow, but the method stopped short of the optimum"),
     "failed": ("red", "no power flow was found"),
 }
+_PRICE_CAVEATS = {
+    "violated": "include the penalties on the limits that are exceeded",
+    "partial": "are provisional: only those of an optimum are marginal costs",
+}
 
 
 def show_result(network: Network, result: Result, *, minimized_losses: bool, every_row: bool) -> None:
@@ -60,6 +64,8 @@ class _View:
                 low, high = (live[pick(buses.vm_pu[live])] for pick in (np.argmin, np.argmax))
                 ends = (f"{buses.vm_pu[row]:.4f} pu at bus {buses.id[row]}" for row in (low, high))
                 yield "Voltages", " to ".join(ends)
+            if result.status in _PRICE_CAVEATS:
+                yield "Prices", _PRICE_CAVEATS[result.status]
         cycles = counted(result.cycles, "iteration" if self.is_flow else "cycle")
         yield (
             "Work",
