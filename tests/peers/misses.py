@@ -34,6 +34,8 @@ def find_miss(network, result, best_cost, *, gap=COST_GAP, excess=EXCESS):
         return f"{where} ({worst.value:.6g} against {worst.limit:.6g}), though every limit can hold"
     if any(violation.kind in _IMBALANCES for violation in avoidable):
         return None  # PYPOWER's slack would serve what the result leaves unserved
+    if not islands.live_bus.any():
+        return None  # no unit runs, so there is no power flow to check
 
     verdict = judge_result(network, result)
     if not verdict.converged:
