@@ -8,6 +8,7 @@ import { follow, isSelected, show, store } from "../store.js";
 import { Rows } from "./rows.js";
 
 const AT_BOUND = 0.002; // of the range: a barrier method stops just short of a bound
+const AT_BOUND_MW = 0.05; // or so near that the figures look the same
 
 function controls({ grid, state }) {
   if (!grid || !state) return [];
@@ -42,8 +43,9 @@ function build() {
     setText(setpoint, out ? "out" : quantity(value, unit));
     setText(lowest, number(low, digits));
     setText(highest, number(high, digits));
-    lowest.classList.toggle("reached", Number.isFinite(high - low) && share < AT_BOUND);
-    highest.classList.toggle("reached", share > 1 - AT_BOUND);
+    const near = Math.max(Number.isFinite(high - low) ? AT_BOUND * (high - low) : 0, unit === "MW" ? AT_BOUND_MW : 0);
+    lowest.classList.toggle("reached", value - low <= near);
+    highest.classList.toggle("reached", high - value <= near);
     bar.style.width = `${100 * share}%`;
     setText(reactive, isRunningUnit ? number(q, Math.abs(q) < 1000 ? 1 : 0) : "");
     setText(voltage, isRunningUnit ? number(state.gens.vm_pu[place.row], 3) : "");
