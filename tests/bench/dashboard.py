@@ -18,7 +18,7 @@ from opfd.harness.launch import running_daemon
 from peers import published, variants
 
 PAGES = 20
-ROUNDS = 3  # with and without, in turn, so that a drift of the machine falls on both
+ROUNDS = 5  # with and without, in turn, so that a drift of the machine falls on both
 BLOCK_S = 2.0  # at the least: several pictures for each page
 GESTURE_S = 4.0
 LIVE_TICK_S = 0.2
