@@ -157,7 +157,7 @@ def _fill_pattern(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints
                 column[at + 1] = column[at]
                 at -= 1
             column[at + 1] = new
-    done = 0
+    done = np.int64(0)
     for row in range(len(sequence)):
         first, size = np.int64(start[row]) + 1, np.int64(start[row + 1] - start[row]) - 1
         done += size * (size + 1) // 2

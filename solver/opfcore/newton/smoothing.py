@@ -8,6 +8,7 @@ from opfcore.newton.curves import Curves, Levels
 from opfcore.newton.layout import Pull
 from opfcore.newton.limits import NO_CAP, Rows, give
 
+TRAVEL = 20.0  # times its overshoot: the usual range of a quantity
 PRICE_OVERSHOOT = 0.05  # times sigma: how far one step may take a multiplier below zero or past its cap
 
 
@@ -20,7 +21,7 @@ def settle(
     Returns the count of watched rows, and of those whose weight in the factors is far off; the worst
     excess of a row that should hold; what the gaps are worth; and what the other excesses pay.
     """
-    z, sigma, margin, _, weight, tangent, gap, watched = curves
+    z, sigma, margin, overshoot, weight, tangent, gap, watched = curves
     count = stale = 0
     for row in range(len(z)):
         gap[row] = rows.sign[row] * x[rows.quantity[row]] - rows.bound[row]
@@ -31,6 +32,8 @@ def settle(
     for row in watched[:count]:
         c, k, cap, at = gap[row], rows.compliance[row], rows.cap[row], rows.quantity[row]
         slope, mu = sigma[row] * levels.price[at], least_mu * levels.ease[at]
+        # A row that is letting go may have far to travel, while its barrier allows only short steps.
+        regret += max(-z[row], z[row] - cap, 0.0) * TRAVEL * overshoot[row] / levels.ease[at]
         reach = z[row] + slope * c
         gives_way = reach > cap / 2
         if gives_way:

@@ -13,7 +13,9 @@ MOST_CYCLES = 14  # a cold start takes about 20
 GAP = 2e-5  # of the objective: what the barrier costs, as each limit that binds costs mu
 NEARLY_BINDING, LEAST_BINDING = 1e-3, 20  # per unit, and a count: how those limits are counted
 DAMPING = 1e-3  # curvature added to each source, so that units of equal cost do not swap their loads
+SOARED = 10.0  # a mean price from which each limit is scaled by the prices around it
 EASE_PER_PRICE = 10.0  # where prices have soared, it is the penalty that counts and not the cost
+RESCALE = 2.0  # when prices, cost or penalties have changed by this factor, mu and the tolerances follow
 DIVERGED = 1e3  # per unit of mismatch
 
 # Factors are kept while few limits have come or gone, and not for ever: the curvatures in them age too.
@@ -46,7 +48,6 @@ class WarmCycles:
             by_slot[old.rows.slots()] = self._curves.z
             self._curves, self._age = Curves.of(model, by_slot[model.rows.slots()]), None
         system.adopt(model)
-        system.gauge_prices()
         if self._age is None or self._age >= MOST_TICKS_KEPT:
             values = model.rows.sign * system.point.x[model.rows.quantity] - model.rows.bound
             self._binding, self._age = (
@@ -55,7 +56,6 @@ class WarmCycles:
             )
         else:
             self._age += 1
-        self._mu = GAP * system.stake() / self._binding
         self._gauge()
         self._count, self._is_routine = 0, model is old
         self._measure()
@@ -80,6 +80,10 @@ class WarmCycles:
         self._measure()
         if not system.mismatch < DIVERGED:
             return Progress.LOST
+        if self._is_out_of_scale():
+            self._gauge()
+            self._measure()
+            self._is_routine = False
         if share == 1 and self._is_optimum():
             if self._close():
                 return Progress.DONE
@@ -89,11 +93,22 @@ class WarmCycles:
     def _gauge(self) -> None:
         """A limit that gives way must not blunt the dispatch of units that are far from it."""
         system, (price, ease) = self.system, self._levels
+        self._gauged = self._scales()
+        self._mu = GAP * system.stake() / self._binding
         price[:], ease[:] = system.level, 1.0
-        if system.penalty > GAP * system.stake():
+        if system.penalty > GAP * system.stake() or system.level > SOARED:
             local = np.abs(system.point.price).sum(axis=1)[system.model.bus_of_quantities()]
             ease[:] = (EASE_PER_PRICE * local).clip(1, 1 + system.penalty / system.stake())
             price[:] = local.clip(1, system.level)
+
+    def _scales(self) -> tuple[float, float, float]:
+        system = self.system
+        system.gauge_prices()
+        return system.level, system.stake(), system.stake() + system.penalty
+
+    def _is_out_of_scale(self) -> bool:
+        pairs = zip(self._scales(), self._gauged, strict=True)
+        return any(now > RESCALE * then or then > RESCALE * now for now, then in pairs)
 
     def _measure(self) -> None:
         system = self.system

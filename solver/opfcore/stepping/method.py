@@ -147,9 +147,8 @@ class Stepping:
         result = report(problem, solution, cycles=0, factorizations=0, solve_ms=0.0)
         if solution is None or result.status == "failed":
             return _Trial(values, None, np.inf, 0.0)
-        # Load that is cut off pays the same wherever the devices are.
+        # Load that is cut off is the same wherever the devices are, and a surplus is not to be burnt.
         cut_off = set(problem.network.buses.id[~problem.topology.live_bus].tolist())
-        penalties = sum(
-            v.penalty for v in result.violations if v.element != "bus" or v.element_id not in cut_off
-        )
+        counted = (v for v in result.violations if v.kind != "generation_surplus")
+        penalties = sum(v.penalty for v in counted if v.element != "bus" or v.element_id not in cut_off)
         return _Trial(values, solution, result.objective, penalties)
