@@ -113,3 +113,10 @@ def test_a_run_for_losses_starts_from_a_dispatch_that_meets_its_first_load(
     # The case's own dispatch is more than this load and all that the slack can give up.
     tick = simulated_grid("demo", config=tmp_path / "losses.toml", scenario=low).step()
     assert (tick.status, tick.alarms, tick.violations) == ("optimal", 0, 0)
+
+
+@pytest.mark.parametrize("name", ["load-drop", "line-trip"])
+def test_the_built_in_network_passes_a_shipped_scenario(simulated_grid, name):
+    grid = simulated_grid("demo", scenario=name)
+    grid.run()
+    assert grid.summary()["passed"], grid.summary()["expectations"]
