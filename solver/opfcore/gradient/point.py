@@ -42,7 +42,3 @@ class Point(Trial):
     def downhill(self) -> Floats:
         """The feasible direction of steepest descent (49)."""
         return np.where(self.free, -self.gradient, 0.0)
-
-    def blocked(self, direction: Floats) -> Bools:
-        """The controls that this direction would push against a bound on which they stand."""
-        return ((self.u <= self.low) & (direction < 0)) | ((self.u >= self.high) & (direction > 0))

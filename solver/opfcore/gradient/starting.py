@@ -14,8 +14,6 @@ from opfcore.gradient.reduced import is_balanced, schedule
 from opfcore.gradient.space import Space
 from opfcore.problem import Problem
 
-LEAST_SHARE = 1e-6  # of a unit on a bound, against one between its bounds, in a change of load
-
 
 def starting_flow(
     space: Space, problem: Problem, jacobian: Jacobian, last: Point | None
@@ -30,9 +28,13 @@ def starting_flow(
         u = space.controls(
             last.u[space.p], before.reactive_outputs(last.u, last.h), state.vm, last.u[space.devices]
         )
-        share = _room(space) * np.where(last.free[space.p], 1, LEAST_SHARE)
+        # A unit on a bound or a kink stays there, unless the others have no room for the change of load.
+        units, everyone = space.p, schedule(space, problem, u, _room(space))
+        free = (last.free & space.movable)[units]
+        pools = space.fleet.pools(free, u[units], _room(space), space.low[units], space.high[units])
+        shared = everyone._replace(pools=pools, reserves=everyone.pools)
         vm, va = np.where(regulated, u[space.vm], state.vm), state.va.copy()
-        flow = solve_flow(jacobian, space.equations(u), schedule(space, problem, u, share), vm, va).flow
+        flow = solve_flow(jacobian, space.equations(u), shared, vm, va).flow
         if flow and is_balanced(space, flow) and flow.state.vm.min() > COLLAPSED_VOLTAGE:
             return u, flow
     for u in _choices(space, problem):

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import get_args
 
+import numpy as np
 import pytest
 
 import opfcore
@@ -54,6 +55,24 @@ def test_a_few_cycles_a_tick_follow_the_walk_on_old_factors(method):
         assert verdict.excess < 0.005
         factorizations += result.factorizations
     assert factorizations <= 2
+
+
+@pytest.mark.parametrize("method", ["quasi-newton", "fixed-hessian"])
+def test_units_on_their_bounds_stay_there_and_do_not_jam_a_second_order_step(method):
+    network = read("case24_ieee_rts")
+    tracker, factorizations = Tracker(network, Settings(method=method)), 0
+    p_mw = tracker.solve().gens.p_mw
+    on_bound = np.isclose(p_mw, network.gens.p_min_mw) | np.isclose(p_mw, network.gens.p_max_mw)
+    assert on_bound.sum() > 10
+    steps = variants.walk(network, ticks=8)
+    tracker.update(**variants.loads(steps[0]))
+    assert tracker.solve(max_cycles=0).gens.p_mw[on_bound].tolist() == p_mw[on_bound].tolist()
+    for step in steps:
+        tracker.update(**variants.loads(step))
+        result = tracker.solve(max_cycles=4)
+        factorizations += result.factorizations
+    assert result.cost == pytest.approx(Ipopt(steps[-1]).solve().cost, rel=1e-4)
+    assert factorizations < len(steps)
 
 
 @gradient_methods

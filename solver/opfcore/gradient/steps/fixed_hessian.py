@@ -5,6 +5,7 @@ matrix. Each such row is also computed once, when it is first needed.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
@@ -14,11 +15,11 @@ from opfcore.gradient.linearization import Weights
 from opfcore.gradient.point import Point
 from opfcore.gradient.reduced import ReducedProblem
 from opfcore.gradient.search import fit_parabola
+from opfcore.gradient.steps.faces import step_among_bounds
 
 MAX_CONTROLS = 4000  # the matrix is dense: this many take 128 MB
 BLOCK = 64  # columns in one repeat solution, which bounds the memory that they take
 LEAST_CURVATURE = 1e-3  # in scaled controls: a flatter direction would ask for a step beyond all bounds
-MAX_FACES = 8  # times that a step is found anew without the controls that it pushed against their bounds
 MISFIT = 2.0  # a step that had to be stretched or shortened by more than this shows a Hessian out of date
 MAX_MISFITS = 10  # more such steps than good ones, before it is computed again
 
@@ -33,12 +34,8 @@ class FixedHessian:
     def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
         if point.free.sum() > point.free[self.controls].sum() or self.misfits > MAX_MISFITS:
             self._compute(problem, point)
-        matrix, free = self.hessian + self._penalty_part(problem, point), point.free
-        for _ in range(MAX_FACES):
-            step = self._solve(problem, point, matrix, free)
-            if not (blocked := point.blocked(step)).any():
-                break
-            free = free & ~blocked
+        matrix = self.hessian + self._penalty_part(problem, point)
+        step = step_among_bounds(problem, point, partial(self._solve, problem, point, matrix))
         move = fit_parabola(problem, point, step if step @ point.gradient < 0 else point.downhill, 1.0)
         if move is None:
             return None

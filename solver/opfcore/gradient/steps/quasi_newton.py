@@ -16,10 +16,10 @@ from opfcore.arrays import Bools, Floats
 from opfcore.gradient.point import Point
 from opfcore.gradient.reduced import ReducedProblem
 from opfcore.gradient.search import backtrack
+from opfcore.gradient.steps.faces import step_among_bounds
 
 MEMORY = 30  # moves; more still helps with many penalties, but then costs more than the power flow
 LEAST_ALIGNMENT = 1e-8  # the cosine between a move and its change of gradient, below which it is not learned
-MAX_FACES = 6  # times that a step is found anew without the controls that it pushed against their bounds
 
 
 class QuasiNewton:
@@ -56,13 +56,8 @@ class QuasiNewton:
             )
             return (downhill + np.linalg.solve(theta * k - w @ w.T, w @ downhill) @ w) / theta
 
-        free = point.free
         try:
-            for _ in range(MAX_FACES):
-                step = on(free)
-                if not (blocked := point.blocked(step)).any():
-                    break
-                free = free & ~blocked
+            step = step_among_bounds(problem, point, on)
         except np.linalg.LinAlgError:
             return point.downhill / theta
         return step if step @ point.gradient < 0 else point.downhill / theta
