@@ -8,12 +8,13 @@ from bench.options import progress
 from bench.tables import Table, duration, equal
 from bench.timing import timed
 
+_WAYS = (("wheel", installs.wheel), ("git URL", installs.git_url))
 _STARTS = ("First start", "Later start", "Says it is compiling")
 
 
 def run(options):
     rows = []
-    for label, make in (("wheel", installs.wheel), ("git URL", installs.git_url)):
+    for label, make in _WAYS[: options.count]:
         progress(label)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
