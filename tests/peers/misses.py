@@ -9,6 +9,7 @@ COST_GAP = 1e-4  # relative
 HELD = 1e-4  # per unit or radians: the excess that `optimal` allows
 EXCESS = 1e-3  # the same, for tracked setpoints in another program's power flow
 _ROUNDING_MW = 1e-6
+_ROUNDING_COST = 1e-9  # $/h, for an optimum that costs nothing
 _IMBALANCES = ("load_unserved", "generation_surplus")
 
 
@@ -42,9 +43,9 @@ def find_miss(network, result, best_cost, *, gap=COST_GAP, excess=EXCESS):
         return "PYPOWER finds no power flow at the setpoints"
     if not avoidable and verdict.excess > excess:
         return f"{verdict.worst} is exceeded by {verdict.excess:.1e} in PYPOWER"
-    if abs(verdict.cost - result.cost) > gap * abs(verdict.cost):
+    if abs(verdict.cost - result.cost) > gap * abs(verdict.cost) + _ROUNDING_COST:
         return f"cost is given as {result.cost:.8g}, and is {verdict.cost:.8g} in PYPOWER"
-    if best_cost is not None and verdict.cost - best_cost > gap * abs(best_cost):
+    if best_cost is not None and verdict.cost - best_cost > gap * abs(best_cost) + _ROUNDING_COST:
         return f"cost is {verdict.cost / best_cost - 1:.1e} above the judge's"
     return None
 
