@@ -44,6 +44,10 @@ def exceeded(problem: Problem, solution: Solution, flows: Floats, limits: Limits
         for row in np.flatnonzero(excess > LIMIT_TOLERANCE):
             is_high = quantity.value[row] > quantity.high[row]
             paid = factor * excess[row] ** 2 if factor else abs(quantity.price[row]) * excess[row]
+            if factor and quantity.name == "overload":  # each end pays
+                paid += (
+                    factor * max(np.hypot(*flows[:, row].reshape(2, 2).T).min() - quantity.high[row], 0) ** 2
+                )
             yield Violation(
                 kind=quantity.kind(is_high),
                 element=quantity.element,

@@ -25,6 +25,11 @@ STALLED_STEP, STALLED_CYCLES = 1e-2, 20  # so many such steps in a row end the a
 FLAT_CYCLES = 3  # at the optimum with the flow still open: the point is sliding along a flat valley
 CLOSE_MISMATCH, CLOSE_GAP = 1e-2, 1e-3  # from here on, warm cycles can take over
 
+# Where the problem is not convex
+NONCONVEX = 1e-4  # the added curvature that shows it
+GRADIENT_LEAD = 10.0  # the products stay this far above the gradient left, or the point jams at its limits
+NUDGE, NUDGE_CYCLES = 1e-2, 8  # per unit or radians by which devices are pushed apart, and how often
+
 
 class Temper(NamedTuple):
     """One way to run the cycles. Prices and mu are relative to the dear units' cost, except a mu of one."""
@@ -48,13 +53,18 @@ class ColdCycles:
         mu = mu if temper.start_mu > 1 else min(mu, START_GAP * system.stake() / self._pairs)
         system.point.price[:] *= max(mu, 1)
         self.state = barrier.interior_start(rows, system.point.x, mu, START_SLACK)
-        self._count = self._stalled = self._flat = 0
+        self._count = self._stalled = self._flat = self._shifted = 0
         self._patience = PATIENCE
         self._measure()
 
     @property
     def is_close(self) -> bool:
         return self.system.mismatch < CLOSE_MISMATCH and self._products < CLOSE_GAP * self._stake
+
+    @property
+    def has_run_out(self) -> bool:
+        """The attempt ended for its length, and not because it diverged."""
+        return self._count >= MOST_CYCLES
 
     def begin(self, model: Model) -> bool:
         """Go on with a changed problem, if it has the same limits."""
@@ -68,6 +78,7 @@ class ColdCycles:
         system, state, temper, rows = self.system, self.state, self._temper, self.system.model.rows
         if not system.factorize(budget, LEAST_CURVATURE):
             return Progress.LOST
+        self._break_symmetry()
         reach = system.solve()
         primal, dual = barrier.complete_step(rows, state, system.step.x, 0.0, 0.0)
         primal, dual = min(primal, reach), min(dual, 1.0)
@@ -84,10 +95,22 @@ class ColdCycles:
         self._measure()
         return self._progress(primal)
 
+    def _break_symmetry(self) -> None:
+        """Equal transformers in parallel make a saddle, on which equal steps would stay for ever."""
+        system, devices = self.system, self.system.model.devices
+        self._shifted = self._shifted + 1 if system.shift > NONCONVEX else 0
+        if self._shifted % NUDGE_CYCLES == 2 and devices.stop > devices.start:
+            give = np.abs(system.factors.give[devices])
+            scatter = np.sin(np.arange(len(give)) ** 2 + self._count)
+            system.terms.residual[devices] += NUDGE * scatter / np.where(give > 0, give, np.inf)
+
     def _next_mu(self, predicted: float) -> float:
         """Aim low if the predictor could bring the products down, but never far below the final gap."""
         fall = max(min(predicted / self._products, 1.0) ** 2, self._temper.least_fall) if predicted else 0.0
-        return max(fall * self._products, self._gap * self._stake / 2) / self._pairs
+        least = self._gap * self._stake / 2
+        if self.system.shift > NONCONVEX:
+            least = max(least, min(self._products, GRADIENT_LEAD * self.system.gradient_left()))
+        return max(fall * self._products, least) / self._pairs
 
     def _measure(self) -> None:
         system, state = self.system, self.state
@@ -114,7 +137,7 @@ class ColdCycles:
             if self._flat > FLAT_CYCLES:
                 system.shift = max(system.shift, tuning.FIRST_SHIFT) * tuning.SHIFT_GROWTH
         in_reach = system.mismatch < np.inf and system.level < self._temper.most_level * system.model.dear
-        going = in_reach and self._count < MOST_CYCLES and self._stalled <= STALLED_CYCLES
+        going = in_reach and not self.has_run_out and self._stalled <= STALLED_CYCLES
         return Progress.GOING if going else Progress.LOST
 
     def _is_stationary(self) -> bool:

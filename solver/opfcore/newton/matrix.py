@@ -19,6 +19,8 @@ from opfcore.newton.simd import add_product, add_to, load, quad, store
 ANCHOR_WEIGHT = 100.0
 # A held voltage drops out of the equations. Its unit's reactive output keeps the block regular.
 HELD_WEIGHT = 1e30
+# A device that moves with its bus's voltage changes no flow. It needs little of its branch's shift.
+DEVICE_SHIFT = 0.01
 LEAST_DEVICE_PIVOT = 3e-5  # a device's own curvature can vanish, and it is eliminated before its buses
 
 
@@ -95,8 +97,10 @@ def assemble(
             add_to(blocks, 4 * grid.diagonal[k] + 1, quad(0, -2 * x[at] * price[k, 1], 0, -2 * x[at] * x[k]))
             store(coupling, 2 * device, quad(0, -2 * x[k] * price[k, 1], 0, -(x[k] ** 2)))
         else:
-            own, cross = _couple(grid, point, terms, pull, factors, device, k, gear.kind[device] == TAP)
-            pivot += own + shift * _branch_level(grid, price, k)
+            own, cross = _couple(
+                grid, point, terms, pull, factors, device, k, gear.kind[device] == TAP, shift
+            )
+            pivot += own + DEVICE_SHIFT * shift * _branch_level(grid, price, k)
             if partner >= 0:
                 link[device] = cross * give[first_device + partner]
                 pivot -= cross * link[device]
@@ -158,13 +162,21 @@ def _expand_branch(
 
 @inlined
 def _couple(
-    grid: Grid, point: Point, terms: Terms, pull: Pull, factors: Factors, device: int, k: int, is_tap: bool
+    grid: Grid,
+    point: Point,
+    terms: Terms,
+    pull: Pull,
+    factors: Factors,
+    device: int,
+    k: int,
+    is_tap: bool,
+    shift: float,
 ) -> tuple[float, float]:
     """Store a tap's or a shifter's column. Returns its own curvature, and that between the two."""
     (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(
         grid, point, terms, pull, factors.flow_slope, k
     )
-    ratio = grid.setting[k, 0]
+    h, ratio = _convexified(grid, point.price, k, h, shift), grid.setting[k, 0]
     lever = -point.x[grid.ends[k, 0]] * ratio
     du = lever * ratio  # by the tap
     if is_tap:

@@ -8,6 +8,7 @@ import numpy as np
 from opfcore.method import Budget, Solution
 from opfcore.newton import tuning
 from opfcore.newton.cold import MOST_CYCLES, ColdCycles, Temper
+from opfcore.newton.last_resorts import cannot_balance
 from opfcore.newton.model import Model, Order
 from opfcore.newton.money import Money
 from opfcore.newton.nearest_flow import nearest_flow
@@ -27,11 +28,10 @@ STARTS = (
 )
 BOLD, HEAVY, SHEDDING = 0, 1, 3  # where each kind begins
 LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
-MOST_LOSSES = 0.1  # of the load: a surplus beyond this cannot be burnt in the lines
 
 
 class Newton:
-    default_max_cycles = 4 * MOST_CYCLES
+    default_max_cycles = len(STARTS) * MOST_CYCLES
 
     def __init__(self, problem: Problem) -> None:
         self._order = Order.of(problem)
@@ -41,6 +41,7 @@ class Newton:
         self._starts_left: list[Temper] | None = None
         self._first_start = 0  # which of `STARTS` suits the last optimum
         self._optimum: Solution | None = None  # of `_problem`
+        self._best_effort: Solution | None = None  # where an attempt at it ran out of cycles
         self._gap = tuning.FIRST_GAP
         self._has_shed = False  # since the last cold start
 
@@ -51,13 +52,16 @@ class Newton:
             return self._optimum
         while cycles := self._cycles or self._start_cold(problem, budget):
             if not budget.take_cycle():
-                flow = nearest_flow(cycles.system, budget)
+                is_close = isinstance(cycles, WarmCycles) or cycles.is_close
+                flow = (None if is_close else self._best_effort) or nearest_flow(cycles.system, budget)
                 # Being late is better than having no setpoints at all.
                 if flow or not budget.go_into_overtime():
                     return flow
                 continue
             progress = cycles.cycle(budget)
             if progress is Progress.LOST:
+                if isinstance(cycles, ColdCycles) and cycles.has_run_out:
+                    self._best_effort = self._best_effort or nearest_flow(cycles.system, budget)
                 self._cycles = None
             elif progress is Progress.DONE:
                 system, self._gap = cycles.system, tuning.TRACKING_GAP
@@ -66,12 +70,12 @@ class Newton:
                 self._has_shed |= sheds
                 self._first_start = SHEDDING if sheds else HEAVY if strained else BOLD
                 return self._optimum
-        return None
+        return self._best_effort
 
     def _take(self, problem: Problem) -> None:
         """Carry the point over to a new problem, unless the change is too large for that."""
         last, cycles, optimum = self._problem, self._cycles, self._optimum
-        self._problem, self._optimum = problem, None
+        self._problem, self._optimum, self._best_effort = problem, None, None
         self._starts_left = None
         if last is None or cycles is None:
             return
@@ -92,7 +96,7 @@ class Newton:
 
     def _start_cold(self, problem: Problem, budget: Budget) -> ColdCycles | None:
         if self._starts_left is None:
-            first = SHEDDING if _cannot_balance(problem) else self._first_start
+            first = SHEDDING if cannot_balance(problem) else self._first_start
             self._starts_left = [*STARTS[first:], *STARTS[:first]]
         if not self._starts_left:
             return None
@@ -109,20 +113,3 @@ def _is_far(last: Problem, problem: Problem) -> bool:
         return True
     old, change = last.demand.view(float), (problem.demand - last.demand).view(float)
     return bool(np.einsum("i,i", change, change) > LARGE_CHANGE**2 * np.einsum("i,i", old, old))
-
-
-def _cannot_balance(problem: Problem) -> bool:
-    """Whether some island's units plainly make too little power, or too much."""
-    topology, controls, circuit = problem.topology, problem.controls, problem.circuit
-    count = len(topology.reference) + 1
-    at_bus = topology.island + 1
-    demand, size, conductance = (
-        np.bincount(at_bus, column, count)
-        for column in (problem.demand.real, abs(problem.demand), circuit.y_bus.real)
-    )
-    least, most = (
-        np.bincount(at_bus[topology.gen_bus], bound, count) for bound in (controls.p_min, controls.p_max)
-    )
-    can_gain = (circuit.series.real < 0).any() or (circuit.y_bus.real < 0).any()  # as in a reduced equivalent
-    too_little = (most < demand).any() and not can_gain
-    return bool(too_little or (least > demand + conductance + MOST_LOSSES * size).any())

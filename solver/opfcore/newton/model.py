@@ -9,11 +9,12 @@ from opfcore.arrays import Floats, Indices, Ints
 from opfcore.devices import DeviceKind
 from opfcore.method import LimitPrices, Solution
 from opfcore.newton import tuning
+from opfcore.newton.last_resorts import last_resorts
 from opfcore.newton.layout import Grid, Point, Sources, Switchgear
 from opfcore.newton.limits import Ranges
 from opfcore.newton.money import Money
 from opfcore.newton.ordering import Pattern, order_buses
-from opfcore.newton.sources import SourceTable, last_resorts, reactive_sources, real_sources
+from opfcore.newton.sources import SourceTable, reactive_sources, real_sources
 from opfcore.problem import Problem
 
 NOTHING_SHED = 1e-7  # per unit: the barrier leaves less than this in a source that the optimum does not use

@@ -10,14 +10,7 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.costs import CostTable
-from opfcore.newton import tuning
 from opfcore.problem import Problem
-
-# Shedding is priced by the MW, but a purely reactive load must cost something too.
-LEAST_REAL_SHARE = 0.1
-UNMET_LOSSES_PRICE = 10.0  # times that of shedding, so that all load goes first
-# Where the units' least output is above the load, spilling must be cheaper than burning it in the lines.
-FLOODED_SPILL_PRICE = 1e-3
 
 
 class SourceTable(NamedTuple):
@@ -57,38 +50,8 @@ def reactive_sources(problem: Problem) -> SourceTable:
     return table
 
 
-def last_resorts(problem: Problem, dear: float) -> SourceTable:
-    """What balances a network that has no power flow otherwise, priced relative to a `dear` unit.
-
-    Three sources at every bus: its demand shed at constant power factor; its units' least output
-    spilled; and at each island's reference, the losses that are left when no unit can make any power.
-    """
-    demand, topology, count = problem.demand, problem.topology, len(problem.demand)
-    size = np.abs(demand)
-    unit = demand / np.where(size > 0, size, 1.0)
-    least = np.bincount(topology.gen_bus, problem.controls.p_min.clip(0, None), minlength=count)
-    unmet = np.zeros(count)
-    unmet[topology.reference] = np.inf
-    share, cost = np.zeros((3, count, 2)), np.zeros((3, count, _powers(problem)))
-    share[0, :, 0], share[0, :, 1], share[1, :, 0], share[2, :, 0] = unit.real, unit.imag, -1.0, 1.0
-    cost[0, :, 1] = tuning.SHED_PRICE * np.maximum(np.abs(unit.real), LEAST_REAL_SHARE)
-    cost[1, :, 1] = np.where(_flooded(problem), FLOODED_SPILL_PRICE, tuning.SHED_PRICE)
-    cost[2, :, 1] = tuning.SHED_PRICE * UNMET_LOSSES_PRICE
-    bus, zero, never = np.tile(np.arange(count), 3), np.zeros(3 * count), np.zeros(3 * count, dtype=bool)
-    high = np.concatenate([size, least, unmet])
-    return SourceTable(
-        bus, bus, share.reshape(-1, 2), dear * cost.reshape(3 * count, -1), zero, zero, high, never, never
-    )
-
-
-def _flooded(problem: Problem) -> Bools:
-    """Of each bus: its island's units cannot go as low as its demand."""
-    island, count = problem.topology.island + 1, len(problem.topology.reference) + 1
-    least = np.bincount(island[problem.topology.gen_bus], problem.controls.p_min, count)
-    return (least > np.bincount(island, problem.demand.real, count))[island]
-
-
-def _powers(problem: Problem) -> int:
+def cost_terms(problem: Problem) -> int:
+    """How many coefficients each source's cost has."""
     return max(
         problem.objective.p_curves.coefficients.shape[1], problem.objective.q_curves.coefficients.shape[1]
     )
@@ -98,7 +61,7 @@ def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, so
     """Each unit's first source, then one for each kink."""
     units, kinks = len(low), curves.kink_unit
     owner = np.concatenate([np.arange(units), kinks])
-    cost = np.zeros((len(owner), _powers(problem)))
+    cost = np.zeros((len(owner), cost_terms(problem)))
     cost[:units, : curves.coefficients.shape[1]] = curves.coefficients
     begin = np.concatenate([np.full(units, -np.inf), curves.kink_at])
     end = np.full(len(owner), np.inf)

@@ -13,7 +13,7 @@ MOST_CYCLES = 14  # a cold start takes about 20
 GAP = 2e-5  # of the objective: what the barrier costs, as each limit that binds costs mu
 NEARLY_BINDING, LEAST_BINDING = 1e-3, 20  # per unit, and a count: how those limits are counted
 DAMPING = 1e-3  # curvature added to each source, so that units of equal cost do not swap their loads
-SOARED = 10.0  # a mean price from which each limit is scaled by the prices around it
+SOARED = 10.0  # a price above this comes from a limit that is strained, and is no guide elsewhere
 EASE_PER_PRICE = 10.0  # where prices have soared, it is the penalty that counts and not the cost
 RESCALE = 2.0  # when prices, cost or penalties have changed by this factor, mu and the tolerances follow
 DIVERGED = 1e3  # per unit of mismatch
@@ -98,7 +98,7 @@ class WarmCycles:
         price[:], ease[:] = system.level, 1.0
         if system.penalty > GAP * system.stake() or system.level > SOARED:
             local = np.abs(system.point.price).sum(axis=1)[system.model.bus_of_quantities()]
-            ease[:] = (EASE_PER_PRICE * local).clip(1, 1 + system.penalty / system.stake())
+            ease[:] = (EASE_PER_PRICE * (local - SOARED)).clip(1, 1 + system.penalty / system.stake())
             price[:] = local.clip(1, system.level)
 
     def _scales(self) -> tuple[float, float, float]:
