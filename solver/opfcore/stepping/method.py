@@ -70,6 +70,7 @@ class Stepping:
             yield best.solution and replace(best.solution, converged=False)
 
         if wish:
+            positions.take_wish(devices, wanted)
             best = yield from self._improve(problem, best, self._judge(problem, wanted, wish))
         positions.settled = True
         while True:

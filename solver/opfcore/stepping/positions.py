@@ -10,6 +10,7 @@ from opfcore.devices import Devices
 
 HYSTERESIS = 0.75  # steps from its position that a device must want to be, before it follows
 DWELL = 20  # changes of the problem during which a move counts as recent
+NEW_WISH = 0.25  # steps: when a device wants to be this much elsewhere, earlier trials say nothing
 FORGETTING = 0.9  # what is left of a lesson after each change of the problem
 
 
@@ -24,11 +25,17 @@ class Positions:
         self.settled = False  # `now` has been that of a finished answer
         self._heading = np.zeros(len(devices))  # of each device's last move
         self._age = np.zeros(len(devices))  # problems since then
+        self._wanted = self.now  # when the lessons below were begun
         self._shortfalls: dict[bytes, float] = {}  # by how much a trial from here fell short of its promise
 
     def grow_older(self) -> None:
         self._age += 1
         self._shortfalls = {key: FORGETTING * value for key, value in self._shortfalls.items()}
+
+    def take_wish(self, devices: Devices, wanted: Floats) -> None:
+        if (np.abs(wanted - self._wanted) > NEW_WISH * devices.step)[devices.step > 0].any():
+            self._wanted = wanted
+            self._shortfalls.clear()
 
     def move_to(self, positions: Floats) -> None:
         moved = positions != self.now
@@ -39,7 +46,7 @@ class Positions:
         self.now = positions
 
     def learn(self, move: Move, gain: float) -> None:
-        self._shortfalls[move.positions.tobytes()] = move.promise - gain
+        self._shortfalls[move.positions.tobytes()] = move.promise - max(gain, -abs(move.promise))
 
     def following(self, devices: Devices, wanted: Floats) -> Floats:
         """The positions after moving on each device that is far from where it wants to be."""
@@ -47,8 +54,9 @@ class Positions:
         return np.where(far & (devices.step > 0) & ~self.reverses(wanted), devices.nearest(wanted), self.now)
 
     def neighbours(self, devices: Devices, wanted: Floats, pressure: Floats) -> Iterator[Floats]:
-        """The rounded wish, then single steps in the order of their promise."""
-        yield np.where(devices.step > 0, devices.nearest(wanted), self.now)
+        """The wish rounded, then rounded towards here, then single steps in the order of their promise."""
+        for short in (0.0, 0.5 * devices.step * np.sign(wanted - self.now)):
+            yield np.where(devices.step > 0, devices.nearest(wanted - short), self.now)
         stepped = devices.nearest(self.now + np.sign(pressure) * devices.step)
         promise = pressure * (stepped - self.now)
         for device in np.argsort(-promise)[: np.count_nonzero(promise > 0)]:

@@ -1,0 +1,90 @@
+"""The limits' kernels against the equations that they stand for, on random rows."""
+
+import numpy as np
+import pytest
+
+from opfcore.newton import barrier, smoothing
+from opfcore.newton.curves import Curves, Levels
+from opfcore.newton.layout import Pull
+from opfcore.newton.limits import NO_CAP, Rows
+
+ROWS, QUANTITIES, MU = 61, 20, 0.01
+
+
+@pytest.fixture(params=range(5))
+def random(request):
+    return np.random.default_rng(request.param)
+
+
+@pytest.fixture
+def rows(random):
+    """Bounds, limits with a cap, and limits with a fixed penalty."""
+    kind = random.integers(0, 3, ROWS)
+    return Rows(
+        quantity=random.integers(0, QUANTITIES, ROWS).astype(np.uint32),
+        sign=random.choice([-1.0, 1.0], ROWS),
+        bound=random.uniform(0.5, 1, ROWS),
+        cap=np.where(kind == 1, 50.0, NO_CAP),
+        compliance=np.where(kind == 2, 0.1, 0.0),
+        gain=np.zeros(ROWS),
+    )
+
+
+def value(rows, x):
+    return rows.sign * x[rows.quantity] - rows.bound
+
+
+def summed(rows, column):
+    return np.bincount(rows.quantity, column, QUANTITIES)
+
+
+def test_a_cold_start_is_on_the_central_path(rows, random):
+    state = barrier.interior_start(rows, random.uniform(-0.4, 0.4, QUANTITIES), MU, 1.0)
+    assert state.t * state.z == pytest.approx(MU)
+    assert state.e * state.r == pytest.approx(MU * (rows.cap < NO_CAP))
+    assert state.z + state.r == pytest.approx(rows.cap)
+
+
+def test_the_corrector_solves_the_linearized_conditions_and_stops_at_the_boundary(rows, random):
+    x, first, dx = random.uniform(-0.4, 0.4, (3, QUANTITIES)) * [[1], [3], [3]]
+    state, pull = barrier.interior_start(rows, x, 1.0, 1.0), Pull(*np.ones((3, QUANTITIES)))
+    t, z, e, r, dt, dz, de = state.t, state.z, state.e, state.r, state.dt, state.dz, state.de
+    assert barrier.weigh(rows, state, x, pull)[0] == pytest.approx(t @ z + e @ r)
+    assert pull.multiplier == pytest.approx(summed(rows, rows.sign * z))
+    barrier.complete_step(rows, state, first, 0.0, 0.0)
+    slack_aim, excess_aim = MU - dt * dz, MU + de * dz
+    barrier.aim(rows, state, pull.force, MU, 1.0)
+    primal, dual = barrier.complete_step(rows, state, dx, MU, 1.0)
+
+    capped = rows.cap < NO_CAP
+    assert value(rows, x + dx) + t + dt - e - de - rows.compliance * (z + dz) == pytest.approx(0, abs=1e-9)
+    assert t * z + t * dz + z * dt == pytest.approx(slack_aim)
+    assert (e * r - e * dz + r * de)[capped] == pytest.approx(excess_aim[capped])
+    assert pull.force + pull.weight * dx == pytest.approx(summed(rows, rows.sign * dz))
+
+    predicted = barrier.products_after(state, primal, dual)
+    barrier.advance(state, primal, dual)
+    assert min(t.min(), e[capped].min()) == pytest.approx(0, abs=1e-12)
+    assert min(z.min(), r.min()) == pytest.approx(0, abs=1e-12)
+    assert predicted == pytest.approx(t @ z + e @ r)
+
+
+def test_a_warm_cycle_puts_each_row_on_its_curve_along_sigma(rows, random):
+    x, before, sigma = (
+        random.uniform(-2, 2, QUANTITIES),
+        random.uniform(-20, 80, ROWS),
+        random.uniform(1, 5, ROWS),
+    )
+    far = np.full(ROWS, np.inf)
+    curves = Curves(before.copy(), sigma, far, np.ones(ROWS), *np.zeros((3, ROWS)), np.zeros(ROWS, np.uint32))
+    pull, mu = Pull(*np.ones((3, QUANTITIES))), 1e-6
+    assert smoothing.settle(rows, curves, x, pull, mu, Levels(*np.ones((2, QUANTITIES))))[0] == ROWS
+
+    z = curves.z
+    assert ((z > 0) & (z < rows.cap)).all()
+    on_curve = -mu / z + mu / (rows.cap - z) + rows.compliance * z
+    slope = mu / z**2 + mu / (rows.cap - z) ** 2 + rows.compliance
+    assert value(rows, x) - curves.gap == pytest.approx(on_curve, rel=1e-5, abs=1e-6)
+    assert z == pytest.approx(before + sigma * curves.gap)
+    assert 1 / curves.tangent == pytest.approx(slope, rel=1e-4, abs=1e-8)
+    assert pull.multiplier == pytest.approx(summed(rows, rows.sign * z))
