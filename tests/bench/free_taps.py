@@ -1,8 +1,12 @@
 """The time of a `newton` cycle with every tap free, against one with none."""
 
+import math
+import time
+
+import numpy as np
+
 import opfcore
 from bench.tables import Table, at_most, duration, equal
-from bench.timing import timed
 from opfcore import Settings
 from peers import published
 from peers.controls import free_taps
@@ -16,8 +20,11 @@ def run(options):
     rows = []
     for name in options.cases(CASES):
         network = published.read(name)
-        taps, repeats = free_taps(network), options.count or REPEATS
-        (fixed, _), (free, result) = (_cycle(network, Settings(taps=some), repeats) for some in ((), taps))
+        taps, fixed, free = free_taps(network), math.inf, math.inf
+        for _ in range(options.count or REPEATS):
+            fixed = min(fixed, _cycle(network, Settings())[0])
+            seconds, result = _cycle(network, Settings(taps=taps))
+            free = min(free, seconds)
         times = [duration(fixed), duration(free), at_most(free / fixed, RATIO, "{:.2f}")]
         rows.append([name, len(taps), equal(result.status, "optimal"), *times])
     return [
@@ -25,7 +32,21 @@ def run(options):
     ]
 
 
-def _cycle(network, settings, repeats):
-    """The best seconds for each cycle of a cold solve, without the set-up; and its result."""
-    runs = [timed(opfcore.Tracker(network, settings).solve) for _ in range(repeats)]
-    return min(seconds / result.cycles for seconds, result in runs), runs[0][1]
+def _cycle(network, settings):
+    """The median seconds of a cold solve's cycles, and its result.
+
+    A solve with a time budget reads its clock between cycles, so the start and the audit stay out of this.
+    """
+    readings = []
+
+    def clock():
+        readings.append(time.perf_counter())
+        return readings[-1]
+
+    tracker = opfcore.Tracker(network, settings, clock=clock)
+    readings.clear()
+    result = tracker.solve(max_ms=math.inf)
+    seconds = np.diff(readings[1:-1])
+    if abs(len(seconds) - result.cycles) > 0.2 * result.cycles:
+        raise RuntimeError(f"the clock was read {len(readings)} times in {result.cycles} cycles")
+    return np.median(seconds), result

@@ -1,6 +1,7 @@
 """The tracker's tick, without the bus, against one warm power flow by lightsim2grid."""
 
 from dataclasses import replace
+from importlib.metadata import version
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def run(options):
         ratio = at_most(np.median(ours) / theirs, RATIO, "{:.2f}")
         rows.append([name, duration(np.median(ours)), duration(theirs), f"{iterations:g}", ratio])
     header = ["Case", "Tracker's tick", "lightsim2grid's flow", "Its iterations", "Times as long"]
-    return [Table("lightsim", header, rows)]
+    return [Table("lightsim", header, rows, f"With lightsim2grid {version('lightsim2grid')}.")]
 
 
 def _warm_flows(network, first, steps, results):

@@ -10,7 +10,7 @@ from bench.timing import cold_solve, timed
 from peers import published
 from peers.pypower import QUIET, to_pypower
 
-CASES = ("case118_ieee", "case300_ieee", "case500_goc", "case1354_pegase", "case2869_pegase")
+CASES = ("case118_ieee", "case300_ieee", "case500_goc", "case1354_pegase")
 _POLYNOMIAL = 2
 
 

@@ -15,6 +15,7 @@ from peers.pypower import judge_result
 
 SPREAD = [name for name, case in published.pglib_cases().items() if case.buses <= 600]
 SPREAD += ["case1354_pegase", "case1888_rte__sad", "case2000_goc__api", "case2869_pegase"]
+SPREAD += ["case5658_epigrids"]  # twenty units with no reactive range share one bus
 
 
 def track(network, steps, peer):
