@@ -129,12 +129,17 @@ class Problem:
             return replace(self._build(network, settings, Topology.of(network), *parts), p_last=self.p_last)
         controls, limits = self.controls, self.limits
         if network.gens is not old.gens:
-            controls = _controls(network, settings, topology, objective.name)
+            controls = _unless_same(_controls(network, settings, topology, objective.name), controls)
         if network.branches is not old.branches:
             limits = _limits(network, settings, topology, controls)
         return replace(
             self, network=network, demand=demand(network, topology), controls=controls, limits=limits
         )
+
+
+def _unless_same(new: Controls, old: Controls) -> Controls:
+    """A measured output, for one, moves no bound unless the unit is held to its schedule."""
+    return old if np.array_equal(new.p_min, old.p_min) and np.array_equal(new.p_max, old.p_max) else new
 
 
 def _controls(network: Network, settings: Settings, topology: Topology, objective: str) -> Controls:

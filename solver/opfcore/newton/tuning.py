@@ -6,7 +6,7 @@ ordinary power. Those of one kind of cycle stand at the top of `cold.py` and `wa
 
 # When a solve ends
 MISMATCH = 5e-7  # per unit: half of what the audit allows
-FIRST_GAP = 1e-6  # of the objective: a first solve is also asked for its prices
+FIRST_GAP = 2e-7  # of the objective: a first solve is also asked for its prices
 TRACKING_GAP = 3e-5  # of the objective: a third of the error that is promised
 LEAST_STAKE = 1e-4  # the objective's size, where it is smaller: a relative gap on zero never closes
 
@@ -17,7 +17,7 @@ SHED_PRICE = 1e7  # load is the last to give way, with a unit's least output tha
 
 # Ranges, in per unit
 HELD_RANGE = 1e-8  # a control with less room than this does not move
-LEAST_SOFT_RANGE = 2e-5  # a barrier needs an interior; this is well within the limits' tolerance
+LEAST_SOFT_RANGE = 1e-6  # a barrier needs an interior; a hundred of these on a bus are within tolerance
 
 # Weights in the matrix. The factorization does not pivot between buses, so they are kept in bounds.
 STIFFNESS = 3e7  # the most that a limit weighs

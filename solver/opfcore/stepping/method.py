@@ -18,8 +18,8 @@ from opfcore.stepping.positions import Move, Positions
 
 # Shares of the objective.
 LEAST_GAIN = 5e-5  # that a move must save: more than the error of tracking
-WORTH_SEARCHING = 3e-4  # lost to the steps, before positions other than the nearest are tried
-REVERSAL_GAIN = 1e-3  # that a move must save if it undoes a recent one
+WORTH_SEARCHING = 5e-4  # lost to the steps, before positions other than the nearest are tried
+REVERSAL_GAIN = 5e-3  # that undoing a recent move must save, divided by the ticks since then
 PENALTY_NOISE = 2e-4  # of the penalties: a smaller change in them is an error of tracking
 
 FIRST_TRIALS, LATER_TRIALS = 12, 4  # solves spent on other positions, for each problem
@@ -118,7 +118,7 @@ class Stepping:
         """The least that a move must gain."""
         step, distance = problem.devices.step, np.abs(move.positions - self._positions.now)
         steps = float(np.sum(distance[step > 0] / step[step > 0])) if self._positions.settled else 0.0
-        share = REVERSAL_GAIN if self._positions.reverses(move.positions).any() else LEAST_GAIN
+        share = max(REVERSAL_GAIN / self._positions.age_of_undone(move.positions), LEAST_GAIN)
         return share * abs(ideal.objective) + problem.settings.move_cost.per_step * steps
 
     def _solve_free(self, problem: Problem) -> Solution | None:

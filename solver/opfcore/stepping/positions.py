@@ -51,7 +51,7 @@ class Positions:
     def following(self, devices: Devices, wanted: Floats) -> Floats:
         """The positions after moving on each device that is far from where it wants to be."""
         far = np.abs(wanted - self.now) > (HYSTERESIS if self.settled else 0.5) * devices.step
-        return np.where(far & (devices.step > 0) & ~self.reverses(wanted), devices.nearest(wanted), self.now)
+        return np.where(far & (devices.step > 0) & ~self._reverses(wanted), devices.nearest(wanted), self.now)
 
     def neighbours(self, devices: Devices, wanted: Floats, pressure: Floats) -> Iterator[Floats]:
         """The wish rounded, then rounded towards here, then single steps in the order of their promise."""
@@ -68,6 +68,10 @@ class Positions:
         """What the move may still be expected to gain."""
         return move.promise - self._shortfalls.get(move.positions.tobytes(), 0.0)
 
-    def reverses(self, towards: Floats) -> Bools:
+    def age_of_undone(self, positions: Floats) -> float:
+        """Of the newest recent move that these positions would undo; infinite if there is none."""
+        return max(float(self._age[self._reverses(positions)].min(initial=np.inf)), 1.0)
+
+    def _reverses(self, towards: Floats) -> Bools:
         """Of each device: going that way would undo a recent move."""
         return (self._heading * (towards - self.now) < 0) & (self._age <= DWELL)

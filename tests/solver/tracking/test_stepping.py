@@ -36,8 +36,9 @@ def test_coarse_steps_follow_the_load_to_the_best_of_all_positions(ring):
     peers = [Ipopt(ring, controls(shift, shift, bank, bank)) for shift, bank in product(SHIFTS, BANKS)]
     tracker = Tracker(ring, controls(-6, 6, 0, 30, steps=(len(SHIFTS), len(BANKS))))
     for step in steps:
-        tracker.update(**variants.loads(step))
-        result = tracker.solve()
+        for wobble in np.linspace(1.0001, 1, 6):  # a move that saves 0.1% may wait five ticks
+            tracker.update(**variants.loads(variants.scaled(step, wobble)))
+            result = tracker.solve()
         least = min(optimum.cost for optimum in (peer.solve(step) for peer in peers) if optimum.solved)
         assert result.status == "optimal"
         assert np.isclose(result.branches.shift_deg[0], SHIFTS).any()
