@@ -12,7 +12,7 @@ from opfcore.newton.start import place_start
 from opfcore.newton.system import Progress, System
 
 MOST_CYCLES = 200
-START_GAP = 30.0  # times the objective: a larger sum of products drives the point far from the optimum
+START_GAP = 100.0  # times the objective: a larger sum of products drives the point far from the optimum
 START_SLACK = 1.0  # per unit: a soft limit starts as if this far away, so that the first steps are long
 LEAST_CURVATURE = 1e-8  # of a source: keeps the pivot of one with a straight cost and no bounds off zero
 EXCESS = 3e-5  # per unit: the most by which a limit that holds is passed at the end
@@ -53,7 +53,7 @@ class ColdCycles:
         mu = mu if temper.start_mu > 1 else min(mu, START_GAP * system.stake() / self._pairs)
         system.point.price[:] *= max(mu, 1)
         self.state = barrier.interior_start(rows, system.point.x, mu, START_SLACK)
-        self._count = self._stalled = self._flat = self._shifted = 0
+        self.count = self.saddles = self._stalled = self._flat = self._shifted = 0
         self._patience = PATIENCE
         self._measure()
 
@@ -64,7 +64,7 @@ class ColdCycles:
     @property
     def has_run_out(self) -> bool:
         """The attempt ended for its length, and not because it diverged."""
-        return self._count >= MOST_CYCLES
+        return self.count >= MOST_CYCLES
 
     def begin(self, model: Model) -> bool:
         """Go on with a changed problem, if it has the same limits."""
@@ -76,8 +76,10 @@ class ColdCycles:
 
     def cycle(self, budget: Budget) -> Progress:
         system, state, temper, rows = self.system, self.state, self._temper, self.system.model.rows
+        before = budget.factorizations
         if not system.factorize(budget, LEAST_CURVATURE):
             return Progress.LOST
+        self.saddles += budget.factorizations > before + 1
         self._break_symmetry()
         reach = system.solve()
         primal, dual = barrier.complete_step(rows, state, system.step.x, 0.0, 0.0)
@@ -101,7 +103,7 @@ class ColdCycles:
         self._shifted = self._shifted + 1 if system.shift > NONCONVEX else 0
         if self._shifted % NUDGE_CYCLES == 2 and devices.stop > devices.start:
             give = np.abs(system.factors.give[devices])
-            scatter = np.sin(np.arange(len(give)) ** 2 + self._count)
+            scatter = np.sin(np.arange(len(give)) ** 2 + self.count)
             system.terms.residual[devices] += NUDGE * scatter / np.where(give > 0, give, np.inf)
 
     def _next_mu(self, predicted: float) -> float:
@@ -126,7 +128,7 @@ class ColdCycles:
 
     def _progress(self, length: float) -> Progress:
         system = self.system
-        self._count += 1
+        self.count += 1
         self._stalled = self._stalled + 1 if length < STALLED_STEP else 0
         if length < SHORT_STEP:
             system.shift /= tuning.SHIFT_DECAY

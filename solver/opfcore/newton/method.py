@@ -12,6 +12,7 @@ from opfcore.newton.last_resorts import cannot_balance
 from opfcore.newton.model import Model, Order
 from opfcore.newton.money import Money
 from opfcore.newton.nearest_flow import nearest_flow
+from opfcore.newton.readout import read_out
 from opfcore.newton.system import Progress, System
 from opfcore.newton.warm import WarmCycles
 from opfcore.problem import Problem
@@ -27,6 +28,7 @@ STARTS = (
     Temper(start_mu=1e5, to_boundary=0.95, least_fall=0.2, most_level=1e10, shedding=True),
 )
 BOLD, HEAVY, SHEDDING = 0, 1, 3  # where each kind begins
+MANY_SADDLES = 4  # cycles of a first solve that had to factor again
 LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
 
 
@@ -64,13 +66,26 @@ class Newton:
                     self._best_effort = self._best_effort or nearest_flow(cycles.system, budget)
                 self._cycles = None
             elif progress is Progress.DONE:
+                if isinstance(cycles, ColdCycles) and self._gap == tuning.FIRST_GAP:
+                    cycles = self._cycles = self._better_of_two(problem, cycles, budget)
                 system, self._gap = cycles.system, tuning.TRACKING_GAP
-                self._optimum = system.model.solution(system.point, system.multipliers(), converged=True)
+                self._optimum = read_out(system.model, system.point, system.multipliers(), converged=True)
                 sheds, strained = self._optimum.unserved is not None, system.penalty > system.stake()
                 self._has_shed |= sheds
                 self._first_start = SHEDDING if sheds else HEAVY if strained else BOLD
                 return self._optimum
         return self._best_effort
+
+    def _better_of_two(self, problem: Problem, first: ColdCycles, budget: Budget) -> ColdCycles:
+        """A path past many saddles may have ended in any of several optima, so take another too."""
+        if first.saddles < MANY_SADDLES or first.system.penalty > first.system.stake():
+            return first
+        system = System(Model(problem, self._order, self._money, first.system.model.shedding, like=None))
+        second, progress = ColdCycles(system, budget, STARTS[HEAVY], self._gap), Progress.GOING
+        while progress is Progress.GOING and second.count < 2 * first.count and budget.take_cycle():
+            progress = second.cycle(budget)
+        merits = [each.system.objective + each.system.penalty for each in (first, second)]
+        return second if progress is Progress.DONE and merits[1] < merits[0] else first
 
     def _take(self, problem: Problem) -> None:
         """Carry the point over to a new problem, unless the change is too large for that."""

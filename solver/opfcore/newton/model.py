@@ -1,23 +1,19 @@
-"""A problem in the form that the kernels take, and a point of theirs as a solution again."""
+"""A problem in the form that the kernels take."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from opfcore.arrays import Floats, Indices, Ints
 from opfcore.devices import DeviceKind
-from opfcore.method import LimitPrices, Solution
 from opfcore.newton import tuning
 from opfcore.newton.last_resorts import last_resorts
-from opfcore.newton.layout import Grid, Point, Sources, Switchgear
+from opfcore.newton.layout import Grid, Sources, Switchgear
 from opfcore.newton.limits import Ranges
 from opfcore.newton.money import Money
 from opfcore.newton.ordering import Pattern, order_buses
 from opfcore.newton.sources import SourceTable, reactive_sources, real_sources
 from opfcore.problem import Problem
-
-NOTHING_SHED = 1e-7  # per unit: the barrier leaves less than this in a source that the optimum does not use
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +64,7 @@ class Model:
         )
         self.powers = slice(buses, self.shed.stop)
         self.variables, self.quantities = self.angles.start, self.flows.stop
-        self.owner = np.concatenate(
-            [order.bus_row, table.owner]
-        )  # of each voltage and source, at its place in x
+        self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and source in x
 
         same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
         self.grid: Grid = like.grid if like and same_grid else _grid(problem, order)
@@ -120,12 +114,8 @@ class Model:
 
     def _ranges(self) -> Ranges:
         problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
-        controls, limits, devices, live = (
-            problem.controls,
-            problem.limits,
-            problem.devices,
-            problem.topology.live_bus,
-        )
+        controls, limits, devices = problem.controls, problem.limits, problem.devices
+        live = problem.topology.live_bus
         vm_min = np.where(live, np.maximum(controls.vm_min, limits.vm_min), 1.0)[buses]
         vm_max = np.where(live, np.minimum(controls.vm_max, limits.vm_max), 1.0)[buses]
         flow_max, no_floor = limits.rate[branches] / 2, np.full(2 * len(branches), -np.inf)
@@ -157,65 +147,12 @@ class Model:
             q += p * np.nan_to_num(controls.q_per_p)
         return p.astype(float, copy=False), q.astype(float, copy=False)
 
-    def solution(self, point: Point, multiplier: Floats, converged: bool) -> Solution:
-        topology, place, x = self.problem.topology, self.order.bus_place, point.x
-        vm, va, price = x.take(place), point.va.take(place), point.price.take(place, axis=0) * self.scale
-        datum = np.radians(self.problem.network.buses.va_deg[topology.reference]) - va[topology.reference]
-        if len(datum) == 1 and not len(self.grid.dead):
-            va += datum[0]
-        elif len(datum):
-            va += datum[topology.island]
-        if len(self.grid.dead):
-            vm, va, price = vm * topology.live_bus, va * topology.live_bus, price * topology.live_bus[:, None]
-        p, q = self.outputs(x)
-        return Solution(
-            converged=converged,
-            vm=vm,
-            va=va,
-            p=p,
-            q=q,
-            devices=x[self.devices].copy(),
-            price_p=price[:, 0],
-            price_q=price[:, 1],
-            limit_prices=partial(self._limit_prices, multiplier * self.scale),
-            unserved=self.unserved(x),
-            shed_price=tuning.SHED_PRICE * self.dear * self.scale,
-        )
-
     def shed_cost(self, x: Floats) -> float:
         if not self.shedding:
             return 0.0
         return float(
             np.einsum("i,i", self.sources.cost[self.shed.start - self.powers.start :, 1], x[self.shed])
         )
-
-    def unserved(self, x: Floats) -> np.ndarray | None:
-        if not self.shedding or x[self.shed].max() < NOTHING_SHED:
-            return None
-        amount = np.where(x[self.shed] < NOTHING_SHED, 0.0, x[self.shed])
-        share = self.table.share[self.shed.start - self.powers.start :]
-        return (amount * (share[:, 0] + 1j * share[:, 1])).reshape(3, -1).sum(axis=0)
-
-    def _limit_prices(self, multiplier: Floats) -> LimitPrices:
-        place, count = self.order.branch_place, len(self.problem.controls.p_min)
-        flows = multiplier[self.flows].reshape(2, -1)
-        return LimitPrices(
-            vm=multiplier[self.order.bus_place],
-            p=self._of_end_segments(multiplier, self.real, count),
-            q=self._of_end_segments(multiplier, self.reactive, count),
-            device=multiplier[self.devices],
-            rate=(flows[0] + flows[1])[place],
-            angle=multiplier[self.angles][place],
-        )
-
-    def _of_end_segments(self, multiplier: Floats, part: slice, count: int) -> Floats:
-        """A unit's bound binds when all its free segments press one way; the least pressed has its price."""
-        free = ~self.bounds.held[part]
-        owner, pressure = self.owner[part][free], multiplier[part][free]
-        least, most = np.full(count, np.inf), np.full(count, -np.inf)
-        np.minimum.at(least, owner, pressure)
-        np.maximum.at(most, owner, pressure)
-        return np.where(least > most, 0.0, np.where(least > 0, least, np.minimum(most, 0.0)))
 
 
 def _grid(problem: Problem, order: Order) -> Grid:

@@ -4,6 +4,7 @@ import numpy as np
 
 from opfcore.method import Budget, Solution
 from opfcore.newton import tuning
+from opfcore.newton.readout import read_out
 from opfcore.newton.system import System
 
 MAX_STEPS = 30
@@ -41,4 +42,4 @@ def nearest_flow(unfinished: System, budget: Budget) -> Solution | None:
     if not system.mismatch < tuning.MISMATCH:
         return None
     system.point.price[:] = unfinished.point.price
-    return model.solution(system.point, unfinished.multipliers(), converged=False)
+    return read_out(model, system.point, unfinished.multipliers(), converged=False)

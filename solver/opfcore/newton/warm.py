@@ -37,7 +37,7 @@ class WarmCycles:
         self.system = system
         self._curves = Curves.of(system.model, z.copy())
         self._levels = Levels(*np.ones((2, system.model.quantities)))
-        self._binding = LEAST_BINDING
+        self._binding, self._ticks = LEAST_BINDING, 0
         self._age: int | None = None  # of the factors, in ticks; None if they are of no use
 
     def begin(self, model: Model) -> bool:
@@ -48,14 +48,11 @@ class WarmCycles:
             by_slot[old.rows.slots()] = self._curves.z
             self._curves, self._age = Curves.of(model, by_slot[model.rows.slots()]), None
         system.adopt(model)
-        if self._age is None or self._age >= MOST_TICKS_KEPT:
+        if self._age is None or self._ticks % MOST_TICKS_KEPT == 0:
             values = model.rows.sign * system.point.x[model.rows.quantity] - model.rows.bound
-            self._binding, self._age = (
-                max(int(np.count_nonzero(values > -NEARLY_BINDING)), LEAST_BINDING),
-                None,
-            )
-        else:
-            self._age += 1
+            self._binding = max(int(np.count_nonzero(values > -NEARLY_BINDING)), LEAST_BINDING)
+        self._age = None if self._age is None or self._age >= MOST_TICKS_KEPT else self._age + 1
+        self._ticks += 1
         self._gauge()
         self._count, self._is_routine = 0, model is old
         self._measure()
