@@ -8,9 +8,10 @@ from opfcore.arrays import Complexes, Floats
 from opfcore.network import Network
 from opfcore.topology import Topology
 
-# Per unit. It stands in for any smaller impedance, so that a tie can be rated and opened like any
-# other branch. 1000 MW through it turn the angle by 1e-5 radians, and rounding stays far below the mismatch.
-TIE_REACTANCE = 1e-6
+# Per unit. A branch with no more impedance than this is a tie. It is given a reactance, so that it can
+# be rated and opened like any other: 1000 MW through it turn the angle by 1e-5 radians.
+TIE_IMPEDANCE, TIE_REACTANCE = 1e-7, 1e-6
+RATED_TIE_REACTANCE = 1e-5  # a rating's weight is multiplied by the admittance squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class Circuit:
     def of(cls, network: Network, topology: Topology) -> "Circuit":
         buses, branches, live = network.buses, network.branches, topology.live_branch
         impedance = branches.r_pu + 1j * branches.x_pu
-        impedance.imag[np.abs(impedance) < TIE_REACTANCE] = TIE_REACTANCE
+        tie = np.abs(impedance) <= TIE_IMPEDANCE
+        impedance.imag[tie] = np.where(branches.rate_mva[tie] < np.inf, RATED_TIE_REACTANCE, TIE_REACTANCE)
         shunt = (buses.g_shunt_mw + 1j * buses.b_shunt_mvar).astype(complex) / network.base_mva
         charging = 0.5j * branches.b_pu
         return cls(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from opfcore.checks import contradictions
-from opfcore.circuit import TIE_REACTANCE
+from opfcore.circuit import RATED_TIE_REACTANCE, TIE_IMPEDANCE
 from opfcore.formats.draft import MAX_NAMED, counted, some
 from opfcore.network import BusKind, Network
 from opfcore.topology import Topology
@@ -88,9 +88,9 @@ def _setpoints(network: Network, topology: Topology) -> Iterator[str]:
     if (split := highest > lowest + SETPOINT_ROUNDING_PU).any():
         which = counted("bus", buses.id[split])
         yield f"{which}: the units there differ in their voltage setpoint; a power flow takes the last one's"
-    if (tie := topology.live_branch & (np.hypot(branches.r_pu, branches.x_pu) < TIE_REACTANCE)).any():
+    if (tie := topology.live_branch & (np.hypot(branches.r_pu, branches.x_pu) <= TIE_IMPEDANCE)).any():
         which = counted("branch", np.flatnonzero(tie) + 1)
-        yield f"{which}: zero impedance, or nearly zero, is given a reactance of {TIE_REACTANCE:g} per unit"
+        yield f"{which}: zero impedance, or nearly, gets a reactance of at most {RATED_TIE_REACTANCE:g} pu"
 
 
 def _links(network: Network, topology: Topology) -> Iterator[str]:

@@ -134,7 +134,7 @@ class Model:
                 compliance[kind] = self.scale / (2 * factor) if factor else 0.0
         gain = np.ones(self.quantities)
         admittance = np.abs(problem.circuit.series[branches])
-        gain[self.flows] = np.tile(np.maximum(admittance, 1.0), 2)
+        gain[self.flows] = np.tile(admittance.clip(1.0, tuning.MOST_GAIN), 2)
         return Ranges(low, high, soft[0], soft[1], cap, compliance, gain)
 
     def outputs(self, x: Floats) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from opfcore.newton.layout import Factors, Point, Pull, Step, empty_terms
 from opfcore.newton.model import Model
 
 VOLTAGE_REACH = 0.01  # per unit or radians: as large a move as one per unit is for a power
+ROUNDING = 1e-15  # of a multiplier: no cycle can remove this
 DEVICE_REACH = 0.1  # likewise for a tap, a shifter or a shunt
 
 
@@ -149,7 +150,10 @@ class System:
         by_voltages = of_buses[:, 0].sum() + of_buses[free[: len(of_buses)], 1].sum()
         of_others = np.abs(self.terms.residual) * free
         by_sources, by_devices = of_others[self.model.powers].sum(), of_others[self.model.devices].sum()
-        return float(VOLTAGE_REACH * by_voltages + DEVICE_REACH * by_devices + by_sources)
+        rounding = ROUNDING * np.abs(self.pull.multiplier[self.model.powers]).sum()
+        return max(
+            float(VOLTAGE_REACH * by_voltages + DEVICE_REACH * by_devices + by_sources - rounding), 0.0
+        )
 
     def sources_regret(self, ease: Floats) -> float:
         """What the sources and devices would gain by moving, at the present prices."""

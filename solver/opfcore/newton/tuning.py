@@ -22,6 +22,7 @@ LEAST_SOFT_RANGE = 1e-6  # a barrier needs an interior; a hundred of these on a 
 # Weights in the matrix. The factorization does not pivot between buses, so they are kept in bounds.
 STIFFNESS = 3e7  # the most that a limit weighs
 STIFFNESS_PER_PRICE = 1e7  # more for each unit of a limit's multiplier, so that a dear limit still holds
+MOST_GAIN = 1e4  # a rating's weight is divided by its branch's admittance, up to this; or it would not hold
 
 # The curvature that is added, relative to the local price, until the step leads to a minimum
 FIRST_SHIFT = 1e-4
