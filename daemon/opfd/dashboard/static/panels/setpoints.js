@@ -33,7 +33,7 @@ function build() {
   function fill({ kind, unit, place, value, low, high, out }) {
     const { grid, state } = store;
     const share = high > low ? clamp((value - low) / (high - low) || 0, 0, 1) : 1;
-    const digits = unit === "pu" ? 3 : high - low < 20 && !Number.isInteger(high + low) ? 1 : 0;
+    const digits = unit === "pu" ? 3 : Math.max(-low, high) < 100 && !Number.isInteger(high + low) ? 1 : 0;
     const [isRunningUnit, q] = [!kind && !out, state.gens.q_mvar[place.row]];
     element.title = `${kind ? `${kind}: ` : ""}${grid.nameOf(place)}`;
     element.classList.toggle("out", out);
