@@ -12,6 +12,7 @@ from opfcore import InputError
 from opfd.builtin import DEMO_CASE
 from opfd.harness.profile import read_profile, reader
 from opfd.harness.scenario import ProfileFile
+from peers import published
 
 NETWORK = opfcore.read_case(DEMO_CASE)
 CLEAN = "time,area 1,area 2\n2024-01-31T23:30,0.5,0.75\n2024-02-01T00:00,0.625,0.8\n2024-02-01T00:30,1,0.9\n"
@@ -54,6 +55,15 @@ SAVED_AS = {
         f"{n},{line}" for n, line in zip(["", 0, 1, 2], CLEAN.splitlines(True), strict=True)
     ),
     "newest first": "".join(CLEAN.splitlines(True)[row] for row in (0, 3, 2, 1)),
+    "row numbers from one": "".join(
+        f"{n},{line}" for n, line in zip(["No.", 1, 2, 3], CLEAN.splitlines(True), strict=True)
+    ),
+    "weekdays": "day,time,1,2\nWed,23:30,0.5,0.75\nThu,00:00,0.625,0.8\nThu,00:30,1,0.9\n",
+    "start and end": "start,end,1,2\n23:30,0:00,0.5,0.75\n0:00,0:30,0.625,0.8\n0:30,1:00,1,0.9\n",
+    "comments": CLEAN.replace("0.8\n", "0.8\n# cold snap\n") + "Exported by the historian\n",
+    "two exports joined": CLEAN.replace("0.8\n", "0.8\ntime,area 1,area 2\n"),
+    "a row for each area": "time,area,per unit\n"
+    + "23:30,1,0.5\n0:00,1,0.625\n0:30,1,1\n23:30,2,0.75\n0:00,2,0.8\n0:30,2,0.9\n",
     "percentages": "time,1,2\n23:30,50%,75%\n00:00,62.5%,80%\n00:30,100%,90%\n",
 }
 
@@ -165,6 +175,40 @@ def test_an_ambiguous_file_is_refused_until_an_option_settles_it(read, content, 
     assert [elapsed(profile)[1], profile.values[1, 0]] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    "times",
+    [
+        "23:30-00:00|00:00-00:30|00:30-01:00",
+        "31.01.2024 23:30 - 01.02.2024 00:00|01.02.2024 00:00 - 01.02.2024 00:30|01.02.2024 00:30 - 01:00",
+        "2024-01-31 23:30-00:00|2024-02-01 00:00-00:30|2024-02-01 00:30-01:00",
+        "2024-11-03T01:30-04:00|2024-11-03T01:00-05:00|2024-11-03T01:30-05:00",
+        "2024-10-27 02:30 CEST|2024-10-27 02:00 CET|2024-10-27 02:30 CET",
+        "11/3/2024 1:30 a.m. EDT|11/3/2024 1:00 a.m. EST|11/3/2024 1:30 a.m. EST",
+        "31.1.2024 23.30|1.2.2024 0.00|1.2.2024 0.30",
+        "202401312330|202402010000|202402010030",
+        "20240131 2330|20240201 0000|20240201 0030",
+        "20240131T233000Z|20240201T000000Z|20240201T003000Z",
+        "1706743800000|1706745600000|1706747400000",
+        "0.25|0.270833333|0.291666667",
+        "29. Februar 2024 23:30|1. März 2024 00:00|1. März 2024 00:30",
+        "31 juil. 2024 23h30|1 août 2024 0h00|1 août 2024 0h30",
+        "2024年1月31日 23:30|2024年2月1日 0:00|2024年2月1日 0:30",
+        "31JAN2024:23:30:00|01FEB2024:00:00:00|01FEB2024:00:30:00",
+        "0 days 23:30:00|1 days 00:00:00|1 days 00:30:00",
+        "11:30 PM|12 AM|12:30 AM",
+        "0 min|30 min|1 h",
+    ],
+)
+def test_half_hours_are_half_hours_in_any_spelling(read, times):
+    content = "time,load\n" + "".join(f"{time},0.5\n" for time in times.split("|"))
+    assert elapsed(read(content)) == [0, 1800, 3600]
+
+
+def test_a_column_for_every_area_means_the_areas_though_buses_have_those_numbers(read):
+    profile = read("tick,1,2,3\n1,0.5,0.6,0.7\n", published.read("case30"))
+    assert meanings(profile) == [("load", f"area {area}", False) for area in (1, 2, 3)]
+
+
 def test_a_number_that_is_both_an_area_and_a_loaded_bus_is_refused(read, request):
     network = opfcore.read_case(request.config.rootpath / "tests/cases/long_line.m")
     with pytest.raises(InputError, match="can be an area or a bus"):
@@ -189,6 +233,9 @@ def test_a_number_that_is_both_an_area_and_a_loaded_bus_is_refused(read, request
         ("time,load\n2024-01-31,1\n2024-13-02,1\n", "line 3"),
         ("time,load\n2024-01-31,1\n,1\n", "line 3"),
         ("time,load\nnoon,0.5\n13:00,0.6\n", "line 2"),
+        ("tick,area,pu\n1,1,1\n1,2,1\n1,1,1\n", "line 4: line 2 has area 1 at this time too"),
+        ("tick,area,pu\n1,1,1\n1,2,x\n", "line 3: 'x' .* is not a number"),
+        ("tick,area,pu\n1,1,1\n1,north,1\n", "line 3: 'north' in column 'area'"),
         ("tick,area 9\n1,1\n", "demo has no area 9"),
         ("tick,gen 9\n1,1\n", "demo has no gen 9"),
         ("tick,load,price\n1,1,30\n", "cannot tell what column 'price' drives"),

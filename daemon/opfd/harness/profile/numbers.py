@@ -28,7 +28,7 @@ def parse_number(cell: str, mark: str) -> float | None:
 
 def decimal_mark(sheet: Sheet, columns: list[Column]) -> str:
     """The mark that the first number with only one reading shows."""
-    doubt: tuple[str, int] | None = None
+    doubt: tuple[int, Column] | None = None
     for column in columns:
         for row, cell in enumerate(column.cells):
             point, comma = parse_number(cell, "."), parse_number(cell, ",")
@@ -36,14 +36,16 @@ def decimal_mark(sheet: Sheet, columns: list[Column]) -> str:
                 return "." if comma is None else ","
             # A locale that separates cells with commas has a decimal point.
             if point != comma and (sheet.separator != "," or "," in cell):
-                doubt = doubt or (cell, row)
+                doubt = doubt or (row, column)
     if doubt:
-        cell, row = doubt
+        row, column = doubt
+        cell = column.cells[row]
         raise sheet.error(
             f"{cell!r} can be {parse_number(cell, '.'):g} or {parse_number(cell, ','):g}, and no other "
             'number tells which; write one with another count of decimals, or set decimal = "." or "," '
             "in the scenario's [[profile]]",
             row,
+            column,
         )
     return "."
 
@@ -58,7 +60,7 @@ def read_numbers(sheet: Sheet, column: Column, mark: str) -> NDArray[np.float64]
         if value is None or not np.isfinite(value):
             mixed = parse_number(cell, "," if mark == "." else ".") is not None
             cause = f"does not have the file's decimal mark, {mark!r}" if mixed else "is not a number"
-            raise sheet.error(f"{cell!r} in column {column.header!r} {cause}", row)
+            raise sheet.error(f"{cell!r} in column {column.header!r} {cause}", row, column)
         values[row] = value
     return values
 
@@ -73,6 +75,6 @@ def cell_unit(sheet: Sheet, column: Column) -> str | None:
     if len(found) > 1:
         row = max(found.values())
         raise sheet.error(
-            f"{column.cells[row]!r} has not the unit of the rest of column {column.header!r}", row
+            f"{column.cells[row]!r} has not the unit of the rest of column {column.header!r}", row, column
         )
     return next(iter(found), None)

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfcore import Network, read_text
+from opfd.harness.profile.long_form import widened
 from opfd.harness.profile.numbers import cell_unit, decimal_mark, read_numbers
-from opfd.harness.profile.sheet import Column, Sheet, read_sheet
+from opfd.harness.profile.sheet import WEEKDAY, Column, Sheet, read_sheet
 from opfd.harness.profile.targets import UNITS, Target, TargetFinder, infer_unit, split_unit
 from opfd.harness.profile.times import Times, read_times, time_role
 from opfd.harness.scenario import MOST_FACTOR, ProfileFile
@@ -18,6 +19,7 @@ MAX_BYTES = 64 * 2**20  # a year of 5-minute rows for 60 columns; its cells take
 MOST_MW = 1e7  # more than the whole world uses
 
 _REMARK = re.compile(r"(?:note|comment|remark)s?|description|weekday|day of week", re.IGNORECASE)
+_END = re.compile(r"(?:\b|_)(?:end|ending|to|until)(?:\b|_)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Profile:
 def read_profile(source: ProfileFile, network: Network) -> Profile:
     path = Path(source.file)
     sheet = read_sheet(read_text(path, MAX_BYTES), source.file)
-    time_columns, columns = _sort_columns(sheet)
+    sheet, time_columns, columns = widened(sheet, *_sort_columns(sheet))
     times = read_times(sheet, time_columns, source.date_order)
     order = _rising_order(sheet, times)
     times = times._replace(values=times.values[order])
@@ -76,7 +78,11 @@ def read_profile(source: ProfileFile, network: Network) -> Profile:
     if len(absurd := np.argwhere(np.abs(values) > np.where(in_mw, MOST_MW, MOST_FACTOR))):
         row, place = absurd[0]
         unit = "in MW" if in_mw[place] else "as a factor"
-        raise sheet.error(f"{columns[place].cells[row]!r} in column {headers[place]!r} is absurd {unit}", row)
+        raise sheet.error(
+            f"{columns[place].cells[row]!r} in column {headers[place]!r} is absurd {unit}",
+            row,
+            columns[place],
+        )
 
     values, gaps = values[order], int(np.isnan(values).sum())
     for column in values.T:
@@ -95,14 +101,17 @@ def _sort_columns(sheet: Sheet) -> tuple[dict[str, Column], list[Column]]:
     times: dict[str, Column] = {}
     values: list[Column] = []
     for column in sheet.columns:
-        if _REMARK.fullmatch(column.header):
+        if _REMARK.fullmatch(column.header) or all(map(WEEKDAY.fullmatch, column.cells)):
             continue
         # Times come first, so that a value spoilt into a date is refused as a value.
         role = None if values and not column.header[:1].isalpha() else time_role(column)
         if role is None:
             values.append(column)
         elif role in times:
-            raise sheet.error(f"both {times[role].header!r} and {column.header!r} give the {role}; keep one")
+            if not _END.search(column.header):  # an interval stands for its start
+                raise sheet.error(
+                    f"both {times[role].header!r} and {column.header!r} give the {role}; keep one"
+                )
         else:
             times[role] = column
     if not values:
@@ -146,4 +155,4 @@ def _describe(series: list[Series], rows: int) -> str:
         f"{what} for {', '.join(labels[:4])}" + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
         for what, labels in groups.items()
     ]
-    return f"{rows:,} rows; {'; '.join(parts)}"
+    return f"{rows:,} row{'s' * (rows > 1)}; {'; '.join(parts)}"

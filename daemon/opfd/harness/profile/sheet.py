@@ -10,6 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from opfcore import InputError
+from opfd.harness.profile.spellings import plain_time
 
 SEPARATORS = "\t;|,"  # the comma is last, because it is also found within numbers and dates
 SAMPLE_LINES = 200  # enough to outvote any block of titles
@@ -19,6 +20,7 @@ _CALENDAR_WORD = re.compile(
     r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)[a-z]*"
     r"|[ap]m|utc|gmt|st|nd|rd|th|[etz]|[kmg]w"
 )
+WEEKDAY = re.compile(r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\.?", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(]?(?:[kmg]w|p\.?u\.?|%|factor|s|min|h|-)?[\])]?", re.IGNORECASE)
 _VALUE = re.compile(r"-?\d*[.,]\d*[1-9]\d*|#.*[!?]|#?n/?a|nan|null", re.IGNORECASE)
 _FOOTER = re.compile(r"(?:grand )?totals?\b.*|sum|average|mean|min|max|```|#.*|source:.*", re.IGNORECASE)
@@ -27,6 +29,7 @@ _FOOTER = re.compile(r"(?:grand )?totals?\b.*|sum|average|mean|min|max|```|#.*|s
 class Column(NamedTuple):
     header: str
     cells: list[str]
+    lines: list[int] | None = None  # where they are in the file, if not on the sheet's own lines
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Sheet:
     lines: list[int]  # where each row is in the file
     separator: str
 
-    def error(self, cause: str, row: int | None = None) -> InputError:
-        place = self.name if row is None else f"{self.name}, line {self.lines[row]}"
+    def error(self, cause: str, row: int | None = None, column: Column | None = None) -> InputError:
+        lines = (column and column.lines) or self.lines
+        place = self.name if row is None else f"{self.name}, line {lines[row]}"
         return InputError(f"{place}: {cause}")
 
 
@@ -76,7 +80,7 @@ def read_sheet(text: str, name: str) -> Sheet:
 
 def starts_like_a_number(cell: str) -> bool:
     """Whether a cell could be a number, a date or a time, and so is no title or column name."""
-    words = re.findall(r"[^\W\d_]+", cell.lower())
+    words = re.findall(r"[^\W\d_]+", plain_time(cell).lower())
     return any(map(str.isdigit, cell)) and all(_CALENDAR_WORD.fullmatch(word) for word in words)
 
 
@@ -111,7 +115,7 @@ def _split(rows: list[_Row], name: str) -> tuple[list[str], list[_Row]]:
     rows = [
         _Row(line, cells[margin:]) if not any(cells[:margin]) else _Row(line, cells) for line, cells in rows
     ]
-    is_data = [starts_like_a_number(row.cells[0]) for row in rows]
+    is_data = [_is_data(row.cells) for row in rows]
     if not any(is_data):
         raise InputError(f"{name}: found no rows that begin with a time or a number")
     width = Counter(len(row.cells) for row, data in zip(rows, is_data, strict=True) if data).most_common(1)[
@@ -144,7 +148,21 @@ def _split(rows: list[_Row], name: str) -> tuple[list[str], list[_Row]]:
         names = rows[first - 2].cells
         units = [cell if _UNIT.fullmatch(cell) else "" for cell in header]
         header = [f"{text} {_cell(units, place)}".strip() for place, text in enumerate(names)]
-    body = rows[first:]
-    while _FOOTER.fullmatch(body[-1].cells[0]):
+    # Comments hold no values, nor does the header again where two exports were joined.
+    body = [
+        row
+        for row in rows[first + 1 :]
+        if not row.cells[0].startswith("# ") and row.cells != rows[first - 1].cells
+    ]
+    while body and _is_footer(body[-1].cells, width):
         body.pop()
-    return header, body
+    return header, [rows[first], *body]
+
+
+def _is_data(cells: list[str]) -> bool:
+    return starts_like_a_number(cells[1] if len(cells) > 1 and WEEKDAY.fullmatch(cells[0]) else cells[0])
+
+
+def _is_footer(cells: list[str], width: int) -> bool:
+    is_sentence = len(cells) == 1 < width and " " in cells[0] and not starts_like_a_number(cells[0])
+    return is_sentence or bool(_FOOTER.fullmatch(cells[0]))

@@ -25,13 +25,17 @@ UNITS = {
     "pu": (False, 1.0),
     "%": (False, 0.01),
 }
-_UNIT_WORDS = {"percent": "%", "pct": "%", "scale": "factor", "multiplier": "factor", "factors": "factor"}
-_SCOPE_WORDS: dict[str, Scope] = {
+_UNIT_WORDS = {
+    **dict.fromkeys(("percent", "pct"), "%"),
+    **dict.fromkeys(("scale", "scaling", "multiplier", "factors", "faktor", "facteur"), "factor"),
+}
+SCOPE_WORDS: dict[str, Scope] = {
     **dict.fromkeys(("area", "region"), "area"),
     **dict.fromkeys(("bus", "node"), "bus"),
     **dict.fromkeys(("gen", "generator", "unit"), "gen"),
 }
-_FILLER = {"load", "demand", "system", "total", "all", "p", "pd", "power", "value", "in", "at", "of"}
+_FILLER = {"load", "demand", "system", "total", "all", "p", "pd", "power", "value", "profile"}
+_FILLER |= {"in", "at", "of"}
 _AVAILABLE = {"wind", "solar", "available", "pmax", "max"}
 _FORMS = "'load', 'area 2', 'bus 101', 'gen 5', 'wind', or the name of a bus or unit in the case"
 
@@ -52,7 +56,7 @@ class Target:
 
 def split_unit(header: str) -> tuple[list[str], str | None]:
     """A header's words without its unit, and that unit."""
-    words = _words(re.sub(r"\bp\.u\b", "pu", header, flags=re.IGNORECASE))
+    words = _words(re.sub(r"\bp\.u\b|\bper[ _-]unit\b", "pu", header, flags=re.IGNORECASE))
     units = [_UNIT_WORDS.get(word, word) for word in words]
     rest = [word for word, unit in zip(words, units, strict=True) if unit not in UNITS]
     return rest, next((unit for unit in reversed(units) if unit in UNITS), None)
@@ -91,8 +95,8 @@ class TargetFinder:
             return self._target(header, "load", self._scope_of_bare_numbers(), number)
         kinds = _AVAILABLE.intersection(words)
         match [word for word in words if word not in _FILLER | _AVAILABLE]:
-            case [word, digits] if word in _SCOPE_WORDS and digits.isdecimal():
-                scope = _SCOPE_WORDS[word]
+            case [word, digits] if word in SCOPE_WORDS and digits.isdecimal():
+                scope = SCOPE_WORDS[word]
                 quantity: Quantity = "available" if kinds or scope == "gen" else "load"
                 return self._target(header, quantity, scope, int(digits), kinds)
             case _ if words and (named := self._named.get(tuple(words))):
@@ -112,7 +116,9 @@ class TargetFinder:
             buses = self._network.buses
             rows = buses.rows(self._bare)
             are_areas = np.isin(self._bare, buses.area)
-            if are_areas.all() and (rows >= 0).all() and buses.p_load_mw[rows].any():
+            # A column for each of several areas, and for nothing else, is no accident.
+            is_every_area = len(self._bare) > 1 and set(self._bare) == set(buses.area.tolist())
+            if are_areas.all() and (rows >= 0).all() and buses.p_load_mw[rows].any() and not is_every_area:
                 first = self._bare[0]
                 raise self._sheet.error(
                     f"column '{first}' can be an area or a bus of {self._network.name}; name it "

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from opfd.harness.profile.dates import DAY_S, clock_seconds, read_dates
 from opfd.harness.profile.numbers import MISSING, parse_number
 from opfd.harness.profile.sheet import Column, Sheet, starts_like_a_number
+from opfd.harness.profile.spellings import plain_times, unpacked_dates
 
 PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
 SERIAL_DAYS = (20_000, 80_000)  # a spreadsheet's day numbers, from 1954 to 2119
 SERIAL_OF_1970 = 25_569
+LEAST_UNIX_MS = 1e11  # 1973 in milliseconds, and the year 5138 in seconds
 
 _ROLES = {
     "tick": r"ticks?|steps?|index|row|time ?step",
@@ -23,9 +25,11 @@ _ROLES = {
     "hour": r"(?:time |t |elapsed )?(?:h|hr|hours?)|hour (?:ending|beginning|of day)|he",
     "minute": r"(?:time |t |elapsed )?(?:min|minutes?)",
     "second": r"(?:time |t |elapsed )?(?:s|sec|seconds?)",
+    "millisecond": r"(?:time |t |elapsed |time ?stamp )?(?:ms|milliseconds?)",
     "time": r"t|(?:local |utc )?(?:time|date|date ?time|time ?stamp)(?: utc| local)?",
 }
-_UNIT_S = {"day": DAY_S, "hour": 3600.0, "minute": 60.0, "second": 1.0}
+_UNIT_S = {"day": DAY_S, "hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3}
+_ROW_NUMBER = re.compile(r"|#|n[or]\.?|id|unnamed: 0", re.IGNORECASE)
 
 Floats = NDArray[np.float64]
 
@@ -39,7 +43,7 @@ class Times(NamedTuple):
 
 def time_role(column: Column) -> str | None:
     """The part that a column has in telling the time, by its cells or else by its header."""
-    first = next((cell for cell in column.cells if cell.lower() not in MISSING), "")
+    first = plain_times([next((cell for cell in column.cells if cell.lower() not in MISSING), "")])[0]
     if clock_seconds(first) is not None:
         return "clock"
     if (
@@ -48,7 +52,9 @@ def time_role(column: Column) -> str | None:
         and re.search(r"\d\D+\d+\D+\d|[a-z]{3}", first, re.I)
     ):
         return "date"
-    if not column.header and all(cell == str(row) for row, cell in enumerate(column.cells)):
+    if _ROW_NUMBER.fullmatch(column.header) and any(
+        all(cell == str(row) for row, cell in enumerate(column.cells, start)) for start in (0, 1)
+    ):
         return "row"
     words = " ".join(re.findall(r"[^\W_]+", column.header.lower()))
     return next((role for role, names in _ROLES.items() if re.fullmatch(names, words)), None)
@@ -56,6 +62,11 @@ def time_role(column: Column) -> str | None:
 
 def read_times(sheet: Sheet, columns: dict[str, Column], date_order: str | None) -> Times:
     """`columns` are by their roles. Without any, there is a row for each tick."""
+    columns = dict(columns)
+    if "time" in columns and "date" not in columns and (dates := unpacked_dates(columns["time"].cells)):
+        columns["date"] = columns.pop("time")._replace(cells=dates)
+    for role in columns.keys() & {"date", "clock"}:
+        columns[role] = columns[role]._replace(cells=plain_times(columns[role].cells))
     numbers = {
         role: _numbers(sheet, column) for role, column in columns.items() if role not in ("date", "clock")
     }
@@ -74,12 +85,21 @@ def read_times(sheet: Sheet, columns: dict[str, Column], date_order: str | None)
             seconds + DAY_S * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -DAY_S / 2), note=note
         )
     if "time" in numbers:
-        header = columns["time"].header
-        return Times(
-            numbers["time"], note=f"{header!r} is read as seconds; name it minutes, hours or tick if not"
-        )
+        return _bare_times(columns["time"], numbers["time"])
     counted = numbers.get("tick", numbers.get("period", np.arange(len(sheet.lines), dtype=float)))
     return Times(counted, in_ticks=True)
+
+
+def _bare_times(column: Column, values: Floats) -> Times:
+    if values.min() > LEAST_UNIX_MS:
+        return Times(values / 1e3, note=f"{column.header!r} is read as milliseconds")
+    # A time of day that has lost its format is a long fraction that comes to whole minutes.
+    minutes = values * DAY_S / 60
+    if np.abs(minutes - minutes.round()).max() < 0.01 and any(
+        re.search(r"[.,]\d{5,}[1-9]", cell) for cell in column.cells
+    ):
+        return Times(minutes.round() * 60, note=f"{column.header!r} is read as fractions of a day")
+    return Times(values, note=f"{column.header!r} is read as seconds; name it minutes, hours or tick if not")
 
 
 def _calendar(
@@ -114,7 +134,7 @@ def _within_day(
                 raise sheet.error(f"{cell!r} is not a time of day, such as 18:30", row)
             seconds[row] = value
         return seconds, None
-    if units := [role for role in ("hour", "minute", "second") if role in numbers]:
+    if units := [role for role in ("hour", "minute", "second", "millisecond") if role in numbers]:
         return seconds + sum(numbers[role] * _UNIT_S[role] for role in units), None
     if "period" not in numbers:
         return seconds, None
