@@ -4,7 +4,7 @@ import secrets
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from opfcore import InputError
 from opfd.bus.keys import ClientKeys
@@ -13,7 +13,9 @@ from opfd.bus.sockets import Commander, Feed, Message, NoAnswer, Subscriber
 JOIN_TIMEOUT_S = 15.0
 PATIENCE_S = 30.0  # for a daemon that is neither answering nor solving
 POLL_S = 0.1  # a failed solve sends no setpoints, so the status is asked for this often
+FIRST_WAIT_S = 0.5  # for a reply, before looking whether the daemon's process has ended
 
+Reply = TypeVar("Reply")
 Outcome = Literal["answered", "failed", "rejected", "timeout", "silent"]
 
 
@@ -38,11 +40,11 @@ class Link:
         # A name of its own keeps answers to an earlier run from being taken for this one's.
         self._feed = stack.enter_context(Feed(telemetry, f"simulate-{secrets.token_hex(3)}", keys))
         self._subscriber = stack.enter_context(Subscriber(publish, ("setpoints", "alarms", "status"), keys))
-        self._commander = stack.enter_context(Commander(command, keys, PATIENCE_S)) if command else None
+        self._commander = stack.enter_context(Commander(command, keys)) if command else None
         self._require_alive, self._newest_seq = require_alive, 0
         self._alarms: Message = {"active": []}
-        self._feed.wait_until_joined(JOIN_TIMEOUT_S)
-        self.status = self._subscriber.wait_until_joined(JOIN_TIMEOUT_S)
+        self._patiently(self._feed.wait_until_joined, telemetry, JOIN_TIMEOUT_S)
+        self.status = self._patiently(self._subscriber.wait_until_joined, publish, JOIN_TIMEOUT_S)
         self._heard_at = time.monotonic()
         while not self.status["ready"]:
             self._receive(POLL_S)
@@ -103,7 +105,7 @@ class Link:
         """Why the daemon refuses, if it does."""
         if self._commander is None:
             return "there is no --command endpoint"
-        return self._commander.ask("mode", mode="closed_loop").get("error")
+        return self._command(self._commander, "mode", mode="closed_loop").get("error")
 
     def _receive(self, timeout_s: float) -> Message | None:
         """Take in one message, and return it if it is setpoints."""
@@ -125,12 +127,7 @@ class Link:
     def _ask(self, command: str) -> Message | None:
         if self._commander is None:
             return None
-        self._require_alive()
-        try:
-            reply = self._commander.ask(command)
-        except NoAnswer:
-            self._require_alive()
-            raise
+        reply = self._command(self._commander, command)
         if not reply["ok"]:
             raise InputError(f"the daemon refuses the command {command!r}: {reply['error']}")
         if reply[command] and reply[command]["run"] != self.status["run"] and self._newest_seq == 0:
@@ -138,3 +135,26 @@ class Link:
                 f"{self._commander.endpoint} and {self._subscriber.endpoint} belong to different daemons"
             )
         return reply[command]
+
+    def _command(self, commander: Commander, command: str, **fields: Any) -> Message:
+        """For commands that do no harm if they arrive twice."""
+
+        def ask(timeout_s: float) -> Message:
+            commander.timeout_s = timeout_s
+            return commander.ask(command, **fields)
+
+        return self._patiently(ask, commander.endpoint, PATIENCE_S)
+
+    def _patiently(self, attempt: Callable[[float], Reply], endpoint: str, patience_s: float) -> Reply:
+        """Each attempt waits twice as long: a dead daemon is noticed soon, and a slow one still heard."""
+        deadline, wait_s = time.monotonic() + patience_s, FIRST_WAIT_S
+        while True:
+            self._require_alive()
+            if (left_s := deadline - time.monotonic()) <= 0:
+                raise NoAnswer(
+                    f"no answer from {endpoint} in {patience_s:g} s: is the daemon running, with these keys?"
+                )
+            try:
+                return attempt(min(wait_s, left_s))
+            except NoAnswer:
+                wait_s *= 2
