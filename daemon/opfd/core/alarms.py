@@ -19,6 +19,7 @@ from opfd.core.events import Entry, Events, Instant
 Priority = Literal["high", "medium", "low"]
 URGENCY = {"high": 0, "medium": 1, "low": 2}
 
+MAX_ACTIVE = 10  # from violations: where ISA-18.2 has a flood begin
 MAX_CLEARED = 100  # beyond these, the oldest unacknowledged are left to the journal
 
 
@@ -111,6 +112,10 @@ class AlarmList:
                 self.raise_now(condition, now, from_solve=True)
         for name, missed in list(self._fading.items()):
             if now.steady - missed >= self.config.off_delay_s:
+                self.clear_now(name, now)
+        # What is over must not crowd the list while it waits out its delay. The longest gone goes first.
+        if self._fading and (surplus := sum(alarm.from_solve for alarm in self.active()) - MAX_ACTIVE) > 0:
+            for name in list(self._fading)[:surplus]:
                 self.clear_now(name, now)
         for alarm in list(self.alarms.values()):
             if alarm.shelved_until is not None and now.unix >= alarm.shelved_until:

@@ -11,14 +11,14 @@ from scipy.sparse.csgraph import connected_components
 
 from opfcore import Violation
 from opfd.bus.columns import Ints
-from opfd.core.alarms import URGENCY, Condition, Priority
+from opfd.core.alarms import MAX_ACTIVE, URGENCY, Condition, Priority
 from opfd.core.answer import Answer
 from opfd.core.model import Model
 from opfd.core.picture import overlay
 
 MIN_GROUP = 3  # neighbours of one kind; two are still shown apart
-# Further places go under the one flood alarm. With it the list has ten, where ISA-18.2 has a flood begin.
-MAX_OF_A_KIND, MAX_LISTED = 5, 9
+# Further places go under the one flood alarm.
+MAX_OF_A_KIND, MAX_LISTED = 5, MAX_ACTIVE - 1
 MAX_RELATED = 50
 FLOOD = "alarm_flood"
 

@@ -5,7 +5,7 @@ import pytest
 import opfcore
 from driving.core import CASES, DEMO, MINE_ALARM, Core, mine
 from opfcore import Violation
-from opfd.core.alarms import MAX_CLEARED, Condition, Refused
+from opfd.core.alarms import MAX_ACTIVE, MAX_CLEARED, Condition, Refused
 from opfd.core.grouping import MAX_OF_A_KIND, Grouper
 
 HOLDS, LOW, FAR_TOO_LOW = mine(12.0), mine(13.8), mine(17.0)
@@ -229,6 +229,17 @@ def test_trouble_of_many_kinds_lists_the_gravest(core):
     answer = replace(answer, result=replace(answer.result, violations=(*mild, grave)))
     found = Grouper(core.dispatcher.model).conditions(answer, ())
     assert (len(found), found[0].id, found[-1].related_count) == (10, "overload:branch:1", 2)
+
+
+def test_trouble_that_moves_faster_than_the_off_delay_does_not_flood_the_list(core):
+    alarms = core.dispatcher.alarms
+    for tick in range(5):
+        found = [Condition(f"{tick}.{place}", "test", "high", "") for place in range(4)]
+        alarms.observe(found, core.now, at_once=["high"], in_doubt=lambda alarm: alarm.condition.id == "0.0")
+        core.wait(0.1)
+    assert len(core.alarms()) == MAX_ACTIVE
+    assert {"0.0", "3.0", "4.3"} <= core.alarms().keys()
+    assert len(core.alarms("cleared")) == 20 - MAX_ACTIVE
 
 
 def test_the_list_of_cleared_alarms_is_bounded(core):
