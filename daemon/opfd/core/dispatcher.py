@@ -156,7 +156,9 @@ class Dispatcher:
     def recall(self, picture: Picture, standing: Standing, now: Instant) -> None:
         """Go on from an earlier run. Only an operator closes the loop after one."""
         self.intake.picture = picture
-        self.intake.sources = {name: Source(*place, now.steady) for name, place in standing.sources.items()}
+        self.intake.sources = {
+            name: Source(*place, now.steady, is_recalled=True) for name, place in standing.sources.items()
+        }
         if standing.heard is not None:
             self.intake.usable_at = now.steady - max(now.unix - standing.heard, 1e-3)
         self.alarms.alarms = {alarm.condition.id: alarm for alarm in standing.alarms}

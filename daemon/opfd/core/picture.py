@@ -18,6 +18,8 @@ ELEMENTS = {"loads": "bus", "gens": "gen", "branches": "branch"}
 
 # The share of a picture's branches that another case must have, to be taken for the same grid.
 SAME_GRID = 0.8
+# Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
+UNRATED_MVA = 99_999.0
 
 Places = dict[str, list[tuple[int, ...]]]
 
@@ -93,7 +95,7 @@ class Merger:
         self._most = {
             "loads": self._most_load,
             "gens": most_output,
-            "branches": max(self._most_load, factor * _largest(branches.rate_mva)),
+            "branches": max(self._most_load, factor * _largest(branches.rate_mva), UNRATED_MVA),
         }
         # Within this sum of squares, neither a load nor their sum can be absurd (Cauchy-Schwarz).
         self._plain_squares = self._most_load**2 / len(buses)

@@ -77,6 +77,7 @@ BAD = {
     "absurd sum": (telemetry(loads={"bus": ALL_BUSES, "p_mw": [WHOLE_LOAD] * 30}), "value", "sum"),
     "absurd sum of a few": (telemetry(loads={"bus": [4, 7], "p_mw": [5 * WHOLE_LOAD] * 2}), "value", "sum"),
     "absurd output": (gens(p_mw=[1e9]), "value", "absurd"),
+    "absurd rating": (telemetry(branches={"id": [1], "rate_mva": [1e6]}), "value", "absurd"),
     "negative rating": (telemetry(branches={"id": [1], "rate_mva": [-1.0]}), "value", "negative"),
     "reversed bounds": (gens(p_min_mw=[80.0], p_max_mw=[60.0]), "value", "above p_max_mw 60"),
     "minimum above the case's maximum": (gens(p_min_mw=[500.0]), "value", "above p_max_mw 220"),
@@ -123,6 +124,10 @@ def test_a_declared_length_allocates_nothing(where):
 def test_a_tripling_of_the_load_is_real():
     core = unsolved()
     assert core.send(loads={"bus": ALL_BUSES, "p_mw": (3 * DEMO.buses.p_load_mw).tolist()})
+
+
+def test_the_usual_ways_to_write_no_rating_are_not_absurd():
+    assert unsolved().send(branches={"id": [1, 2, 3, 4], "rate_mva": [0, 9900, 9999, 99_999]})
 
 
 def test_unknown_keys_whole_numbers_and_empty_tables_are_fine():
@@ -227,11 +232,33 @@ def test_a_late_message_changes_nothing():
     assert reported(core, "p_load_mw")[-1] == 11
 
 
-@pytest.mark.parametrize("restart", [(0, 0.1), (1, 0.1), (7, 0.1), (450, 3)])
+@pytest.mark.parametrize("restart", [(0, 0.1), (1, 0.1), (7, 0.1)])
 def test_a_feed_that_restarts_its_numbering_is_accepted(restart):
     core = unsolved()
     assert verdicts(core, (500, 0), restart, (restart[0] + 1, 4)) == [True] * 3
     assert core.status["restarts"] == 1
+
+
+def test_a_late_message_that_is_stamped_anew_after_a_pause_is_still_late():
+    core = unsolved()
+    assert verdicts(core, (5, 0), (5, 3), (4, 6), (3, 9), (6, 12)) == [True, False, False, False, True]
+    assert (core.status["late"], core.status["restarts"]) == (2, 0)
+
+
+@pytest.mark.parametrize("first_heard", [3, 450])
+def test_a_numbering_that_falls_a_little_is_believed_at_its_second_message(first_heard):
+    core, last = unsolved(), first_heard + 50
+    sent = verdicts(core, (last, 0), (first_heard, 3), (first_heard + 1, 4), (first_heard + 2, 5))
+    assert (sent, core.status["restarts"]) == ([True, False, True, True], 1)
+
+
+@pytest.mark.parametrize(("last", "first_heard"), [(0, 0), (1, 1), (50, 3)])
+def test_a_feed_that_restarts_with_the_daemon_is_served_at_once(last, first_heard):
+    before, after = unsolved(), unsolved()
+    verdicts(before, (last, 0))
+    memory = before.dispatcher.memory(before.now)
+    after.dispatcher.recall(memory.picture, memory.standing, after.now)
+    assert verdicts(after, (last, 0), (first_heard, 0.5), (first_heard, 0.6)) == [False, True, False]
 
 
 def test_the_same_number_with_a_new_stamp_is_a_duplicate_unless_a_script_was_run_again():
