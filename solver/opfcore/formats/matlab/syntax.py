@@ -30,6 +30,7 @@ _COMMENT = re.compile(r"%.*")
 _COMMENT_FENCE = re.compile(r"^[ \t]*%([{}])[ \t]*$", re.MULTILINE)
 _UP_TO_BRACKET = re.compile(r"(?:[^\][%]++|%.*)*+")
 _PLAIN_NUMBERS = re.compile(rf"(?:[-+]?{_DIGITS}(?:[eE][+-]?[0-9]+)?(?:[ \t,]++|(?=[;\n])))++(?=[;\n])")
+_DECIMAL_COMMA = re.compile(r"(?<![\d,])\d++,\d++(?=[ \t]+-?\d)")  # where spaces part the other cells
 _PLAIN_TEXT = re.compile(r"'([^'\n]*)'[ \t]*(?=[;\n])")
 
 
@@ -180,7 +181,14 @@ class Parser:
         body = _UP_TO_BRACKET.match(self.text, start)
         if not body or not self.text.startswith("]", body.end()):
             return None
-        text = _COMMENT.sub("", body[0]).replace(",", " ")
+        text = _COMMENT.sub("", body[0])
+        # MATLAB would take each half for a cell, and shift all the columns after it.
+        if "," in text and "." not in text and (pair := _DECIMAL_COMMA.search(text)):
+            raise MatlabError(
+                f"{pair[0]!r} is two cells in MATLAB: write a decimal point, or part all cells in one way",
+                first_line + text.count("\n", 0, pair.start()),
+            )
+        text = text.replace(",", " ")
         rows = text.replace(";", "\n")
         if not rows.strip():
             return None

@@ -124,7 +124,8 @@ def parse(text: str, source: str) -> Net:
         if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
             content = _unwrapped(content.get("_object"))
     except json.JSONDecodeError as error:
-        raise CaseError(f"{source}, line {error.lineno}: this is not valid JSON ({error.msg})") from None
+        cause = f"{error.msg.removesuffix(' at')} at column {error.colno}"
+        raise CaseError(f"{source}, line {error.lineno}: this is not valid JSON ({cause})") from None
     except (RecursionError, ValueError):
         raise CaseError(f"{source} is JSON with nesting or numbers beyond what can be read") from None
     if not isinstance(content, dict) or not _is_table(content.get("bus")):
