@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import opfcore
-from opfcore import Network
+from opfcore import Network, SettingsError
+from opfcore.settings_checks import require_fitting
 from opfd.builtin import DEMO_CASE, DEMO_CONFIG
 from opfd.config import Config, load_config
 
@@ -27,4 +28,11 @@ class Inputs:
 
     def read(self) -> tuple[Network, Config]:
         config = load_config(self.config_file or (DEMO_CONFIG if self.is_demo else None), self.flags)
-        return opfcore.read_case(self.case_source), config
+        network = opfcore.read_case(self.case_source)
+        if self.config_file:
+            try:
+                require_fitting(config.settings, network)
+            except SettingsError as error:
+                mistakes = (f"{self.config_file}: {mistake}" for mistake in str(error).split("\n"))
+                raise SettingsError("\n".join(mistakes)) from None
+        return network, config

@@ -60,6 +60,8 @@ def explain(error: msgspec.ValidationError, model: type, tables: Any) -> tuple[l
         verb = f"is {given}, but must" if given != cause else "must"
         return place, f"{name} {verb} be one of {', '.join(map(str, choices))}"
     cause = cause.replace(" | null", "")
+    if cause == "Expected `array`, got `object`":
+        return place, f"{name} is a list of tables: write [[{'.'.join(place)}]], with two brackets"
     for theirs, ours in _TYPE_WORDS.items():
         cause = cause.replace(theirs, ours)
     return place, f"{name}: {cause[0].lower()}{cause[1:]}" if name else cause

@@ -69,7 +69,7 @@ def test_a_written_configuration_reads_back(tmp_path):
         ("[[shunt]]\nbus = 1", "line 1: shunt number 1 needs the key 'min_mvar'"),
         ('mode = "closed"', "must be one of advisory, closed_loop"),
         ('max_cycles = "4"', "expected a whole number, got text"),
-        ("[tap]\nbranch = 1", "expected a list, got a [table]"),
+        ("[tap]\nbranch = 1", "write [[tap]], with two brackets"),
         ("method = mixed", "not valid TOML"),
         ("\nmethod =\xa0'mixed'", "line 2, column 9); the character there is NO-BREAK SPACE"),
         ("method = \u201cmixed\u201d", "LEFT DOUBLE QUOTATION MARK"),

@@ -261,3 +261,24 @@ def test_a_reader_that_leaves_early_costs_no_file_and_no_traceback(tmp_path):
         errors = process.stderr.read()
     assert "Traceback" not in errors
     assert np.isfinite([float(row["vm_pu"]) for row in rows_of(tmp_path / "buses.csv")]).sum() == 118
+
+
+def test_each_control_that_does_not_fit_is_named_with_its_file(command):
+    text = "tap = [{ branch = 7, min = 0.9, max = 1.1 }]\nshunt = [{ bus = 9, min_mvar = 0, max_mvar = 1 }]"
+    ended = command("solve", THREE_BUS, *config(text))
+    assert ended.returncode == 2
+    assert "opfd.toml: [[tap]] names branch 7" in ended.stderr
+    assert "opfd.toml: [[shunt]] names bus 9" in ended.stderr
+
+
+@pytest.mark.parametrize(("mode", "warns"), [("", True), ('mode = "fixed"', False)])
+def test_a_penalty_factor_that_has_no_effect_is_warned_of(command, mode, warns):
+    ended = command("solve", THREE_BUS, "--json", *config(f"[penalty]\nvoltage = 7.5\n{mode}"))
+    assert any("[penalty] are not used" in text for text in json.loads(ended.stdout)["warnings"]) == warns
+
+
+def test_a_table_pasted_with_decimal_commas_is_refused_at_its_line(command):
+    Path("grid.m").write_text(THREE_BUS.read_text().replace("\t0.", "\t0,"))
+    ended = command("solve", "grid.m")
+    assert ended.returncode == 2
+    assert "grid.m, line 14: '0,95' is two cells" in ended.stderr

@@ -208,7 +208,7 @@ def test_a_control_that_does_not_fit_the_case_ends_the_start_with_one_message(tm
     (tmp_path / "c.toml").write_text("[[tap]]\nbranch = 7\nmin = 0.9\nmax = 1.1\n")
     ended = opfd("run", CASES / "three_bus.m", "--config", tmp_path / "c.toml", *FREE_PORTS.flags)
     assert (ended.returncode, ended.stdout) == (2, "")
-    assert ended.stderr.splitlines()[-1].startswith("opfd: [[tap]] names branch 7")
+    assert ended.stderr.splitlines()[-1].startswith(f"opfd: {tmp_path}/c.toml: [[tap]] names branch 7")
     assert "Traceback" not in ended.stderr
 
 
