@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.arrays import Bools, Floats
 from opfcore.newton import tuning
 from opfcore.newton.sources import SourceTable, cost_terms
 from opfcore.problem import Problem
@@ -13,7 +13,9 @@ UNMET_LOSSES_PRICE = 10.0  # times that of shedding, so that all load goes first
 # Where the units cannot go as low as the load, the surplus is spilled before any limit gives way.
 MOST_LOSSES = 0.1  # of the load: up to this, higher losses within the limits may still take a surplus
 SMALL_SURPLUS_PRICE = 1e3
-LARGE_SURPLUS_PRICE = 1e-3  # too low to pay for burning any of it in the lines
+# A larger one earns a little, so that none of it is burnt in the lines. Making power then costs
+# twice that, so that a unit with no cost does not add to it.
+LARGE_SURPLUS_PRICE = -1e-2
 
 
 def last_resorts(problem: Problem, dear: float) -> SourceTable:
@@ -29,20 +31,26 @@ def last_resorts(problem: Problem, dear: float) -> SourceTable:
     unmet = np.zeros(count)
     unmet[topology.reference] = np.inf
     surplus = _left_over(problem, problem.controls.p_min)
-    spill = np.select(
-        [surplus > MOST_LOSSES * _of_islands(problem, size), surplus > 0],
-        [LARGE_SURPLUS_PRICE, SMALL_SURPLUS_PRICE],
-        tuning.SHED_PRICE,
-    )
+    spill = np.where(surplus > 0, SMALL_SURPLUS_PRICE, tuning.SHED_PRICE)[topology.island + 1]
     share, cost = np.zeros((3, count, 2)), np.zeros((3, count, cost_terms(problem)))
     share[0, :, 0], share[0, :, 1], share[1, :, 0], share[2, :, 0] = unit.real, unit.imag, -1.0, 1.0
     cost[0, :, 1] = tuning.SHED_PRICE * np.maximum(np.abs(unit.real), LEAST_REAL_SHARE)
-    cost[1, :, 1] = spill[topology.island + 1]
+    cost[1, :, 1] = np.where(_is_flooded(problem), LARGE_SURPLUS_PRICE, spill)
     cost[2, :, 1] = tuning.SHED_PRICE * UNMET_LOSSES_PRICE
     bus, zero, never = np.tile(np.arange(count), 3), np.zeros(3 * count), np.zeros(3 * count, dtype=bool)
     shares, costs = np.concatenate(share), dear * np.concatenate(cost)
     high = np.concatenate([size, least, unmet])
     return SourceTable(bus, bus, shares, costs, zero, zero, high, never, never)
+
+
+def surplus_tax(problem: Problem, dear: float) -> Floats:
+    """What is added to the marginal cost of the units at each bus."""
+    return -2 * LARGE_SURPLUS_PRICE * dear * _is_flooded(problem)
+
+
+def _is_flooded(problem: Problem) -> Bools:
+    surplus, size = _left_over(problem, problem.controls.p_min), _of_islands(problem, np.abs(problem.demand))
+    return (surplus > MOST_LOSSES * size)[problem.topology.island + 1]
 
 
 def cannot_balance(problem: Problem) -> bool:

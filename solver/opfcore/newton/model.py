@@ -7,7 +7,7 @@ import numpy as np
 from opfcore.arrays import Floats, Indices, Ints
 from opfcore.devices import DeviceKind
 from opfcore.newton import tuning
-from opfcore.newton.last_resorts import last_resorts
+from opfcore.newton.last_resorts import last_resorts, surplus_tax
 from opfcore.newton.layout import Grid, Sources, Switchgear
 from opfcore.newton.limits import Ranges
 from opfcore.newton.money import Money
@@ -53,6 +53,7 @@ class Model:
         scale, dear = self.scale, self.dear = money
         tables = [real_sources(problem), reactive_sources(problem)]
         if shedding:
+            tables[0].cost[:, 1] += surplus_tax(problem, scale * dear)[tables[0].bus]
             tables.append(last_resorts(problem, scale * dear))
         self.table = table = SourceTable(*map(np.concatenate, zip(*tables, strict=True)))
         # Where each kind of quantity is in x.

@@ -43,7 +43,7 @@ class System:
 
     @property
     def penalty(self) -> float:
-        return self.excess_cost + self._shed_cost
+        return self.excess_cost + abs(self._shed_cost)
 
     def adopt(self, model: Model) -> None:
         """Go on from this point with a model whose demand, bounds or branches have changed."""

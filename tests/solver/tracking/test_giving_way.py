@@ -95,3 +95,14 @@ def test_an_island_that_sheds_does_not_blunt_the_dispatch_of_the_rest(case118):
             ("load_unserved", 116)
         ]
         assert result.cost == pytest.approx(optimum.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("objective", ["cost", "losses"])
+def test_a_large_surplus_is_not_burnt_in_the_lines_nor_raised_by_a_unit_with_no_cost(ring, objective):
+    free = (opfcore.Polynomial((0.0, 0.0)), ring.gens.cost[1])
+    gens = replace(ring.gens, cost=free, p_min_mw=np.array([0.0, 150]))
+    network = variants.scaled(replace(ring, gens=gens), 0.5)
+    result = opfcore.solve(network, Settings(objective=objective))
+    assert result.gens.p_mw == pytest.approx([0, 150], abs=0.05)
+    assert result.losses_mw < 2
+    assert total(result, "generation_surplus") == pytest.approx(50, abs=3)
