@@ -7,7 +7,6 @@ from typing import Any
 
 import opfcore
 from opfcore import Network, SettingsError
-from opfcore.settings_checks import require_fitting
 from opfd.builtin import DEMO_CASE, DEMO_CONFIG
 from opfd.config import Config, load_config
 
@@ -31,7 +30,7 @@ class Inputs:
         network = opfcore.read_case(self.case_source)
         if self.config_file:
             try:
-                require_fitting(config.settings, network)
+                opfcore.check_settings(config.settings, network)
             except SettingsError as error:
                 mistakes = (f"{self.config_file}: {mistake}" for mistake in str(error).split("\n"))
                 raise SettingsError("\n".join(mistakes)) from None

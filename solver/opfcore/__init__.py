@@ -15,6 +15,7 @@ from opfcore.sensitivity.matrix import Response, Sensitivity
 from opfcore.sensitivity.operating_point import Control
 from opfcore.sensitivity.relief import Relief, find_relief
 from opfcore.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
+from opfcore.settings_checks import check_settings
 from opfcore.tracker import Tracker, solve
 from opfcore.warmup import compile_kernels
 
@@ -52,6 +53,7 @@ __all__ = [
     "Variables",
     "Violation",
     "check_case",
+    "check_settings",
     "compile_kernels",
     "find_relief",
     "from_pypower",

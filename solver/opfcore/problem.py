@@ -20,7 +20,7 @@ from opfcore.errors import SettingsError
 from opfcore.network import Network
 from opfcore.objective import Objective, UserObjective
 from opfcore.settings import Settings
-from opfcore.settings_checks import require_fitting
+from opfcore.settings_checks import check_settings
 from opfcore.topology import Topology
 
 
@@ -72,7 +72,7 @@ class Problem:
     @classmethod
     def of(cls, network: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
         require_sound(network)
-        require_fitting(settings, network)
+        check_settings(settings, network)
         gens, base = network.gens, network.base_mva
         curves = (CostTable.of(column, len(gens), base) for column in (gens.cost, gens.q_cost))
         costs = Objective("cost", next(curves), next(curves), base)

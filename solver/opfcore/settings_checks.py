@@ -11,7 +11,7 @@ from opfcore.settings import MethodName, ObjectiveName, Settings
 MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
 
 
-def require_fitting(settings: Settings, network: Network) -> None:
+def check_settings(settings: Settings, network: Network) -> None:
     """Raise `SettingsError` with every mistake, one to a line."""
     mistakes = [*_options(settings), *_elements(settings, network)] or list(_ranges(settings, network))
     if mistakes:
