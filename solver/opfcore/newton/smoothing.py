@@ -102,8 +102,8 @@ def step(
 
 
 @kernel
-def push_back(rows: Rows, curves: Curves, x: Floats, force: Floats) -> float:
-    """For a closing step: a force only on rows that are past their limit and should hold.
+def push_back(rows: Rows, curves: Curves, x: Floats, force: Floats, tolerated: float) -> float:
+    """For a closing step: a force only on rows that should hold, and are more than `tolerated` past.
 
     Returns their worst excess; infinity if one is a bound.
     """
@@ -114,6 +114,8 @@ def push_back(rows: Rows, curves: Curves, x: Floats, force: Floats) -> float:
         c = rows.sign[row] * x[at] - rows.bound[row]
         if c > 0 and curves.z[row] < rows.cap[row] / 2:
             c -= rows.compliance[row] * curves.z[row]
-            force[at] += rows.sign[row] * curves.weight[row] * c
-            excess = max(excess, c if rows.cap[row] < NO_CAP or rows.compliance[row] > 0 else np.inf)
+            is_soft = rows.cap[row] < NO_CAP or rows.compliance[row] > 0
+            if c > tolerated or not is_soft:
+                force[at] += rows.sign[row] * curves.weight[row] * c
+            excess = max(excess, c if is_soft else np.inf)
     return excess

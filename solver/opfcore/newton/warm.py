@@ -12,6 +12,7 @@ from opfcore.newton.system import Progress, System
 MOST_CYCLES = 14  # a cold start takes about 20
 GAP = 2e-5  # of the objective: what the barrier costs, as each limit that binds costs mu
 NEARLY_BINDING, LEAST_BINDING = 1e-3, 20  # per unit, and a count: how those limits are counted
+NARROW = 1e-2  # per unit: the width of a range
 DAMPING = 1e-3  # curvature added to each source, so that units of equal cost do not swap their loads
 SOARED = 10.0  # a price above this comes from a limit that is strained, and is no guide elsewhere
 EASE_PER_PRICE = 10.0  # where prices have soared, it is the penalty that counts and not the cost
@@ -52,8 +53,12 @@ class WarmCycles:
             values = model.rows.sign * system.point.x[model.rows.quantity] - model.rows.bound
             self._binding = max(int(np.count_nonzero(values > -NEARLY_BINDING)), LEAST_BINDING)
         self._age = None if self._age is None or self._age >= MOST_TICKS_KEPT else self._age + 1
-        self._ticks += 1
         self._gauge()
+        if not self._ticks:
+            # The cold cycles ended at a far smaller mu. This one presses a narrow range from both sides.
+            width = (model.ranges.high - model.ranges.low).take(model.rows.quantity)
+            self._curves.z[:] += 2 * self._mu / np.maximum(width, tuning.LEAST_SOFT_RANGE) * (width < NARROW)
+        self._ticks += 1
         self._count, self._is_routine = 0, model is old
         self._measure()
         return True
@@ -134,7 +139,7 @@ class WarmCycles:
         """Close the power flow with the kept factors, within the bounds."""
         system, rows, before = self.system, self.system.model.rows, np.inf
         for left in range(CLOSING_STEPS, -1, -1):
-            excess = smoothing.push_back(rows, self._curves, system.point.x, system.pull.force)
+            excess = smoothing.push_back(rows, self._curves, system.point.x, system.pull.force, EXCESS)
             if system.mismatch < tuning.MISMATCH and excess < EXCESS:
                 return True
             if not left or system.mismatch > max(before * CLOSING_RATE, tuning.MISMATCH):
