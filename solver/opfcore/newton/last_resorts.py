@@ -45,7 +45,7 @@ def last_resorts(problem: Problem, dear: float) -> SourceTable:
 
 def surplus_tax(problem: Problem, dear: float) -> Floats:
     """What is added to the marginal cost of the units at each bus."""
-    return -2 * LARGE_SURPLUS_PRICE * dear * _is_flooded(problem)
+    return np.where(_is_flooded(problem), -2 * LARGE_SURPLUS_PRICE * dear, 0.0)
 
 
 def _is_flooded(problem: Problem) -> Bools:
