@@ -11,6 +11,10 @@ LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still ho
 MISMATCH_TOLERANCE = 1e-6  # per unit at any bus: a point that balances this well is a power flow
 OVERTIME_CYCLES = 5  # between two tries at closing a power flow, once the time is up
 
+# The price at which a soft limit gives way, for each per unit or radian, in multiples of that of power.
+POWER_CAP = 1e5  # reactive limits and ratings: above any multiplier of a limit that can hold
+VOLTAGE_CAP = 1e6  # voltages and angles, where one per unit is a far larger excess
+
 
 @dataclass
 class Budget:

@@ -13,11 +13,9 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.flow.equations import add_up
 from opfcore.gradient.space import Space
-from opfcore.method import LIMIT_TOLERANCE
+from opfcore.method import LIMIT_TOLERANCE, POWER_CAP, VOLTAGE_CAP
 
 EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
-POWER_CAP = 1e5  # times the price of ordinary power, for each per unit of reactive or apparent power
-VOLTAGE_CAP = 1e6  # the same for a voltage or an angle, of which one per unit moves far more power
 RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough
 ENOUGH = 0.5  # the share of its excess that a limit may keep over one adaptation
 MOST_RAISED = 1e10  # times the first factor: the cap is reached long before

@@ -49,8 +49,10 @@ class ColdCycles:
         place_start(system, budget)
         rows = system.model.rows
         self._pairs = max(len(rows.cap) + int(np.count_nonzero(rows.cap < NO_CAP)), 1)
-        mu = temper.start_mu * (system.model.dear if temper.start_mu > 1 else 1)
-        mu = mu if temper.start_mu > 1 else min(mu, START_GAP * system.stake() / self._pairs)
+        if temper.start_mu > 1:
+            mu = temper.start_mu * system.model.dear
+        else:
+            mu = min(temper.start_mu, START_GAP * system.stake() / self._pairs)
         system.point.price[:] *= max(mu, 1)
         self.state = barrier.interior_start(rows, system.point.x, mu, START_SLACK)
         self.count = self.saddles = self._stalled = self._flat = self._shifted = 0
@@ -121,8 +123,9 @@ class ColdCycles:
         self._products, self._excess, system.excess_cost = barrier.weigh(
             system.model.rows, state, system.point.x, system.pull
         )
-        self._stake = system.stake() + system.penalty * (self._patience <= 0)
-        if self._products < self._gap * (system.stake() + system.penalty) or self._patience < PATIENCE:
+        stake = system.stake()
+        self._stake = stake + system.penalty * (self._patience <= 0)
+        if self._products < self._gap * (stake + system.penalty) or self._patience < PATIENCE:
             self._patience -= 1
         system.differentiate()
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from opfcore.arrays import Floats, Indices, Ints
 from opfcore.devices import DeviceKind
+from opfcore.method import POWER_CAP, VOLTAGE_CAP
 from opfcore.newton import tuning
 from opfcore.newton.last_resorts import last_resorts, surplus_tax
 from opfcore.newton.layout import Grid, Sources, Switchgear
@@ -127,8 +128,8 @@ class Model:
         soft = np.ones((2, self.quantities), dtype=bool)
         soft[:, self.vm] = (live & ~controls.regulated)[buses]
         soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
-        cap, compliance = np.full(self.quantities, tuning.POWER_CAP * self.dear), np.zeros(self.quantities)
-        cap[self.vm] = cap[self.angles] = tuning.VOLTAGE_CAP * self.dear
+        cap, compliance = np.full(self.quantities, POWER_CAP * self.dear), np.zeros(self.quantities)
+        cap[self.vm] = cap[self.angles] = VOLTAGE_CAP * self.dear
         if (penalty := problem.settings.penalty).mode == "fixed":
             factors = penalty.voltage, penalty.reactive, penalty.angle, penalty.overload
             for kind, factor in zip((self.vm, self.reactive, self.angles, self.flows), factors, strict=True):

@@ -11,8 +11,8 @@ from opfcore.newton.layout import Factors, Point, Pull, Step, empty_terms
 from opfcore.newton.model import Model
 
 VOLTAGE_REACH = 0.01  # per unit or radians: as large a move as one per unit is for a power
-ROUNDING = 1e-15  # of a multiplier: no cycle can remove this
 DEVICE_REACH = 0.1  # likewise for a tap, a shifter or a shunt
+ROUNDING = 1e-15  # of a multiplier: no cycle can remove this
 
 
 class Progress(Enum):

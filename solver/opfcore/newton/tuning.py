@@ -10,9 +10,7 @@ FIRST_GAP = 2e-7  # of the objective: a first solve is also asked for its prices
 TRACKING_GAP = 3e-5  # of the objective: a third of the error that is promised
 LEAST_STAKE = 1e-4  # the objective's size, where it is smaller: a relative gap on zero never closes
 
-# What gives way first, as prices for each per unit or radian. They are multiples of the dear units' cost.
-POWER_CAP = 1e5  # reactive limits and ratings: above any multiplier of a limit that can hold
-VOLTAGE_CAP = 1e6  # voltages and angles, where one per unit is a far larger excess
+# For each per unit. Like the limits' caps in `opfcore.method`, it is a multiple of the dear units' cost.
 SHED_PRICE = 1e7  # load is the last to give way, with a unit's least output that nothing can take
 
 # Ranges, in per unit

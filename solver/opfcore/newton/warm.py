@@ -95,18 +95,19 @@ class WarmCycles:
     def _gauge(self) -> None:
         """A limit that gives way must not blunt the dispatch of units that are far from it."""
         system, (price, ease) = self.system, self._levels
-        self._gauged = self._scales()
-        self._mu = GAP * system.stake() / self._binding
+        self._gauged = _, stake, _ = self._scales()
+        self._mu = GAP * stake / self._binding
         price[:], ease[:] = system.level, 1.0
-        if system.penalty > GAP * system.stake() or system.level > SOARED:
+        if system.penalty > GAP * stake or system.level > SOARED:
             local = np.abs(system.point.price).sum(axis=1)[system.model.bus_of_quantities()]
-            ease[:] = (EASE_PER_PRICE * (local - SOARED)).clip(1, 1 + system.penalty / system.stake())
+            ease[:] = (EASE_PER_PRICE * (local - SOARED)).clip(1, 1 + system.penalty / stake)
             price[:] = local.clip(1, system.level)
 
     def _scales(self) -> tuple[float, float, float]:
         system = self.system
         system.gauge_prices()
-        return system.level, system.stake(), system.stake() + system.penalty
+        stake = system.stake()
+        return system.level, stake, stake + system.penalty
 
     def _is_out_of_scale(self) -> bool:
         pairs = zip(self._scales(), self._gauged, strict=True)
