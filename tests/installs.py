@@ -8,7 +8,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from opfd.harness.launch import FREE_PORTS
+from opfd.simulation.launch import FREE_PORTS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 TIMEOUT_S = 900  # compiling, on a busy machine

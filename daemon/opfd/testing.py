@@ -17,16 +17,16 @@ import msgspec
 import pytest
 
 import opfcore
-from opfd.harness.plan import make_plan
-from opfd.harness.record import Tick
-from opfd.harness.report.files import write_report
-from opfd.harness.scenario import AnyEvent, Lose, Scenario
-from opfd.harness.scenario_checks import fitted
-from opfd.harness.session import own_daemon
-from opfd.harness.simulation import Simulation
-from opfd.harness.summary import summarize
-from opfd.harness.timing import Timing
 from opfd.inputs import Inputs
+from opfd.simulation.closed_loop import Simulation
+from opfd.simulation.plan import make_plan
+from opfd.simulation.record import Tick
+from opfd.simulation.report.files import write_report
+from opfd.simulation.scenario import AnyEvent, Lose, Scenario
+from opfd.simulation.scenario_checks import fitted
+from opfd.simulation.session import own_daemon
+from opfd.simulation.summary import summarize
+from opfd.simulation.timing import Timing
 
 __all__ = ["SimulatedGrid", "simulated_grid"]
 

@@ -14,7 +14,7 @@ from bench.options import progress
 from bench.tables import Table, at_most, duration
 from operators import chromium
 from operators.rig import PATIENCE_S, news, running_dashboard, wait_for
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers import published, variants
 
 PAGES = 20

@@ -8,7 +8,7 @@ import zmq
 
 from bench.feed import Feed, ask, encode, load_table, median_seconds, memory_mb, to_and_fro
 from bench.tables import Table, at_most, duration
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers import published, variants
 
 CASES = ("case1354_pegase", "case9241_pegase")

@@ -9,9 +9,9 @@ from msgspec import structs
 from bench.options import progress
 from bench.tables import Table, at_most, duration, equal
 from opfd.builtin import SCENARIOS
-from opfd.harness.plan import read_scenario
-from opfd.harness.scenario import Scenario
-from opfd.harness.summary import column
+from opfd.simulation.plan import read_scenario
+from opfd.simulation.scenario import Scenario
+from opfd.simulation.summary import column
 from opfd.testing import SimulatedGrid
 from peers import published
 from peers.ipopt import Ipopt

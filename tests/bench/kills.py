@@ -11,7 +11,7 @@ from bench.feed import ask
 from bench.long_line import LONG_LINE, raised_alarms
 from bench.tables import Table, equal
 from opfd.bus import sockets
-from opfd.harness.launch import FREE_PORTS, Child, running_daemon
+from opfd.simulation.launch import FREE_PORTS, Child, running_daemon
 
 KILLS = 50
 LIFE_S = 0.3  # the longest that a daemon takes commands before its kill

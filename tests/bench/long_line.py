@@ -4,7 +4,7 @@ import time
 
 from bench.feed import PATIENCE_S, Feed, ask, encode
 from bench.tables import Table, equal
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers.published import CHECKOUT
 
 LONG_LINE = CHECKOUT / "tests" / "cases" / "long_line.m"

@@ -4,7 +4,7 @@ import math
 
 from bench.feed import Feed, ask, median_seconds, memory_mb
 from bench.tables import Table, at_most, duration, equal
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers import published, variants
 
 LIMITS_MB = {"case9241_pegase": 500, "case78484_epigrids": 2000}

@@ -11,7 +11,7 @@ import opfcore
 from bench.feed import Feed, ask, encode, load_table, memory_mb
 from bench.options import progress
 from bench.tables import Table, at_most, equal, listing, within
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers import published, variants
 from peers.misses import COST_GAP
 

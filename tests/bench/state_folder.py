@@ -7,7 +7,7 @@ import numpy as np
 
 from bench.feed import Feed, to_and_fro
 from bench.tables import Table, at_most, duration
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers import published, variants
 
 CASES = ("case1354_pegase", "case9241_pegase")

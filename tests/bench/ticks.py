@@ -5,7 +5,7 @@ import numpy as np
 from bench.feed import Feed, median_seconds
 from bench.reference import REUSED, reference
 from bench.tables import Table, at_least, at_most, duration, equal, within
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 from peers import published, variants
 from peers.misses import COST_GAP, EXCESS
 from peers.pypower import judge

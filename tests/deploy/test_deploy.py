@@ -18,7 +18,7 @@ from operators.rig import PATIENCE_S, opfd, opfd_here, wait_for
 from opfcore import Tracker, read_case
 from opfd.builtin import DEMO_CASE
 from opfd.config import load_config
-from opfd.harness.launch import FREE_PORTS, log_event
+from opfd.simulation.launch import FREE_PORTS, log_event
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 import zmq
 
 from opfd.bus.sockets import Commander, Feed, Subscriber
-from opfd.harness.launch import FREE_PORTS, log_event, running_daemon
+from opfd.simulation.launch import FREE_PORTS, log_event, running_daemon
 
 PATIENCE_S = 60.0
 

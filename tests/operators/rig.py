@@ -16,7 +16,7 @@ from opfd.builtin import DEMO_CONFIG
 from opfd.bus.sockets import Commander, Feed
 from opfd.cli import main
 from opfd.config import AlarmsConfig, TelemetryConfig, load_config
-from opfd.harness.launch import FREE_PORTS, Child, running_daemon
+from opfd.simulation.launch import FREE_PORTS, Child, running_daemon
 
 PATIENCE_S = 60
 MINE = 30  # the bus at the end of the built-in network's valley

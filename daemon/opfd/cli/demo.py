@@ -11,7 +11,7 @@ from opfd.cli import options
 from opfd.cli.simulate import say
 
 if TYPE_CHECKING:
-    from opfd.harness.launch import Endpoints
+    from opfd.simulation.launch import Endpoints
 
 SPEED = 600.0  # ten minutes a second: the morning's alarm comes and goes within 40 s
 USUAL_HTTP = "127.0.0.1:5680"
@@ -38,14 +38,14 @@ def demo(
 
     from opfd.builtin import DEMO_CASE, DEMO_CONFIG, SCENARIOS
     from opfd.bus.sockets import NoAnswer
-    from opfd.harness.launch import ChildFailed
-    from opfd.harness.live import show
-    from opfd.harness.plan import make_plan
-    from opfd.harness.report.terminal import print_summary
-    from opfd.harness.session import Interrupted, interruptible, own_daemon
-    from opfd.harness.simulation import Simulation
-    from opfd.harness.summary import summarize
-    from opfd.harness.timing import Timing
+    from opfd.simulation.closed_loop import Simulation
+    from opfd.simulation.launch import ChildFailed
+    from opfd.simulation.live import show
+    from opfd.simulation.plan import make_plan
+    from opfd.simulation.report.terminal import print_summary
+    from opfd.simulation.session import Interrupted, interruptible, own_daemon
+    from opfd.simulation.summary import summarize
+    from opfd.simulation.timing import Timing
 
     console, simulation = Console(), None
     with interruptible():
@@ -72,7 +72,7 @@ def demo(
 
 
 def _endpoints(*given: str | None) -> "Endpoints":
-    from opfd.harness.launch import Endpoints
+    from opfd.simulation.launch import Endpoints
 
     others = Endpoints(endpoints.TELEMETRY, endpoints.PUBLISH, endpoints.COMMAND)
     if not all(given):
@@ -82,7 +82,7 @@ def _endpoints(*given: str | None) -> "Endpoints":
 
 def usual_or_free(usual: "Endpoints") -> "Endpoints":
     """All or none, so that a client with the usual ports never reaches parts of two daemons."""
-    from opfd.harness.launch import FREE_PORTS
+    from opfd.simulation.launch import FREE_PORTS
 
     return usual if all(is_free(endpoint.removeprefix("tcp://")) for endpoint in usual) else FREE_PORTS
 
@@ -98,7 +98,7 @@ def is_free(address: str) -> bool:
 
 def _start_dashboard(stack: ExitStack, http: str, bus: "Endpoints") -> str:
     """The address of its page."""
-    from opfd.harness.launch import Child
+    from opfd.simulation.launch import Child
 
     flags = "--http", http, "--publish", bus.publish, "--command", bus.command, "--allow-commands"
     dashboard = stack.enter_context(Child("dashboard", *flags))

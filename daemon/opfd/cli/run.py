@@ -59,7 +59,7 @@ def run(
     from opfd.core.model import Model
     from opfd.inputs import Inputs
     from opfd.logs import configure_logs
-    from opfd.service.shell import Shell
+    from opfd.service.daemon import Shell
 
     flags = {
         "objective": objective,

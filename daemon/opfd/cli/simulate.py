@@ -12,8 +12,8 @@ from opfd.bus import endpoints
 from opfd.cli import options
 
 if TYPE_CHECKING:
-    from opfd.harness.link import Link
-    from opfd.harness.simulation import Simulation
+    from opfd.simulation.closed_loop import Simulation
+    from opfd.simulation.link import Link
 
 NOT_MET = 1
 LOGGED_TICKS = 60  # at least, between two lines of progress where there is no terminal for a bar
@@ -85,14 +85,14 @@ def simulate(
 
     from opfcore import InputError
     from opfd.bus.sockets import NoAnswer
-    from opfd.harness.launch import ChildFailed
-    from opfd.harness.plan import make_plan
-    from opfd.harness.report.files import require_writable, write_report
-    from opfd.harness.report.terminal import print_summary
-    from opfd.harness.session import Interrupted, interruptible, own_daemon
-    from opfd.harness.simulation import Simulation
-    from opfd.harness.summary import summarize
-    from opfd.harness.timing import Timing
+    from opfd.simulation.closed_loop import Simulation
+    from opfd.simulation.launch import ChildFailed
+    from opfd.simulation.plan import make_plan
+    from opfd.simulation.report.files import require_writable, write_report
+    from opfd.simulation.report.terminal import print_summary
+    from opfd.simulation.session import Interrupted, interruptible, own_daemon
+    from opfd.simulation.summary import summarize
+    from opfd.simulation.timing import Timing
 
     if (publish or command) and not telemetry:
         # The usual endpoint may be that of a daemon in service.
@@ -154,7 +154,7 @@ def _join(
     key: Path | None,
     server_key: Path | None,
 ) -> "Link":
-    from opfd.harness.link import Link
+    from opfd.simulation.link import Link
 
     publish = publish or endpoints.PUBLISH
     # Beside other endpoints, the default one for commands may well be another daemon's.

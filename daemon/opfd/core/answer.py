@@ -9,8 +9,8 @@ from msgspec import Raw
 
 from opfcore import Result
 from opfd.bus.columns import Bools, encode, pack
+from opfd.core.grid_state import COLUMNS, Picture
 from opfd.core.model import Model
-from opfd.core.picture import COLUMNS, Picture
 from opfd.core.solver import conditions
 
 _NOTHING_HELD = Raw(encode(dict.fromkeys(COLUMNS, ())))

@@ -10,15 +10,15 @@ from opfd.bus.sockets import VERSION
 from opfd.config import Mode
 from opfd.core.alarms import URGENCY, Alarm, AlarmList, Condition, Refused
 from opfd.core.answer import Answer
+from opfd.core.checkpoint import Memory, Standing
 from opfd.core.events import Entry, Events, Instant
+from opfd.core.grid_state import Picture
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
-from opfd.core.memory import Memory, Standing
 from opfd.core.model import Model
-from opfd.core.picture import Picture
-from opfd.core.progress import Progress
 from opfd.core.sources import Source
-from opfd.core.tally import Tally
+from opfd.core.stall import Progress
+from opfd.core.statistics import Tally
 
 FEED_LOST, SOLVE_FAILED = "feed_lost", "solve_failed"
 

@@ -13,8 +13,8 @@ from opfcore import Violation
 from opfd.bus.columns import Ints
 from opfd.core.alarms import MAX_ACTIVE, URGENCY, Condition, Priority
 from opfd.core.answer import Answer
+from opfd.core.grid_state import overlay
 from opfd.core.model import Model
-from opfd.core.picture import overlay
 
 MIN_GROUP = 3  # neighbours of one kind; two are still shown apart
 # Further places go under the one flood alarm.

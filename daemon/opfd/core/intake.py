@@ -3,10 +3,10 @@
 from collections import Counter
 from math import inf
 
-from opfd.bus.telemetry import Rejected, Telemetry, TelemetryDecoder
+from opfd.core.decoder import Rejected, Telemetry, TelemetryDecoder
 from opfd.core.events import Events, Instant
+from opfd.core.grid_state import Merger, Picture
 from opfd.core.model import Model
-from opfd.core.picture import Merger, Picture
 from opfd.core.sources import MAX_SOURCES, Source
 
 MAX_COUNT = 2**63 - 1  # msgpack has no larger signed integer, and a feed may skip by any amount

@@ -9,8 +9,8 @@ import numpy as np
 import opfcore
 from opfcore import Result
 from opfd.bus.columns import Floats
+from opfd.core.grid_state import Picture, overlay
 from opfd.core.model import Model
-from opfd.core.picture import Picture, overlay
 
 _UNIT_COLUMNS = ("p_mw", "p_min_mw", "p_max_mw")
 

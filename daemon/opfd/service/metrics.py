@@ -12,10 +12,10 @@ from prometheus_client.registry import Collector
 
 from opfcore import InputError
 from opfd.bus.endpoints import is_loopback
-from opfd.bus.telemetry import Reason
 from opfd.core.alarms import URGENCY
+from opfd.core.decoder import Reason
 from opfd.core.dispatcher import Dispatcher
-from opfd.core.tally import BUCKETS_S
+from opfd.core.statistics import BUCKETS_S
 
 
 class Metrics(Collector):

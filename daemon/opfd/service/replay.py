@@ -13,11 +13,11 @@ import numpy as np
 import opfcore
 from opfcore import InputError, Network
 from opfd.bus.columns import encode
-from opfd.bus.telemetry import Rejected, TelemetryDecoder
 from opfd.config import Config
 from opfd.core.answer import Answer
+from opfd.core.decoder import Rejected, TelemetryDecoder
+from opfd.core.grid_state import Merger, Picture
 from opfd.core.model import Model
-from opfd.core.picture import Merger, Picture
 from opfd.core.solver import Solver
 from opfd.service.recording import Began, Ended, Load, Received, Record, Start
 

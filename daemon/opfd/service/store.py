@@ -10,9 +10,9 @@ import msgspec
 import numpy as np
 
 from opfcore import InputError
+from opfd.core.checkpoint import Memory, Standing
 from opfd.core.events import Entry
-from opfd.core.memory import Memory, Standing
-from opfd.core.picture import Picture, Places
+from opfd.core.grid_state import Picture, Places
 
 VERSION = 1
 FILE_NAME = "opfd.sqlite"

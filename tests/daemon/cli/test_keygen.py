@@ -7,7 +7,7 @@ import pytest
 from zmq.auth import load_certificate
 
 from operators.rig import PATIENCE_S, news, opfd, opfd_here, running_dashboard, unpack
-from opfd.harness.launch import running_daemon
+from opfd.simulation.launch import running_daemon
 
 
 @pytest.fixture(scope="module")

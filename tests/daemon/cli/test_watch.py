@@ -10,7 +10,7 @@ import pytest
 
 from operators.rig import MINE_ALARM, PATIENCE_S, opfd, running_grid, wait_for
 from opfd.builtin import DEMO_CASE
-from opfd.harness.launch import Child
+from opfd.simulation.launch import Child
 
 NAME = "[blink]Mine\x1b]0;title\x07"
 

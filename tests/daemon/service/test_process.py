@@ -18,9 +18,9 @@ from opfd.builtin import DEMO_CASE
 from opfd.bus.endpoints import is_local
 from opfd.bus.sockets import Commander, Feed, Subscriber
 from opfd.config import BusConfig
-from opfd.harness.launch import FREE_PORTS, Endpoints
 from opfd.service.metrics import Metrics
-from opfd.service.ports import Ports
+from opfd.service.sockets import Ports
+from opfd.simulation.launch import FREE_PORTS, Endpoints
 
 # The real daemon, in which a solve lasts for as long as a file exists.
 SLOWED = """

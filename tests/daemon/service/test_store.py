@@ -12,7 +12,7 @@ from opfcore import InputError
 from opfd.core.events import Entry
 from opfd.service import store
 from opfd.service.background import Bell
-from opfd.service.keeper import Keeper
+from opfd.service.persistence import Keeper
 from opfd.service.store import FILE_NAME, Store
 
 

@@ -1,0 +1,24 @@
+"""What outlives a run: the picture, each feed's place in its numbering, and the alarms."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from opfd.config import Mode
+from opfd.core.alarms import Alarm
+from opfd.core.grid_state import Picture, Places
+
+
+class Standing(Struct):
+    case: str
+    mode: Mode
+    suspended: str | None
+    sources: dict[str, tuple[int, float]]  # the newest seq, and its stamp
+    heard: float | None  # Unix time of the last usable telemetry
+    alarms: list[Alarm]
+
+
+class Memory(NamedTuple):
+    places: Places
+    picture: Picture
+    standing: Standing

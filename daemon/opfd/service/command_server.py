@@ -1,0 +1,160 @@
+"""Answers commands. A reply that needs the disk or heavy encoding is sent when that is done."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from opfd.bus import commands
+from opfd.bus.columns import encode
+from opfd.bus.commands import Command, decode_command
+from opfd.bus.sockets import VERSION
+from opfd.core import handlers
+from opfd.core.alarms import Refused
+from opfd.core.decoder import Rejected
+from opfd.core.dispatcher import Dispatcher
+from opfd.core.events import Instant
+from opfd.core.handlers import Sender
+from opfd.service import clock
+from opfd.service.persistence import Keeper
+from opfd.service.publisher import Reporter
+from opfd.service.reloader import Reloader
+from opfd.service.sockets import Ports
+
+MAX_AT_ONCE = 4  # commands between two ticks
+MAX_OPEN = 256  # replies that are being prepared
+
+Reply = dict[str, Any]
+
+
+@dataclass
+class _Request:
+    route: list[bytes]
+    reply: bytes | None = None
+
+
+class Desk:
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        ports: Ports,
+        reporter: Reporter,
+        keeper: Keeper | None,
+        reloader: Reloader,
+    ) -> None:
+        self._dispatcher, self._ports, self._reporter = dispatcher, ports, reporter
+        self._keeper, self._reloader = keeper, reloader
+        self._open: list[_Request] = []
+
+    def serve(self) -> None:
+        for _ in range(MAX_AT_ONCE):
+            if (received := self._ports.command()) is None:
+                return
+            route, frames, key = received
+            gate = self._ports.gate
+            if (sender := gate.sender(key or b"") if gate else Sender()) is None:
+                continue
+            if len(self._open) >= MAX_OPEN:
+                self._ports.reply(route, _refusal("the daemon has too many commands in hand: try again"))
+                continue
+            self._open.append(request := _Request(route))
+            self._take(frames, sender, partial(self._reply, request))
+
+    def reload(self, sender: Sender, respond: Callable[[bytes], None] = lambda reply: None) -> None:
+        def reloaded(outcome: Reply | Exception) -> None:
+            self._conclude(commands.Reload(v=VERSION), sender, outcome, respond)
+
+        self._reloader.begin(reloaded)
+
+    def _take(self, frames: list[bytes], sender: Sender, respond: Callable[[bytes], None]) -> None:
+        now = clock.now()
+        try:
+            if len(frames) != 1:
+                raise Rejected("frames", "a command is one frame")
+            command = decode_command(frames[0])
+        except Rejected as rejection:
+            self._dispatcher.events.log_sparingly(
+                now, "command rejected", rejection.reason, cause=str(rejection)
+            )
+            respond(_refusal(str(rejection)))
+            return
+        try:
+            handlers.require_allowed(self._dispatcher, command, sender, now)
+            if isinstance(command, commands.Reload):
+                self.reload(sender, respond)
+            elif command.changes:
+                self._conclude(command, sender, handlers.carry_out(self._dispatcher, command, now), respond)
+            else:
+                self._read(command, now, respond)
+        except Refused as refusal:
+            if command.changes:
+                self._conclude(command, sender, refusal, respond)
+            else:
+                respond(_refusal(str(refusal)))
+
+    def _conclude(
+        self, command: Command, sender: Sender, outcome: Reply | Exception, respond: Callable[[bytes], None]
+    ) -> None:
+        now = clock.now()
+        if isinstance(outcome, Exception):
+            handlers.journal(self._dispatcher, command, sender, now, str(outcome))
+            respond(_refusal(str(outcome)))
+            return
+        handlers.journal(self._dispatcher, command, sender, now)
+
+        def stored(failure: str | None) -> None:
+            error = f"the command is in force, but would not survive a restart. {failure}"
+            respond(_refusal(error, applied=True) if failure else _consent(outcome))
+
+        if self._keeper is None:
+            stored(None)
+        else:
+            self._keeper.save(now, stored)
+
+    def _read(self, command: Command, now: Instant, respond: Callable[[bytes], None]) -> None:
+        dispatcher = self._dispatcher
+        envelope = partial(dispatcher.envelope, now=now, is_sent=False)
+
+        def when_done(done: Future[Any], wrap: Callable[[Any], bytes] = bytes) -> None:
+            respond(_refusal(str(done.exception())) if done.exception() else wrap(done.result()))
+
+        if isinstance(command, commands.Network):
+            respond(_consent({"network": dispatcher.model.description}))
+        elif isinstance(command, commands.Journal):
+            if self._keeper is None:
+                raise Refused("there is no journal: the daemon was started without --state-dir")
+            self._keeper.journal(
+                command.limit, partial(when_done, wrap=lambda rows: _consent({"journal": rows}))
+            )
+        elif isinstance(command, commands.Status):
+            respond(_consent({"status": envelope("status") | dispatcher.status(now)}))
+        elif isinstance(command, commands.Alarms):
+            respond(_consent({"alarms": envelope("alarms") | dispatcher.alarms.lists()}))
+        else:
+            answer, head = dispatcher.answer, envelope("state")
+            snapshot = {
+                "setpoints": self._reporter.setpoints,
+                "alarms": envelope("alarms") | dispatcher.alarms.lists(),
+                "status": envelope("status") | dispatcher.status(now),
+            }
+            self._reporter.encoder.do(
+                lambda: _consent(snapshot | {"state": answer and head | answer.state}), when_done
+            )
+
+    def _reply(self, request: _Request, reply: bytes) -> None:
+        """Each peer gets its replies in the order of its commands."""
+        request.reply, peer = reply, request.route[0]
+        for waiting in [each for each in self._open if each.route[0] == peer]:
+            if waiting.reply is None:
+                break
+            self._ports.reply(waiting.route, waiting.reply)
+            self._open = [each for each in self._open if each is not waiting]
+
+
+def _consent(fields: Reply) -> bytes:
+    return encode({"v": VERSION, "ok": True, **fields})
+
+
+def _refusal(error: str, **fields: Any) -> bytes:
+    return encode({"v": VERSION, "ok": False, "error": error, **fields})

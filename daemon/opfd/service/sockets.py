@@ -1,0 +1,242 @@
+"""The daemon's sockets. They are not thread-safe: the shell lets one thread at a time near them."""
+
+import errno
+import os
+import socket as system_socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from opfcore import InputError, Network
+from opfd.bus import endpoints
+from opfd.bus.commands import MAX_COMMAND_BYTES
+from opfd.bus.keys import read_public_key
+from opfd.config import BusConfig
+from opfd.core.decoder import Rejected
+from opfd.service.authenticator import Gate
+
+TOPIC = b"telemetry"
+
+# ZeroMQ cuts a connection on a frame past its limit, and tells no one. Its limit is therefore well
+# above ours, so that an ordinary oversized message is counted and its feed stays connected.
+CUT_FACTOR = 16
+MAX_SUBSCRIPTION_BYTES = 4096
+QUEUE_BYTES = 16e6  # for each peer, in messages of the size that this network's have
+QUEUED_COMMANDS = 100
+MAX_ROUTE_FRAMES = 8
+REDIAL_S = 1.0
+
+_IN, _MORE, _NOW, _EVENTS = int(zmq.POLLIN), int(zmq.SNDMORE), int(zmq.NOBLOCK), int(zmq.EVENTS)
+
+
+class Ports:
+    def __init__(self, config: BusConfig, network: Network) -> None:
+        _require_safe(config)
+        self._config = config
+        self._context = zmq.Context()
+        self._elements = len(network.buses) + len(network.gens) + len(network.branches)
+        self._feed_keys = {feed: read_public_key(Path(file)) for feed, file in config.feed_keys.items()}
+        self._inlets: list[zmq.Socket] = []
+        self.gate: Gate | None = None
+        try:
+            # Before any socket is bound: without it, CURVE lets in all who know the public key.
+            self.gate = Gate(self._context, Path(config.keys)) if config.keys else None
+            self._telemetry = self._bound(self._subscriber(config.telemetry), "telemetry")
+            self._publish = self._bound(self._publisher(), "publish")
+            self._command = self._bound(self._router(), "command")
+            self._feeds = [_Dialled(endpoint, self._dial) for endpoint in dict.fromkeys(config.feed)]
+        except BaseException:
+            self.close()
+            raise
+        bound = {"telemetry": self._telemetry, "publish": self._publish, "command": self._command}
+        self.endpoints = {name: socket.get_string(zmq.LAST_ENDPOINT) for name, socket in bound.items()}
+        self._list_inlets()
+
+    def wait(self, timeout_s: float, bell: int) -> list[tuple[Any, int]]:
+        """Sleep until a message comes, or the file `bell` can be read."""
+        return zmq.zmq_poll([*self._polled, (bell, _IN)], int(timeout_s * 1000) + (timeout_s > 0))
+
+    def telemetry(self) -> bytes | Rejected | None:
+        """The next message, from each inlet in turn."""
+        for _ in self._inlets:
+            socket = self._inlets[0]
+            if len(self._inlets) > 1:
+                self._inlets = [*self._inlets[1:], socket]
+            if socket.get(_EVENTS) & _IN:  # type: ignore[operator]
+                return self._read(socket)
+        return None
+
+    def publish(self, topic: bytes, payload: bytes) -> None:
+        self._publish.send(topic, _MORE)
+        self._publish.send(payload)
+
+    def command(self) -> tuple[list[bytes], list[bytes], bytes | None] | None:
+        """The route back, the frames, and the sender's key."""
+        if not self._command.get(_EVENTS) & _IN:  # type: ignore[operator]
+            return None
+        frames: list[bytes] = []
+        last = None
+        while last is None or last.more:
+            last = self._command.recv(_NOW, copy=False)
+            if len(frames) <= MAX_ROUTE_FRAMES:
+                frames.append(last.bytes)
+        # A REQ socket ends its route with an empty frame; a DEALER may.
+        end = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+        return frames[:end], frames[end:], _key_of(last) if self.gate else None
+
+    def reply(self, route: list[bytes], payload: bytes) -> None:
+        self._command.send_multipart([*route, payload], _NOW)
+
+    def redial(self) -> list[Rejected]:
+        """Make again each feed's socket that ZeroMQ has given up on."""
+        lost = []
+        for feed in self._feeds:
+            if feed.is_dead():
+                if feed.was_cut:
+                    cause = f"{feed.endpoint} sent a frame too large to read, or broke the protocol"
+                    lost.append(Rejected("oversized", cause))
+                feed.renew()
+                self._list_inlets()
+        return lost
+
+    def close(self) -> None:
+        if self.gate is not None:
+            self.gate.close()
+        self._context.destroy()
+
+    def _read(self, socket: zmq.Socket) -> bytes | Rejected:
+        topic = last = socket.recv(_NOW, copy=False)
+        count = 1
+        while last.more:
+            last, count = socket.recv(_NOW, copy=False), count + 1
+        if count != 2:
+            return Rejected("frames", f"a message has 2 frames, the topic and the map; this has {count}")
+        if topic.bytes != TOPIC:
+            return Rejected("frames", f"the topic is {topic.bytes[:40]!r}, not {TOPIC!r}")
+        if self.gate and socket.curve_server and not self.gate.keys.name_of(_key_of(last), "feed"):
+            return Rejected("key", "the sender's key is no longer listed")
+        if len(last) > (most := round(self._config.max_message_mb * 1e6)):
+            return Rejected("oversized", f"{len(last)} bytes are more than the limit of {most}")
+        return last.bytes
+
+    def _list_inlets(self) -> None:
+        self._inlets = [self._telemetry, *(feed.socket for feed in self._feeds)]
+        self._polled: list[tuple[Any, int]] = [(socket, _IN) for socket in (*self._inlets, self._command)]
+
+    def _subscriber(self, endpoint: str) -> zmq.Socket:
+        socket = endpoints.new_socket(self._context, zmq.SUB, endpoint)
+        socket.maxmsgsize = round(CUT_FACTOR * self._config.max_message_mb * 1e6)
+        socket.rcvhwm = _queue_length(message_bytes=10 * self._elements, least=32, most=10_000)
+        socket.subscribe(TOPIC)
+        return socket
+
+    def _publisher(self) -> zmq.Socket:
+        socket = endpoints.new_socket(self._context, zmq.PUB, self._config.publish)
+        socket.maxmsgsize = MAX_SUBSCRIPTION_BYTES
+        socket.sndhwm = _queue_length(message_bytes=70 * self._elements, least=32, most=1000)
+        socket.linger = 200  # ms, for the last words
+        return socket
+
+    def _router(self) -> zmq.Socket:
+        socket = endpoints.new_socket(self._context, zmq.ROUTER, self._config.command)
+        socket.maxmsgsize = CUT_FACTOR * MAX_COMMAND_BYTES
+        socket.rcvhwm = socket.sndhwm = QUEUED_COMMANDS
+        socket.linger = 200
+        return socket
+
+    def _bound(self, socket: zmq.Socket, name: str) -> zmq.Socket:
+        endpoint = getattr(self._config, name)
+        if self.gate is not None:
+            self.gate.guard(socket, name)
+        try:
+            _require_unused_ipc(endpoint)
+            socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        except zmq.ZMQError as error:
+            hint = ". Is another daemon running?" if error.errno == errno.EADDRINUSE else ""
+            raise InputError(
+                f"cannot bind --{name} to {endpoint}: {zmq.strerror(error.errno or 0)}{hint}"
+            ) from None
+        return socket
+
+    def _dial(self, endpoint: str) -> tuple[zmq.Socket, zmq.Socket]:
+        socket = self._subscriber(endpoint)
+        if self.gate is not None and endpoint in self._feed_keys:
+            self.gate.trust(socket, self._feed_keys[endpoint])
+        elif self.gate is not None:
+            self.gate.guard(socket, "telemetry")
+        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        monitor = socket.get_monitor_socket(events, f"inproc://feed-{time.monotonic_ns()}")
+        try:
+            socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"cannot connect --feed to {endpoint}: {zmq.strerror(error.errno or 0)}"
+            ) from None
+        return socket, monitor
+
+
+class _Dialled:
+    """A socket to a feed that exists already. After a protocol error ZeroMQ never reconnects it."""
+
+    def __init__(self, endpoint: str, dial: Callable[[str], tuple[zmq.Socket, zmq.Socket]]) -> None:
+        self.endpoint, self._dial = endpoint, dial
+        self.socket, self._monitor = dial(endpoint)
+        self.was_cut = False
+        self._down_since: float | None = None
+
+    def is_dead(self) -> bool:
+        """Whether it was disconnected, and has not tried again since."""
+        while self._monitor.poll(0):
+            event = recv_monitor_message(self._monitor)["event"]
+            self._down_since = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+            if event != zmq.EVENT_DISCONNECTED:
+                self.was_cut = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        return self._down_since is not None and time.monotonic() - self._down_since > REDIAL_S
+
+    def renew(self) -> None:
+        self.socket.disable_monitor()
+        self._monitor.close(0)
+        self.socket.close()
+        self.socket, self._monitor = self._dial(self.endpoint)
+        self.was_cut, self._down_since = False, None
+
+
+def _key_of(frame: zmq.Frame) -> bytes:
+    with suppress(zmq.ZMQError):
+        return str(frame.get("User-Id")).encode()
+    return b""
+
+
+def _queue_length(message_bytes: int, least: int, most: int) -> int:
+    return max(least, min(most, int(QUEUE_BYTES / message_bytes)))
+
+
+def _require_safe(config: BusConfig) -> None:
+    named = [(f"--{name}", getattr(config, name)) for name in ("telemetry", "publish", "command")]
+    for flag, endpoint in named + [("--feed", feed) for feed in config.feed]:
+        endpoints.require_endpoint(endpoint)
+        if flag != "--feed" and not (config.keys or config.insecure or endpoints.is_local(endpoint)):
+            raise InputError(
+                f"{flag} {endpoint} can be reached from other machines, and there are no keys: "
+                "give --keys (see `opfd keygen`), or --insecure to let anyone in"
+            )
+    for feed in config.feed_keys:
+        if feed not in config.feed or not config.keys:
+            raise InputError(f"bus.feed_keys names {feed}, which needs both --keys and --feed {feed}")
+
+
+def _require_unused_ipc(endpoint: str) -> None:
+    """ZeroMQ would remove whatever is at the path: a running daemon's socket, or a user's file."""
+    path = endpoint.removeprefix("ipc://")
+    if path == endpoint or not os.path.exists(path):
+        return
+    if not Path(path).is_socket():
+        raise zmq.ZMQError(errno.EEXIST)
+    with system_socket.socket(system_socket.AF_UNIX) as probe:
+        if probe.connect_ex(path) == 0:
+            raise zmq.ZMQError(errno.EADDRINUSE)

@@ -1,0 +1,49 @@
+"""What the same grid would have done otherwise: solved in full at each tick, now and then, or only once."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+import opfcore
+from opfcore import MoveCost, Network, Result, Settings
+from opfd.simulation.plant import Controls, Flow, Plant
+
+RESOLVE_PERIOD_S = 900.0  # the usual interval of a dispatch that is not continuous
+
+
+class Alternatives(NamedTuple):
+    full: Result  # a cold solve of the true network
+    held: Flow
+    periodic: Flow
+
+
+class Baselines:
+    """The periodic dispatch is given every advantage: true data, and controls that move at once."""
+
+    def __init__(self, model: Network, settings: Settings) -> None:
+        self._settings = msgspec.structs.replace(
+            settings, method="newton", max_cycles=None, move_cost=MoveCost()
+        )
+        self._held_plant, self._periodic_plant = Plant(model, settings), Plant(model, settings)
+        self._held: Controls | None = None
+        self._periodic: Controls | None = None
+        self._period = -1
+
+    def at(
+        self, time_s: float, truth: Network, p_mw: NDArray[np.float64] | None, goal: Controls
+    ) -> Alternatives:
+        """`p_mw` is the units' present output, and `goal` the daemon's present setpoints."""
+        scheduled = truth if p_mw is None else replace(truth, gens=replace(truth.gens, p_mw=p_mw))
+        full = opfcore.solve(scheduled, self._settings)
+        self._held = self._held or goal
+        self._periodic = self._periodic or goal
+        period = int(round(time_s / RESOLVE_PERIOD_S, 9))
+        if period > self._period and full.status != "failed":
+            tables = {name: vars(getattr(full, name)) for name in ("gens", "branches", "shunts")}
+            self._period, self._periodic = period, self._periodic.following(tables, truth)
+        return Alternatives(
+            full, self._held_plant.flow(truth, self._held), self._periodic_plant.flow(truth, self._periodic)
+        )

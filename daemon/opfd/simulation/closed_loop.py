@@ -1,0 +1,194 @@
+"""The closed loop, one tick at a time."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opfcore import InputError, Network, Result
+from opfd.bus.sockets import Message
+from opfd.simulation.baselines import Alternatives, Baselines
+from opfd.simulation.link import Answer, Link
+from opfd.simulation.meters import Channel, Meters
+from opfd.simulation.plant import Controls, Drives, Flow, Plant, excess_pu
+from opfd.simulation.record import Record, Tick, violation_id
+from opfd.simulation.scenario import MAX_TICKS, AnyEvent, Freeze, Lose, Resume
+from opfd.simulation.timing import Timing
+from opfd.simulation.world import World
+
+STILL = 1e-6  # of a tap ratio, a degree or an MVAr: a smaller move is a solver's rounding
+FEED_LOST_MARGIN_S = 5.0  # beyond its timeout, for the daemon to say that the feed is lost
+
+
+class Simulation:
+    def __init__(self, timing: Timing, link: Link, *, compare: bool = True) -> None:
+        self.plan = plan = timing.plan
+        self.record, self.tick = Record(notes=list(plan.notes)), 0
+        self.flow: Flow | None = None
+        self.truth = plan.network
+        self.setpoints: Message | None = None  # the newest, applied or not
+        self.alarms: list[Message] = []
+        self._timing, self._link, self._objective = timing, link, plan.objective
+        self._world = World(plan.network, plan.scenario, plan.schedule)
+        self._meters, self._channel = Meters(plan.network, plan.scenario), Channel(plan.scenario)
+        self._plant = Plant(plan.network, plan.config.settings)
+        self._baselines = Baselines(plan.network, plan.config.settings) if compare else None
+        self._position = self._goal = Controls.of_case(plan.network)
+        self._drives: Drives | None = None
+        self._resumes: set[int] = set()
+        self._silence = 0
+        self._follows_advice = link.status["mode"] == "advisory" and not link.status["suspended"]
+        if self._follows_advice:
+            self.record.note("the daemon is advisory; the plant follows its advice")
+        for event in plan.scenario.events:
+            self.add(event)
+
+    def add(self, event: AnyEvent) -> None:
+        if isinstance(event, Resume):
+            self._resumes.add(event.tick)
+        elif isinstance(event, Lose):
+            self._channel.add(event)
+        elif isinstance(event, Freeze):
+            self._meters.add(event)
+        else:
+            self._world.add(event)
+
+    def run(self, ticks: int | None) -> Iterator[Tick]:
+        """So many ticks, or as many as a run can have, at the timing's pace."""
+        due, interval_s = time.monotonic(), self._timing.interval_s
+        for _ in range(ticks or MAX_TICKS):
+            if interval_s:
+                self._link.idle(due - time.monotonic())
+                # After a hold-up the run goes on from there, with no rush to catch up.
+                due = max(due, time.monotonic() - interval_s / 2) + interval_s
+            yield self.step()
+
+    def step(self) -> Tick:
+        """The grid changes and is measured; the daemon answers; the controls move; the grid settles."""
+        self.tick += 1
+        self.truth = truth = self._world.advance(self.tick)
+        measured = self._output_mw(truth)
+        answer = self._exchange(self._meters.read(self.tick, truth, measured))
+        applied = self._take(answer.setpoints)
+        last = self._position
+        self._position = self._drives.move(self._goal) if self._drives else last
+        self.flow = self._plant.flow(truth, self._position)
+        if self.tick in self._resumes and (refusal := self._link.close_loop()):
+            self.record.note(f"tick {self.tick}: the loop could not be closed: {refusal}")
+        self.alarms = self._link.alarms()
+
+        row = self._row(answer, applied, self.flow, last)
+        if self._baselines and self._drives:
+            self._compare(row, self._baselines.at(row.time_s, truth, measured, self._goal))
+        self.record.note_alarms(self.tick, self.alarms)
+        for violation in self.flow.violations:
+            self.record.note_violation(self.tick, violation, excess_pu(violation, truth.base_mva))
+        self.record.ticks.append(row)
+        return row
+
+    def _output_mw(self, truth: Network) -> NDArray[np.float64] | None:
+        """What the units give before the controls move.
+
+        A run for cost starts at its first setpoints, whatever the case's dispatch. One for losses keeps
+        that dispatch, and so needs it balanced against the first load.
+        """
+        if self._drives is None and self._objective == "cost":
+            return None
+        result = self._plant.flow(truth, self._position).result
+        return None if result.status == "failed" else result.gens.p_mw
+
+    def _exchange(self, tables: Message) -> Answer:
+        timing, link = self._timing, self._link
+        # The first answer may need a cold solve, and the run has no state to start from without it.
+        answer = link.exchange(
+            self._channel.carry(self.tick, tables), timing.interval_s if self.tick > 1 else None
+        )
+        if answer.outcome == "rejected":
+            cause = link.status["last_rejection"]
+            if self.tick == 1:
+                raise InputError(
+                    f"the daemon rejects the first telemetry ({cause}): does it run the same case?"
+                )
+            if not any(row.outcome == "rejected" for row in self.record.ticks):
+                self.record.note(f"tick {self.tick}: the daemon rejected the telemetry: {cause}")
+        self._silence = self._silence + 1 if answer.outcome == "silent" else 0
+        if not timing.speed and self._silence - 1 < timing.silent_ticks <= self._silence:
+            self.record.note(
+                f"tick {self.tick}: waited for the daemon's feed timeout, which runs on the wall clock"
+            )
+            longest_s = max(timing.feed_timeout_s, self.plan.config.telemetry.timeout_s)
+            link.idle(longest_s + FEED_LOST_MARGIN_S, until=lambda status: status["feed_lost"])
+        return answer
+
+    def _take(self, setpoints: Message | None) -> bool:
+        """Aim the controls at these setpoints, if they are fit to apply."""
+        if setpoints is None:
+            return False
+        if self.setpoints is None:
+            self._require_same_case(setpoints, self.plan.network)
+        self.setpoints = setpoints
+        self._follows_advice &= setpoints["mode"] == "advisory"
+        if setpoints["valid_until"] < time.time() or not (
+            self._follows_advice or setpoints["mode"] == "closed_loop"
+        ):
+            return False
+        self._goal = self._goal.following(setpoints, self.plan.network)
+        if self._drives is None:
+            self._position = self._goal
+            self._drives = Drives(self._goal, self.plan.scenario.actuators, self.plan.tick_s)
+        return True
+
+    def _require_same_case(self, setpoints: Message, network: Network) -> None:
+        if (
+            len(setpoints["gens"]["id"]) != len(network.gens)
+            or max(setpoints["branches"]["id"], default=0) > len(network.branches)
+            or (network.buses.rows(setpoints["shunts"]["bus"]) < 0).any()
+        ):
+            raise InputError(
+                f"the daemon runs {self._link.status['case']}, whose controls are not those of {network.name}"
+            )
+
+    def _row(self, answer: Answer, applied: bool, flow: Flow, last: Controls) -> Tick:
+        setpoints, now, result = answer.setpoints or {}, self._position, flow.result
+        solved, running = result.status != "failed", self.truth.gens.in_service
+        devices = (now.tap - last.tap, now.shift_deg - last.shift_deg, now.b_mvar - last.b_mvar)
+        return Tick(
+            tick=self.tick,
+            time_s=(self.tick - 1) * self.plan.tick_s,
+            load_mw=float(self.truth.buses.p_load_mw.sum()),
+            outcome=answer.outcome,
+            status=setpoints.get("status"),
+            applied=applied,
+            cost=result.cost if solved else None,
+            losses_mw=result.losses_mw if solved else None,
+            objective=self._value(result),
+            excess_pu=flow.excess_pu,
+            violations=len(flow.violations),
+            worst=violation_id(flow.violations[0]) if flow.violations else None,
+            moved_mw=float(np.abs(now.p_mw - last.p_mw) @ running),
+            moved_vm_pu=float(np.abs(now.vm_pu - last.vm_pu) @ running),
+            device_moves=int((np.abs(np.concatenate(devices)) > STILL).sum()),
+            alarms=len(self.alarms),
+            cycles=setpoints.get("cycles"),
+            factorizations=setpoints.get("factorizations"),
+            solve_ms=setpoints.get("solve_ms"),
+            latency_ms=answer.latency_ms,
+        )
+
+    def _compare(self, row: Tick, others: Alternatives) -> None:
+        row.full_objective = None if others.full.status == "partial" else self._value(others.full)
+        if row.objective is not None and row.full_objective:
+            row.gap = (row.objective - row.full_objective) / abs(row.full_objective)
+        elif row.objective == row.full_objective == 0:
+            row.gap = 0.0
+        row.held_objective, row.held_excess_pu = self._value(others.held.result), others.held.excess_pu
+        row.periodic_objective, row.periodic_excess_pu = (
+            self._value(others.periodic.result),
+            others.periodic.excess_pu,
+        )
+
+    def _value(self, result: Result) -> float | None:
+        if result.status == "failed":
+            return None
+        return float(result.cost if self._objective == "cost" else result.losses_mw)

@@ -1,0 +1,86 @@
+"""Judges a run by its scenario's expectations."""
+
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from opfd.simulation.record import Episode, Record, Tick
+from opfd.simulation.scenario import Expect, ExpectedAlarm
+
+
+class Verdict(Struct):
+    expected: str
+    found: str
+    passed: bool
+
+
+def judge(record: Record, expect: Expect) -> list[Verdict]:
+    """What could not be measured fails: no expectation is met by default."""
+    return list(_verdicts(record, expect))
+
+
+def unanswered(ticks: list[Tick]) -> list[Tick]:
+    return [row for row in ticks if row.outcome not in ("answered", "silent")]
+
+
+def _verdicts(record: Record, expect: Expect) -> Iterator[Verdict]:
+    missed = unanswered(record.ticks)
+    found = f"{len(missed)}, first at tick {missed[0].tick} ({missed[0].outcome})" if missed else "none"
+    yield Verdict(
+        f"at most {expect.max_unanswered} ticks unanswered", found, len(missed) <= expect.max_unanswered
+    )
+
+    judged = record.ticks[expect.from_tick - 1 :]
+    since = f" from tick {expect.from_tick}" if expect.from_tick > 1 else ""
+    collapsed = [row.tick for row in judged if row.excess_pu is None]
+    found = f"none at {len(collapsed)} ticks, first at tick {collapsed[0]}" if collapsed else "yes"
+    yield Verdict(f"the plant has a power flow{since}", found, not collapsed)
+    if expect.max_excess_pu is not None:
+        yield _largest(
+            f"excess at most {expect.max_excess_pu:g} pu{since}", judged, "excess_pu", expect.max_excess_pu
+        )
+    if expect.max_cost_gap is not None:
+        yield _largest(f"cost gap at most {expect.max_cost_gap:g}{since}", judged, "gap", expect.max_cost_gap)
+    if expect.max_alarms is not None:
+        raised = [episode for episode in record.episodes if not episode.part_of]
+        found = f"{len(raised)}, first {raised[0].id} at tick {raised[0].raised_tick}" if raised else "none"
+        yield Verdict(f"at most {expect.max_alarms} alarms", found, len(raised) <= expect.max_alarms)
+    for alarm in expect.alarms:
+        yield _alarm(alarm, record.episodes, len(record.ticks))
+
+
+def _largest(expected: str, ticks: list[Tick], column: str, limit: float) -> Verdict:
+    if not ticks:
+        return Verdict(expected, "the run ended before that", False)
+    if unknown := [row.tick for row in ticks if getattr(row, column) is None]:
+        return Verdict(expected, f"not known at {len(unknown)} ticks, first at tick {unknown[0]}", False)
+    worst = max(ticks, key=lambda row: abs(getattr(row, column)))
+    value = abs(getattr(worst, column))
+    return Verdict(expected, f"{value:.2g} at tick {worst.tick}" if value else "none", value <= limit)
+
+
+def _alarm(alarm: ExpectedAlarm, episodes: list[Episode], last_tick: int) -> Verdict:
+    expected = f"alarm {alarm.kind}" + ("" if alarm.element_id is None else f" at {alarm.element_id}")
+    latest = last_tick if alarm.within_ticks is None else alarm.after_tick + alarm.within_ticks
+    if alarm.within_ticks is not None:
+        expected += f" in ticks {alarm.after_tick} to {latest}"
+    elif alarm.after_tick > 1:
+        expected += f" from tick {alarm.after_tick}"
+    if alarm.cleared_by_tick:
+        expected += f", cleared by tick {alarm.cleared_by_tick}"
+
+    alike = [one for one in episodes if one.kind == alarm.kind and alarm.element_id in (None, one.element_id)]
+    timely = [one for one in alike if alarm.after_tick <= one.raised_tick <= latest]
+    if not timely:
+        raised = ", ".join(str(one.raised_tick) for one in alike[:5])
+        return Verdict(
+            expected, f"raised at tick {raised}" if alike else f"not raised in {last_tick} ticks", False
+        )
+    found = f"raised at tick {timely[0].raised_tick}"
+    if not (by := alarm.cleared_by_tick):
+        return Verdict(expected, found, True)
+    ends = [one.cleared_tick for one in alike if one.raised_tick <= max(by, timely[0].raised_tick)]
+    if None in ends:
+        return Verdict(expected, f"{found}, and still on at tick {last_tick}", False)
+    end = max(filter(None, ends))
+    return Verdict(expected, f"{found}, cleared at tick {end}", end <= by)

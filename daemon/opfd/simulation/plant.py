@@ -1,0 +1,153 @@
+"""The simulated grid's controls and its own power flow."""
+
+import math
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+import opfcore
+from opfcore import BusKind, Network, Result, Settings, Violation
+from opfd.bus.sockets import Message
+from opfd.simulation.scenario import Actuators
+
+Floats = NDArray[np.float64]
+
+POWER_TOLERANCE_PU = 1e-4  # beyond a unit's bounds, before it counts: the tolerance of every other limit
+
+
+class Controls(NamedTuple):
+    """Where every control stands, or is to go, in file order."""
+
+    p_mw: Floats
+    q_mvar: Floats
+    vm_pu: Floats
+    tap: Floats
+    shift_deg: Floats
+    b_mvar: Floats  # switched in at each bus
+
+    @classmethod
+    def of_case(cls, network: Network) -> Self:
+        gens, branches = network.gens, network.branches
+        return cls(
+            gens.p_mw, gens.q_mvar, gens.vm_pu, branches.tap, branches.shift_deg, np.zeros(len(network.buses))
+        )
+
+    def following(self, setpoints: Message, network: Network) -> "Controls":
+        """These controls, set as a `setpoints` message says. Zeros mark what is out of service."""
+        gens, branches, shunts = (
+            {name: np.asarray(column) for name, column in setpoints[table].items()}
+            for table in ("gens", "branches", "shunts")
+        )
+        tap, shift, b_mvar = self.tap.copy(), self.shift_deg.copy(), self.b_mvar.copy()
+        live = branches["tap"] != 0
+        rows = branches["id"][live].astype(int) - 1
+        tap[rows], shift[rows] = branches["tap"][live], branches["shift_deg"][live]
+        b_mvar[network.buses.rows(shunts["bus"])] = shunts["b_mvar"]
+        vm = np.where(gens["vm_pu"] > 0, gens["vm_pu"], self.vm_pu)
+        return Controls(gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar)
+
+
+class Drives:
+    """Moves the controls towards the newest setpoints: all after a delay, and the units with a lag."""
+
+    def __init__(self, start: Controls, actuators: Actuators, tick_s: float) -> None:
+        self.position = start
+        self._on_the_way = deque([start] * actuators.delay_ticks)
+        self._left = math.exp(-tick_s / actuators.lag_s) if actuators.lag_s else 0.0
+
+    def move(self, goal: Controls) -> Controls:
+        """The position one tick later."""
+        self._on_the_way.append(goal)
+        goal, now = self._on_the_way.popleft(), self.position
+        self.position = goal._replace(
+            p_mw=goal.p_mw + self._left * (now.p_mw - goal.p_mw),
+            q_mvar=goal.q_mvar + self._left * (now.q_mvar - goal.q_mvar),
+            vm_pu=goal.vm_pu + self._left * (now.vm_pu - goal.vm_pu),
+        )
+        return self.position
+
+
+class Flow(NamedTuple):
+    """The plant at one moment. Without a power flow, the result is `failed` and the excess is None."""
+
+    result: Result
+    violations: list[Violation]  # the worst first
+    excess_pu: float | None
+
+
+class Plant:
+    """Its units keep their reactive limits, and share any imbalance."""
+
+    def __init__(self, model: Network, settings: Settings) -> None:
+        buses, gens = model.buses, model.gens
+        self._vm, self._va = buses.vm_pu, buses.va_deg
+        # A unit regulates voltage wherever it is, as the daemon takes it to.
+        sources = gens.bus if gens.q_per_p is None else gens.bus[np.isnan(gens.q_per_p)]
+        self._kind = np.where(
+            np.isin(buses.id, sources) & (buses.kind == BusKind.LOAD), BusKind.GENERATOR, buses.kind
+        )
+        self._holds_q = np.zeros(len(gens), dtype=bool)
+        self._holds_q[[unit.id - 1 for unit in settings.units if unit.control == "reactive"]] = True
+
+    def flow(self, truth: Network, controls: Controls) -> Flow:
+        buses, gens = truth.buses, truth.gens
+        q = controls.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
+        network = replace(
+            truth,
+            buses=replace(
+                buses,
+                kind=self._kind,
+                vm_pu=self._vm,
+                va_deg=self._va,
+                b_shunt_mvar=buses.b_shunt_mvar + controls.b_mvar,
+            ),
+            gens=replace(
+                gens,
+                p_mw=controls.p_mw.clip(gens.p_min_mw, gens.p_max_mw),
+                q_mvar=q,
+                vm_pu=controls.vm_pu,
+                q_min_mvar=np.where(self._holds_q, q, gens.q_min_mvar),
+                q_max_mvar=np.where(self._holds_q, q, gens.q_max_mvar),
+            ),
+            branches=replace(truth.branches, tap=controls.tap, shift_deg=controls.shift_deg),
+        )
+        result = opfcore.power_flow(network, enforce_q_limits=True, share_imbalance=True)
+        if result.status == "failed":
+            return Flow(result, [], None)
+        live = result.buses.vm_pu > 0
+        self._vm, self._va = (
+            np.where(live, result.buses.vm_pu, self._vm),
+            np.where(live, result.buses.va_deg, self._va),
+        )
+        violations = [*result.violations, *_beyond_capacity(truth, result)]
+        violations.sort(key=lambda violation: -excess_pu(violation, truth.base_mva))
+        return Flow(result, violations, excess_pu(violations[0], truth.base_mva) if violations else 0.0)
+
+
+def excess_pu(violation: Violation, base_mva: float) -> float:
+    """How far a limit is exceeded, in per unit or radians."""
+    return abs(violation.value - violation.limit) / {"pu": 1.0, "deg": 180 / math.pi}.get(
+        violation.unit, base_mva
+    )
+
+
+def _beyond_capacity(network: Network, result: Result) -> list[Violation]:
+    """The plant sheds no load, so a shortage shows as a slack unit beyond its bounds."""
+    power, gens = result.gens.p_mw, network.gens
+    bound = power.clip(gens.p_min_mw, gens.p_max_mw)
+    beyond = (result.gens.vm_pu > 0) & (np.abs(power - bound) > POWER_TOLERANCE_PU * network.base_mva)
+    return [
+        Violation(
+            "power_high" if power[row] > bound[row] else "power_low",
+            "gen",
+            row + 1,
+            float(power[row]),
+            float(bound[row]),
+            "MW",
+            0.0,
+        )
+        for row in np.flatnonzero(beyond).tolist()
+    ]

@@ -1,0 +1,92 @@
+"""The figures of a whole run, as `--json` prints them."""
+
+from collections import Counter
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from opfd.simulation.expectations import Verdict, judge, unanswered
+from opfd.simulation.plan import Plan
+from opfd.simulation.record import Record, Tick
+
+VERSION = 1
+LISTED = 100  # breaches, the worst first
+
+Summary = dict[str, Any]
+
+
+def summarize(plan: Plan, record: Record, *, complete: bool = True) -> Summary:
+    """Totals are in $ for the cost objective, and in MWh for losses."""
+    ticks, hours = record.ticks, plan.tick_s / 3600
+    verdicts, gaps = judge(record, plan.scenario.expect), np.abs(column(ticks, "gap"))
+    if not complete:
+        verdicts.append(Verdict("the run reaches its end", f"cut short after tick {len(ticks)}", False))
+    breaches = sorted(record.breaches.values(), key=lambda breach: -breach.excess_pu)
+    return {
+        "v": VERSION,
+        "case": plan.network.name,
+        "scenario": plan.name,
+        "objective": plan.objective,
+        "method": plan.config.method,
+        "seed": plan.scenario.seed,
+        "tick_s": plan.tick_s,
+        "ticks": len(ticks),
+        "unanswered": len(unanswered(ticks)),
+        "passed": all(verdict.passed for verdict in verdicts),
+        "outcomes": dict(Counter(row.outcome for row in ticks)),
+        "statuses": dict(Counter(row.status for row in ticks if row.status)),
+        "open_loop_ticks": sum(not row.applied for row in ticks),
+        "total_cost": float(np.nansum(column(ticks, "cost")) * hours),
+        "total_losses_mwh": float(np.nansum(column(ticks, "losses_mw")) * hours),
+        "cost_gap": _largest_and_mean(gaps),
+        "savings": {name: _savings(ticks, name, hours) for name in ("held", "periodic")},
+        "excess_pu": _largest_and_mean(column(ticks, "excess_pu")),
+        "violated_ticks": sum(row.violations > 0 for row in ticks),
+        "collapsed_ticks": sum(row.excess_pu is None for row in ticks),
+        "violations": msgspec.to_builtins(breaches[:LISTED]),
+        "movement": {
+            name: sum(getattr(row, name) for row in ticks)
+            for name in ("moved_mw", "moved_vm_pu", "device_moves")
+        },
+        "alarms": msgspec.to_builtins(record.episodes),
+        "latency_ms": _percentiles(column(ticks, "latency_ms")),
+        "expectations": msgspec.to_builtins(verdicts),
+        "notes": record.notes,
+    }
+
+
+def column(ticks: list[Tick], name: str) -> np.ndarray:
+    """With NaN for None."""
+    return np.array([getattr(row, name) for row in ticks], dtype=float)
+
+
+def _largest_and_mean(values: np.ndarray) -> dict[str, float] | None:
+    known = values[~np.isnan(values)]
+    return {"max": float(known.max()), "mean": float(known.mean())} if len(known) else None
+
+
+def _percentiles(values: np.ndarray) -> dict[str, float] | None:
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return None
+    return dict(
+        zip(("p50", "p90", "p99", "max"), np.percentile(known, (50, 90, 99, 100)).tolist(), strict=True)
+    )
+
+
+def _savings(ticks: list[Tick], name: str, hours: float) -> dict[str, Any] | None:
+    """Over the ticks in which both have a power flow. A cheap alternative may be so by breaking limits."""
+    theirs, ours = column(ticks, f"{name}_objective"), column(ticks, "objective")
+    both = ~np.isnan(theirs) & ~np.isnan(ours)
+    if not both.any():
+        return None
+    saved, spent = float((theirs - ours)[both].sum()), abs(float(theirs[both].sum()))
+    excess = column(ticks, f"{name}_excess_pu")
+    return {
+        "amount": saved * hours,
+        "share": saved / spent if spent else 0.0,
+        "ticks": int(both.sum()),
+        "max_excess_pu": float(np.nanmax(excess)),
+        "violated_ticks": int((excess > 0).sum()),
+    }

@@ -1,0 +1,88 @@
+"""What is true of the grid at each tick, whatever the daemon does: loads, outages, ratings, impedances."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from opfcore import Network
+from opfd.simulation.profile.targets import Scope, element_rows
+from opfd.simulation.rng import Stream
+from opfd.simulation.scenario import Freeze, Ramp, Rating, Restore, Scenario, Step, Trip
+from opfd.simulation.schedule import Schedule
+
+VARIATION_MEMORY = 0.9  # of a bus's random offset is left at the next tick
+SWING_TICKS = 200  # for the load to sink and return
+
+
+def scope_of(event: Step | Freeze) -> tuple[Scope, int]:
+    scopes: tuple[Scope, ...] = ("gen", "bus", "area")
+    named = [(scope, number) for scope in scopes if (number := getattr(event, scope, None)) is not None]
+    return named[0] if named else ("system", 0)
+
+
+class World:
+    def __init__(self, model: Network, scenario: Scenario, schedule: Schedule) -> None:
+        self._model, self._schedule, self._load = model, schedule, scenario.load
+        self._network = _with_impedance_error(model, scenario)
+        self._random = Stream.LOAD.seeded(scenario.seed)
+        self._offsets = np.zeros(len(model.buses))
+        self._factors: dict[tuple[Scope, int], float] = {}
+        self._ramps: dict[tuple[Scope, int], tuple[float, int, float]] = {}  # from, its ticks left, to
+        self._events: dict[int, list[Step | Trip | Rating]] = defaultdict(list)
+
+    def add(self, event: Step | Trip | Rating) -> None:
+        self._events[event.tick].append(event)
+
+    def advance(self, tick: int) -> Network:
+        """The true network at the next tick, with the case's own setpoints."""
+        for event in self._events.pop(tick, ()):
+            self._apply(event)
+        for scope, (start, left, goal) in list(self._ramps.items()):
+            self._factors[scope] = goal if left == 1 else start + (goal - start) / left
+            self._ramps[scope] = self._factors[scope], left - 1, goal
+            if left == 1:
+                del self._ramps[scope]
+
+        self._offsets *= VARIATION_MEMORY
+        self._offsets += self._load.variation * self._random.standard_normal(len(self._offsets))
+        swing = self._load.swing * np.sin(np.pi * (tick - 1) / SWING_TICKS) ** 2
+        load, available = (1 + self._offsets).clip(0) * (1 - swing), np.ones(len(self._model.gens))
+        for (kind, number), factor in self._factors.items():
+            (available if kind == "gen" else load)[element_rows(self._model, kind, number)] *= factor
+
+        network, scheduled = self._network, self._schedule.at(tick)
+        buses = replace(
+            network.buses, p_load_mw=scheduled.p_load_mw * load, q_load_mvar=scheduled.q_load_mvar * load
+        )
+        p_max = np.maximum(scheduled.p_max_mw * available, np.minimum(network.gens.p_max_mw, 0))
+        gens = replace(network.gens, p_max_mw=p_max, p_min_mw=np.minimum(network.gens.p_min_mw, p_max))
+        return replace(network, buses=buses, gens=gens)
+
+    def _apply(self, event: Step | Trip | Rating) -> None:
+        if isinstance(event, Step):
+            scope = scope_of(event)
+            ticks = event.ticks if isinstance(event, Ramp) else 1
+            self._factors.setdefault(scope, 1.0)
+            if ticks == 1:
+                self._factors[scope] = event.factor  # so that a ramp in the same tick starts from it
+            self._ramps[scope] = self._factors[scope], ticks, event.factor
+        elif isinstance(event, Rating):
+            self._set("branches", "rate_mva", int(event.branch), event.rate_mva or np.inf)
+        elif event.gen is not None:
+            self._set("gens", "in_service", event.gen, isinstance(event, Restore))
+        elif event.branch is not None:
+            self._set("branches", "in_service", int(event.branch), isinstance(event, Restore))
+
+    def _set(self, table_name: str, column_name: str, number: int, value: float) -> None:
+        table = getattr(self._network, table_name)
+        column = getattr(table, column_name).copy()
+        column[number - 1] = value
+        self._network = replace(self._network, **{table_name: replace(table, **{column_name: column})})
+
+
+def _with_impedance_error(model: Network, scenario: Scenario) -> Network:
+    error, branches = scenario.plant.impedance_error, model.branches
+    r, x, b = 1 + Stream.IMPEDANCE.seeded(scenario.seed).uniform(-error, error, (3, len(branches)))
+    wrong = replace(branches, r_pu=branches.r_pu * r, x_pu=branches.x_pu * x, b_pu=branches.b_pu * b)
+    return replace(model, branches=wrong)

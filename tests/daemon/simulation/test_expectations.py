@@ -1,0 +1,70 @@
+"""How a run is judged."""
+
+import pytest
+
+from opfd.simulation.expectations import judge
+from opfd.simulation.record import Record, Tick
+from opfd.simulation.scenario import Expect, ExpectedAlarm
+
+LOW = {"id": "voltage_low:bus:30", "kind": "voltage_low", "element_id": 30, "priority": "low", "text": ""}
+
+
+def record(alarms="", **columns):
+    """A run with these columns, in which an alarm is on wherever `alarms` has an x."""
+    run = Record()
+    for row in range(max([len(alarms), *map(len, columns.values())])):
+        quiet = dict.fromkeys(Tick.__struct_fields__, 0) | {"tick": row + 1, "outcome": "answered"}
+        run.ticks.append(Tick(**quiet | {name: values[row] for name, values in columns.items()}))
+        run.note_alarms(row + 1, [LOW] if alarms[row : row + 1] == "x" else [])
+    return run
+
+
+def passes(run, **expect):
+    return all(verdict.passed for verdict in judge(run, Expect(**expect)))
+
+
+@pytest.mark.parametrize(
+    ("alarms", "passed"),
+    [
+        ("..xx...", True),
+        ("....x..", True),
+        (".....x.", False),
+        (".xxx...", False),
+        ("..xxxxx", False),
+        ("..x.xxx", False),
+        ("..xxxx.", False),
+        ("..x...x", True),
+        (".......", False),
+        ("..", False),
+    ],
+)
+def test_an_alarm_must_be_raised_in_its_window_and_be_over_in_time(alarms, passed):
+    alarm = ExpectedAlarm(kind="voltage_low", element_id=30, after_tick=3, within_ticks=2, cleared_by_tick=6)
+    assert passes(record(alarms), alarms=(alarm,)) is passed
+
+
+def test_an_alarm_elsewhere_does_not_count_unless_it_stands_for_this_one():
+    run, expected = record("x"), (ExpectedAlarm(kind="voltage_low", element_id=29),)
+    assert not passes(run, alarms=expected)
+    run.note_alarms(1, [LOW | {"related": [{"kind": "voltage_low", "element": "bus", "element_id": 29}]}])
+    assert passes(run, alarms=expected, max_alarms=1)
+    assert not passes(run, max_alarms=0)
+
+
+def test_the_largest_excess_and_gap_count_from_the_given_tick():
+    run = record(excess_pu=[0.5, 0.01, 0], gap=[0.2, 0, -0.001])
+    assert passes(run, from_tick=2, max_excess_pu=0.01, max_cost_gap=0.001)
+    assert not passes(run, max_excess_pu=0.01)
+    assert not passes(run, from_tick=2, max_cost_gap=0.0009)
+
+
+def test_what_was_not_measured_does_not_pass():
+    assert not passes(record(gap=[0, None]), max_cost_gap=1)
+    assert not passes(record(excess_pu=[0, None]))
+    assert not passes(record(gap=[0]), from_tick=2, max_cost_gap=1)
+
+
+def test_a_tick_without_telemetry_needs_no_answer():
+    assert passes(record(outcome=["answered", "silent"]))
+    run = record(outcome=["failed", "rejected", "timeout"])
+    assert (passes(run, max_unanswered=2), passes(run, max_unanswered=3)) == (False, True)

@@ -1,0 +1,70 @@
+"""The plant's controls and its power flow."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import opfcore
+from opfcore import Settings, Unit
+from opfd.builtin import DEMO_CASE
+from opfd.simulation.plant import Controls, Drives, Plant
+from opfd.simulation.scenario import Actuators
+
+NETWORK = opfcore.read_case(DEMO_CASE)
+START = Controls.of_case(NETWORK)
+
+
+def flow(controls=START, load=1.0, settings=Settings()):  # noqa: B008
+    truth = replace(NETWORK, buses=replace(NETWORK.buses, p_load_mw=NETWORK.buses.p_load_mw * load))
+    return Plant(NETWORK, settings).flow(truth, controls)
+
+
+def test_units_lag_and_devices_move_whole_once_the_delay_is_over():
+    drives = Drives(START, Actuators(delay_ticks=2, lag_s=20), tick_s=10)
+    goal = START._replace(p_mw=START.p_mw + 10, tap=START.tap + 0.0125)
+    positions = [drives.move(goal) for _ in range(4)]
+    moved = [position.p_mw[0] - START.p_mw[0] for position in positions]
+    assert moved == pytest.approx([0, 0, 10 * (1 - math.exp(-0.5)), 10 * (1 - math.exp(-1))])
+    assert [position.tap[32] for position in positions] == [1, 1, 1.0125, 1.0125]
+
+
+def test_the_zeros_of_an_element_out_of_service_are_not_applied():
+    gens = {"p_mw": [0.0] * 8, "q_mvar": [0.0] * 8, "vm_pu": [0.0] + [1.02] * 7}
+    branches = {"id": [33, 34], "tap": [0, 1.05], "shift_deg": [0, 0]}
+    moved = START.following(
+        {"gens": gens, "branches": branches, "shunts": {"bus": [29], "b_mvar": [3]}}, NETWORK
+    )
+    assert (*moved.vm_pu[:2], *moved.tap[32:34], moved.b_mvar[28]) == (1.03, 1.02, 1, 1.05, 3)
+
+
+def test_an_imbalance_is_shared_by_capacity():
+    fall = flow().result.gens.p_mw - flow(load=0.9).result.gens.p_mw
+    shares = (fall / NETWORK.gens.p_max_mw)[:5]
+    assert shares == pytest.approx(shares.mean(), rel=1e-6)
+    assert fall.sum() == pytest.approx(0.1 * NETWORK.buses.p_load_mw.sum(), rel=0.05)
+
+
+def test_a_unit_at_its_reactive_limit_lets_its_voltage_go():
+    gens = flow(START._replace(vm_pu=np.where(np.arange(8) == 5, 1.1, START.vm_pu))).result.gens
+    assert gens.q_mvar[5] == pytest.approx(NETWORK.gens.q_max_mvar[5])
+    assert gens.vm_pu[5] < 1.06
+
+
+def test_a_unit_under_reactive_control_follows_its_reactive_setpoint():
+    settings = Settings(units=(Unit(id=6, control="reactive"),))
+    assert flow(START._replace(q_mvar=np.full(8, 7.0)), settings=settings).result.gens.q_mvar[
+        5
+    ] == pytest.approx(7)
+
+
+def test_a_shortage_shows_as_a_unit_beyond_its_capacity():
+    truth = replace(NETWORK, gens=replace(NETWORK.gens, p_max_mw=NETWORK.gens.p_max_mw / 2))
+    short = Plant(NETWORK, Settings()).flow(truth, START)
+    lacking_mw = truth.buses.p_load_mw.sum() + short.result.losses_mw - truth.gens.p_max_mw.sum()
+    assert (short.violations[0].kind, short.excess_pu) == ("power_high", pytest.approx(lacking_mw / 100))
+
+
+def test_a_collapse_has_no_excess_rather_than_none_exceeded():
+    assert flow(load=20).excess_pu is None
