@@ -24,11 +24,11 @@ ZeroOrMore = Annotated[float, Meta(ge=0, le=1e9)]
 _PATHS = ("state_dir", "bus.keys", "record.path")
 
 
-class _Table(Struct, frozen=True, forbid_unknown_fields=True):
+class _ConfigTable(Struct, frozen=True, forbid_unknown_fields=True):
     pass
 
 
-class BusConfig(_Table, frozen=True, kw_only=True):
+class BusConfig(_ConfigTable, frozen=True, kw_only=True):
     telemetry: str = endpoints.TELEMETRY
     publish: str = endpoints.PUBLISH
     command: str = endpoints.COMMAND
@@ -39,37 +39,37 @@ class BusConfig(_Table, frozen=True, kw_only=True):
     max_message_mb: Annotated[float, Meta(ge=0.001, le=1024)] = 8.0
 
 
-class TelemetryConfig(_Table, frozen=True, kw_only=True):
+class TelemetryConfig(_ConfigTable, frozen=True, kw_only=True):
     timeout_s: Positive = 10.0
     sources: tuple[str, ...] = ()  # each must be heard within the timeout; without them, any one will do
     max_age_s: Positive = inf
     absurd_factor: Annotated[float, Meta(gt=1, le=1e6)] = 10.0
 
 
-class SetpointsConfig(_Table, frozen=True, kw_only=True):
+class SetpointsConfig(_ConfigTable, frozen=True, kw_only=True):
     valid_s: Finite = 10.0
     budget_ms: Positive = 1000.0
     ramp_horizon_s: Finite = 60.0
     ramp_percent_per_min: Positive = inf  # of the case's Pmax, for each unit with no [[ramp]]
 
 
-class Ramp(_Table, frozen=True, kw_only=True):
+class RampRate(_ConfigTable, frozen=True, kw_only=True):
     gen: int
     mw_per_min: Positive
 
 
-class AlarmsConfig(_Table, frozen=True, kw_only=True):
+class AlarmsConfig(_ConfigTable, frozen=True, kw_only=True):
     deadband_pu: ZeroOrMore = 0.0005
     on_delay_s: ZeroOrMore = 1.0
     off_delay_s: ZeroOrMore = 2.0
     max_shelve_s: Finite = 86_400.0
 
 
-class CommandsConfig(_Table, frozen=True, kw_only=True):
+class CommandsConfig(_ConfigTable, frozen=True, kw_only=True):
     max_age_s: Finite = 5.0
 
 
-class RecordConfig(_Table, frozen=True, kw_only=True):
+class RecordConfig(_ConfigTable, frozen=True, kw_only=True):
     path: str | None = None
     max_mb: Finite = 1000.0
     when_full: Literal["stop", "rotate"] = "stop"
@@ -84,7 +84,7 @@ class Config(Settings, frozen=True, kw_only=True):
     bus: BusConfig = field(default_factory=BusConfig)
     telemetry: TelemetryConfig = TelemetryConfig()
     setpoints: SetpointsConfig = SetpointsConfig()
-    ramps: tuple[Ramp, ...] = field(default=(), name="ramp")
+    ramps: tuple[RampRate, ...] = field(default=(), name="ramp")
     alarms: AlarmsConfig = AlarmsConfig()
     commands: CommandsConfig = CommandsConfig()
     record: RecordConfig = RecordConfig()

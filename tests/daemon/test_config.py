@@ -7,7 +7,7 @@ import pytest
 from driving.core import DEMO
 from opfcore import InputError, Settings, Tap, solve
 from opfd.config import Config, load_config, write_config
-from opfd.core.model import Model
+from opfd.core.model import NetworkModel
 from opfd.logs import printable
 
 PAGE = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
@@ -92,7 +92,7 @@ def test_every_key_is_documented():
 
 def test_the_manuals_example_fits_the_built_in_network(tmp_path):
     config = load(tmp_path, re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
-    assert Model(DEMO, config).ramp_mw[2] == 12
+    assert NetworkModel(DEMO, config).ramp_mw[2] == 12
     assert solve(DEMO, config.settings).controlled_branches.tolist() == [33]
 
 

@@ -10,7 +10,7 @@ from opfd.bus.columns import encode
 from opfd.config import Config, overridden
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
-from opfd.core.model import Model
+from opfd.core.model import NetworkModel
 from opfd.core.solver import Solver
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -30,7 +30,7 @@ def mine(p_mw, q_mvar=4.0, **more):
 
 def model(network=DEMO, **settings):
     """Settings go by their keys in the file, with two underscores for a dot."""
-    return Model(network, overridden(Config(), {k.replace("__", "."): v for k, v in settings.items()}))
+    return NetworkModel(network, overridden(Config(), {k.replace("__", "."): v for k, v in settings.items()}))
 
 
 def telemetry(seq=1, time=EPOCH, source="scada", **fields):
@@ -70,7 +70,7 @@ class Core:
 
     def solve(self):
         task = self.dispatcher.begin(self.now)
-        result = self.solver.solve(task.picture)
+        result = self.solver.solve(task.grid)
         setpoints = self.dispatcher.setpoints(task, result, self.now)
         self.dispatcher.review(task, result, self.now)
         return setpoints and msgpack.unpackb(encode(setpoints))

@@ -20,7 +20,7 @@ class Command(Struct, tag_field="command", tag=str.lower, kw_only=True):
 
     @property
     def name(self) -> str:
-        return type(self).__name__.lower()
+        return str(self.__struct_config__.tag)
 
 
 class Snapshot(Command):
@@ -35,7 +35,7 @@ class Alarms(Command):
     pass
 
 
-class Network(Command):
+class GetNetwork(Command, tag="network"):
     pass
 
 
@@ -64,17 +64,13 @@ class SetMode(Command, tag="mode"):
     changes = True
     mode: Mode
 
-    @property
-    def name(self) -> str:
-        return "mode"
-
 
 class Reload(Command):
     changes = True
 
 
 _COMMAND = msgspec.msgpack.Decoder(
-    Snapshot | Status | Alarms | Network | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+    Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload
 )
 
 

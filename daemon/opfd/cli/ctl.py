@@ -44,7 +44,7 @@ class _OptionsAnywhere(TyperGroup):
         return super().parse_args(ctx, own + rest)
 
 
-class _Daemon(NamedTuple):
+class _Options(NamedTuple):
     endpoint: str
     keys: "ClientKeys | None"
     timeout_s: float | None
@@ -110,7 +110,7 @@ def _connect(
     as_json: options.Json = False,
 ) -> None:
     """Ask the daemon for its status and alarms, and command it. The options go before or after the action."""
-    context.obj = _Daemon(command, options.client_keys(key, server_key), timeout, as_json)
+    context.obj = _Options(command, options.client_keys(key, server_key), timeout, as_json)
 
 
 @ctl.command()
@@ -119,7 +119,7 @@ def status(context: typer.Context) -> None:
     from opfd.dashboard.summary import duration
     from opfd.dashboard.terminal import summary_table
 
-    daemon: _Daemon = context.obj
+    daemon: _Options = context.obj
     if daemon.as_json:
         return daemon.show(daemon.ask("status")["status"])
     snapshot = daemon.ask("snapshot")
@@ -197,7 +197,7 @@ def mode(
 @ctl.command()
 def reload(context: typer.Context) -> None:
     """Have the daemon read its case, configuration and key lists again. A bad one leaves the old in force."""
-    daemon: _Daemon = context.obj
+    daemon: _Options = context.obj
     daemon.ask("status")  # so that a daemon which is not there is not waited for as long as a reload is
     reply = daemon.ask("reload", RELOAD_TIMEOUT_S)
     later = ", ".join(reply["needs_restart"])

@@ -31,7 +31,7 @@ def run(
     publish: options.OptionalPublish = None,
     command: options.OptionalCommand = None,
     state_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep the grid picture, alarms and journal here.")
+        Path | None, typer.Option(metavar="DIR", help="Keep the grid state, alarms and journal here.")
     ] = None,
     record: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Record telemetry, for `opfd replay`.")
@@ -56,10 +56,10 @@ def run(
     # Before numpy loads. The vectors are too short to share out, and idle BLAS threads spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-    from opfd.core.model import Model
+    from opfd.core.model import NetworkModel
     from opfd.inputs import Inputs
     from opfd.logs import configure_logs
-    from opfd.service.daemon import Shell
+    from opfd.service.daemon import Daemon
 
     flags = {
         "objective": objective,
@@ -78,9 +78,9 @@ def run(
         "bus.insecure": insecure or None,
     }
     inputs = Inputs(case, config, flags)
-    model = Model(*inputs.read())
+    model = NetworkModel(*inputs.read())
     configure_logs(model.config.log_level)
-    Shell(inputs, model).run()
+    Daemon(inputs, model).run()
     # All is saved and closed, but a solve or a compilation may be running, and cannot be interrupted.
     sys.stdout.flush()
     os._exit(0)

@@ -62,7 +62,7 @@ class AlarmList:
         self.changes = 0  # counts what is worth publishing at once; a new value alone is not
         self._events = events
         self._waiting: dict[str, tuple[Condition, float]] = {}  # with when each was first seen
-        self._fading: dict[str, float] = {}  # when each was first missed
+        self._missing: dict[str, float] = {}  # when each was first missed
 
     def active(self) -> list[Alarm]:
         """Those whose condition stands, shelved or not."""
@@ -81,28 +81,28 @@ class AlarmList:
         now: Instant,
         *,
         at_once: Collection[str],
-        in_doubt: Callable[[Alarm], bool],
+        has_bad_data: Callable[[Alarm], bool],
     ) -> None:
         """Take all that a solve found. Priorities `at_once` skip the delay; what is `in_doubt` stays."""
         present = {condition.id: condition for condition in conditions}
         waiting, self._waiting = self._waiting, {}
         for name, condition in present.items():
-            self._fading.pop(name, None)
+            self._missing.pop(name, None)
             if self.is_active(name) or condition.priority in at_once:
                 self.raise_now(condition, now, from_solve=True)
             else:
                 self._waiting[name] = condition, waiting[name][1] if name in waiting else now.steady
         for alarm in self.active():
             if alarm.from_solve and alarm.condition.id not in present:
-                if in_doubt(alarm):
-                    self._fading.pop(alarm.condition.id, None)
+                if has_bad_data(alarm):
+                    self._missing.pop(alarm.condition.id, None)
                 else:
-                    self._fading.setdefault(alarm.condition.id, now.steady)
+                    self._missing.setdefault(alarm.condition.id, now.steady)
         self.advance(now)
 
-    def distrust(self) -> None:
+    def restart_off_delays(self) -> None:
         """The data has gone bad: nothing clears until a good solve shows it gone."""
-        self._fading.clear()
+        self._missing.clear()
 
     def advance(self, now: Instant) -> None:
         """Let delays and shelvings run out."""
@@ -110,12 +110,12 @@ class AlarmList:
             if now.steady - seen >= self.config.on_delay_s:
                 del self._waiting[name]
                 self.raise_now(condition, now, from_solve=True)
-        for name, missed in list(self._fading.items()):
+        for name, missed in list(self._missing.items()):
             if now.steady - missed >= self.config.off_delay_s:
                 self.clear_now(name, now)
         # What is over must not crowd the list while it waits out its delay. The longest gone goes first.
-        if self._fading and (surplus := sum(alarm.from_solve for alarm in self.active()) - MAX_ACTIVE) > 0:
-            for name in list(self._fading)[:surplus]:
+        if self._missing and (surplus := sum(alarm.from_solve for alarm in self.active()) - MAX_ACTIVE) > 0:
+            for name in list(self._missing)[:surplus]:
                 self.clear_now(name, now)
         for alarm in list(self.alarms.values()):
             if alarm.shelved_until is not None and now.unix >= alarm.shelved_until:
@@ -140,7 +140,7 @@ class AlarmList:
     def clear_now(self, alarm_id: str, now: Instant) -> None:
         if not self.is_active(alarm_id):
             return
-        self._fading.pop(alarm_id, None)
+        self._missing.pop(alarm_id, None)
         alarm = self.alarms[alarm_id]
         alarm.cleared_at, alarm.relief = now.unix, []
         self._note("cleared", alarm, now)

@@ -9,8 +9,8 @@ from msgspec import Raw
 
 from opfcore import Result
 from opfd.bus.columns import Bools, encode, pack
-from opfd.core.grid_state import COLUMNS, Picture
-from opfd.core.model import Model
+from opfd.core.grid_state import COLUMNS, GridState
+from opfd.core.model import NetworkModel
 from opfd.core.solver import conditions
 
 _NOTHING_HELD = Raw(encode(dict.fromkeys(COLUMNS, ())))
@@ -22,8 +22,8 @@ _NO_SHUNTS = Raw(encode(dict.fromkeys(("bus", "b_mvar"), ())))
 class Answer:
     """Never changes, so its `state` can be made on another thread while the next solve runs."""
 
-    model: Model
-    picture: Picture
+    model: NetworkModel
+    grid: GridState
     based_on: dict[str, int]
     result: Result
 
@@ -56,9 +56,9 @@ class Answer:
     def state(self) -> dict[str, Any]:
         result, ids = self.result, self.model.packed_ids
         numbers = {"cost": result.cost, "losses_mw": result.losses_mw, "objective": result.objective}
-        now = conditions(self.model, self.picture, set(self.picture.reported))
-        now["p_mw"] = self.picture.reported["p_mw"]
-        picture = {
+        now = conditions(self.model, self.grid, set(self.grid.reported))
+        now["p_mw"] = self.grid.reported["p_mw"]
+        grid = {
             table: {"bus" if table == "loads" else "id": ids[table]}
             | {column: pack(now[name]) for column, name in names.items()}
             for table, names in COLUMNS.items()
@@ -80,13 +80,13 @@ class Answer:
             "held": self._held(),
             "network_version": self.model.version,
             "load_mw": float(np.sum(now["p_load_mw"])),
-            "picture": picture,
+            "picture": grid,
         }
 
     @cached_property
     def held_at(self) -> Bools:
         """For each bus, whether its load, or a unit or branch at it, is a held point."""
-        model, held = self.model, self.picture.held
+        model, held = self.model, self.grid.held
         at_bus = held["loads"].copy() if "loads" in held else np.zeros(len(model.network.buses), bool)
         for table, buses in (
             ("gens", model.gen_bus),
@@ -98,7 +98,7 @@ class Answer:
         return at_bus
 
     def _held(self) -> object:
-        if not (held := self.picture.held):
+        if not (held := self.grid.held):
             return _NOTHING_HELD
         return {
             table: ids[held[table]].tolist() if table in held else [] for table, ids in self.model.ids.items()

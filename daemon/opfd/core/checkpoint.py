@@ -1,4 +1,4 @@
-"""What outlives a run: the picture, each feed's place in its numbering, and the alarms."""
+"""What outlives a run: the grid state, each feed's place in its numbering, and the alarms."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ from msgspec import Struct
 
 from opfd.config import Mode
 from opfd.core.alarms import Alarm
-from opfd.core.grid_state import Picture, Places
+from opfd.core.grid_state import GridState, Places
 
 
-class Standing(Struct):
+class DaemonState(Struct):
     case: str
     mode: Mode
     suspended: str | None
@@ -18,7 +18,7 @@ class Standing(Struct):
     alarms: list[Alarm]
 
 
-class Memory(NamedTuple):
+class Checkpoint(NamedTuple):
     places: Places
-    picture: Picture
-    standing: Standing
+    grid: GridState
+    daemon: DaemonState

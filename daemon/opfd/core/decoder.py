@@ -29,7 +29,7 @@ class Rejected(Exception):
         self.reason = reason
 
 
-class Rows(NamedTuple):
+class TableUpdate(NamedTuple):
     """What one table of a message says."""
 
     table: str
@@ -39,11 +39,11 @@ class Rows(NamedTuple):
     held_rows: Ints  # of the points that are stale or invalid
 
 
-class Telemetry(NamedTuple):
+class TelemetryMessage(NamedTuple):
     source: str
     seq: int
     time: float
-    tables: list[Rows]
+    tables: list[TableUpdate]
 
 
 class _Loads(Struct, gc=False):
@@ -98,7 +98,7 @@ class TelemetryDecoder:
             _TableDecoder("branches", "branch", np.arange(1, len(network.branches) + 1)),
         )
 
-    def decode(self, payload: bytes) -> Telemetry:
+    def decode(self, payload: bytes) -> TelemetryMessage:
         """Columns stay undecoded until their length is known, so a false length allocates nothing."""
         try:
             message = _MESSAGE.decode(payload)
@@ -111,7 +111,7 @@ class TelemetryDecoder:
             raise Rejected("value", f"time is {message.time}")
         sent = zip(self._tables, (message.loads, message.gens, message.branches), strict=True)
         tables = [decoder.decode(table) for decoder, table in sent if table is not None]
-        return Telemetry(message.source, message.seq, message.time, tables)
+        return TelemetryMessage(message.source, message.seq, message.time, tables)
 
 
 def require_version(payload: bytes) -> None:
@@ -133,7 +133,7 @@ class _TableDecoder:
         self._known_rows: list[tuple[bytes, Ints, bool]] = []
         self._known_qualities: list[tuple[bytes, Bools | None]] = []
 
-    def decode(self, table: Struct) -> Rows:
+    def decode(self, table: Struct) -> TableUpdate:
         first, _, *names = table.__struct_fields__
         ids, quality, *values = msgspec.structs.astuple(table)
         name, usable, columns = first, None, {}
@@ -154,9 +154,9 @@ class _TableDecoder:
             cause = str(error).replace(" | null", "").replace("- at `$", f"at `{name}")
             raise Rejected("malformed", f"{self._table}.{name}: {cause}") from None
         if usable is None:
-            return Rows(self._table, rows, is_whole, columns, _NO_ROWS)
+            return TableUpdate(self._table, rows, is_whole, columns, _NO_ROWS)
         columns = {name: column[usable] for name, column in columns.items()}
-        return Rows(self._table, rows[usable], False, columns, rows[~usable])
+        return TableUpdate(self._table, rows[usable], False, columns, rows[~usable])
 
     def _column(self, name: str, raw: Raw, length: int) -> bytes:
         column = bytes(raw)

@@ -10,15 +10,15 @@ from opfd.bus.sockets import VERSION
 from opfd.config import Mode
 from opfd.core.alarms import URGENCY, Alarm, AlarmList, Condition, Refused
 from opfd.core.answer import Answer
-from opfd.core.checkpoint import Memory, Standing
+from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.events import Entry, Events, Instant
-from opfd.core.grid_state import Picture
+from opfd.core.grid_state import GridState
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
-from opfd.core.model import Model
+from opfd.core.model import NetworkModel
 from opfd.core.sources import Source
-from opfd.core.stall import Progress
-from opfd.core.statistics import Tally
+from opfd.core.stall import StallDetector
+from opfd.core.statistics import SolveStatistics
 
 FEED_LOST, SOLVE_FAILED = "feed_lost", "solve_failed"
 
@@ -26,7 +26,7 @@ FEED_LOST, SOLVE_FAILED = "feed_lost", "solve_failed"
 class Task(NamedTuple):
     """One solve. Telemetry that comes while it runs does not touch it."""
 
-    picture: Picture
+    grid: GridState
     based_on: dict[str, int]
     max_ms: float | None
     started: float  # steady
@@ -35,12 +35,12 @@ class Task(NamedTuple):
 
 
 class Dispatcher:
-    def __init__(self, model: Model, run: str, now: Instant) -> None:
+    def __init__(self, model: NetworkModel, run: str, now: Instant) -> None:
         self.model, self.run, self.started = model, run, now.steady
         self.events = Events()
         self.intake = Intake(model, self.events)
         self.alarms = AlarmList(model.config.alarms, self.events)
-        self.tally = Tally()
+        self.statistics = SolveStatistics()
         self.mode: Mode = model.config.mode
         self.suspended: str | None = None
         self.ready = False
@@ -50,7 +50,7 @@ class Dispatcher:
         self.solve_status: str | None = None
         self.seq: Counter[str] = Counter()
         self._grouper = Grouper(model)
-        self._progress = Progress()
+        self._stall = StallDetector()
         self._is_warm = False  # there has been a solve since the case was loaded
         self._asked_at: float | None = None
         self._watched_since = now.steady
@@ -67,23 +67,23 @@ class Dispatcher:
 
     def begin(self, now: Instant) -> Task:
         if self._asked_at is not None:
-            self._progress = Progress()
+            self._stall = StallDetector()
         budget_ms = self.model.config.setpoints.budget_ms
         # A cold start that is cut short is far from the last setpoints and from the optimum alike.
         max_ms = budget_ms if self._is_warm and isfinite(budget_ms) else None
         heard_at = self.intake.heard_from_all(self._live_since)
         self.task = Task(
-            self.intake.picture, self.intake.based_on(), max_ms, now.steady, self._asked_at, heard_at
+            self.intake.grid, self.intake.based_on(), max_ms, now.steady, self._asked_at, heard_at
         )
         self.wants_solve, self._asked_at, self._is_warm = False, None, True
         return self.task
 
     def setpoints(self, task: Task, result: Result, now: Instant) -> dict[str, Any] | None:
         """The message to send at once; `review` does all that can wait until it has gone."""
-        self.answer = Answer(self.model, task.picture, task.based_on, result)
+        self.answer = Answer(self.model, task.grid, task.based_on, result)
         if result.status == "failed":
             return None
-        goes_on = self._progress.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
+        goes_on = self._stall.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
         self.wants_solve |= goes_on
         age_s = 0.0 if task.heard_at is None else now.steady - task.heard_at
         return {
@@ -97,14 +97,14 @@ class Dispatcher:
     def review(self, task: Task, result: Result | None, now: Instant, error: str = "") -> None:
         """Close a solve. It has no result if the solver raised an `error`."""
         self.task, self.solve_status = None, result.status if result else "failed"
-        self.tally.solves[self.solve_status] += 1
+        self.statistics.solves[self.solve_status] += 1
         if is_first := not self.ready:
             self.ready, self._watched_since = True, now.steady
         if result is None or result.status == "failed":
             self._fault(SOLVE_FAILED, f"No setpoints: {error or 'no power flow was found'}", now)
             return
         if task.asked_at is not None:
-            self.tally.add_latency(now.steady - task.asked_at)
+            self.statistics.add_latency(now.steady - task.asked_at)
         if result.violations or self.alarms.known():
             assert self.answer is not None
             self.alarms.clear_now(SOLVE_FAILED, now)
@@ -112,7 +112,7 @@ class Dispatcher:
             conditions = self._grouper.conditions(self.answer, self.alarms.known())
             # What a `partial` answer shows may be gone in a few cycles; what the first shows is no flicker.
             at_once = () if result.status == "partial" else tuple(URGENCY) if is_first else ("high",)
-            self.alarms.observe(conditions, now, at_once=at_once, in_doubt=self._in_doubt)
+            self.alarms.observe(conditions, now, at_once=at_once, has_bad_data=self._has_bad_data)
 
     def advance(self, now: Instant) -> None:
         """Let time pass."""
@@ -130,20 +130,20 @@ class Dispatcher:
                 self._watched_since = now.steady
         self.mode, self.suspended = mode, None
 
-    def adopt(self, model: Model, now: Instant) -> None:
+    def adopt(self, model: NetworkModel, now: Instant) -> None:
         """Go on under a reloaded case and configuration. Call it between solves."""
-        picture = self.intake.picture.carried(self.model.places, model.places)
+        grid = self.intake.grid.mapped(self.model.places, model.places)
         if any(old != model.places[table][: len(old)] for table, old in self.model.places.items()):
             self._suspend("The reloaded case numbers its elements differently", now)
-        if picture is None:
-            picture, self._live_since = Picture.blank(model.places), now.steady
+        if grid is None:
+            grid, self._live_since = GridState.blank(model.places), now.steady
         self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
-        self.intake.adopt(model, picture)
-        self.wants_solve, self._progress, self._is_warm = True, Progress(), False
+        self.intake.adopt(model, grid)
+        self.wants_solve, self._stall, self._is_warm = True, StallDetector(), False
 
-    def memory(self, now: Instant) -> Memory:
+    def checkpoint(self, now: Instant) -> Checkpoint:
         intake = self.intake
-        standing = Standing(
+        daemon = DaemonState(
             case=self.model.network.name,
             mode=self.mode,
             suspended=self.suspended,
@@ -151,20 +151,20 @@ class Dispatcher:
             heard=None if intake.usable_at is None else now.unix - (now.steady - intake.usable_at),
             alarms=[copy(alarm) for alarm in self.alarms.alarms.values()],
         )
-        return Memory(self.model.places, intake.picture, standing)
+        return Checkpoint(self.model.places, intake.grid, daemon)
 
-    def recall(self, picture: Picture, standing: Standing, now: Instant) -> None:
+    def restore(self, grid: GridState, daemon: DaemonState, now: Instant) -> None:
         """Go on from an earlier run. Only an operator closes the loop after one."""
-        self.intake.picture = picture
+        self.intake.grid = grid
         self.intake.sources = {
-            name: Source(*place, now.steady, is_recalled=True) for name, place in standing.sources.items()
+            name: Source(*place, now.steady, is_restored=True) for name, place in daemon.sources.items()
         }
-        if standing.heard is not None:
-            self.intake.usable_at = now.steady - max(now.unix - standing.heard, 1e-3)
-        self.alarms.alarms = {alarm.condition.id: alarm for alarm in standing.alarms}
-        self.suspended = standing.suspended
-        if standing.mode == "closed_loop":
-            self.mode = standing.mode
+        if daemon.heard is not None:
+            self.intake.usable_at = now.steady - max(now.unix - daemon.heard, 1e-3)
+        self.alarms.alarms = {alarm.condition.id: alarm for alarm in daemon.alarms}
+        self.suspended = daemon.suspended
+        if daemon.mode == "closed_loop":
+            self.mode = daemon.mode
         self._suspend("The daemon was restarted", now)
 
     def envelope(self, topic: str, now: Instant, *, is_sent: bool = True) -> dict[str, Any]:
@@ -198,17 +198,17 @@ class Dispatcher:
             "last_rejection": intake.last_rejection,
             "gaps": intake.gaps,
             "restarts": intake.restarts,
-            "solves": self.tally.solves.total(),
-            "failures": self.tally.solves["failed"],
+            "solves": self.statistics.solves.total(),
+            "failures": self.statistics.solves["failed"],
             "telemetry_age_s": since(intake.usable_at),
             "feed_lost": self.alarms.is_active(FEED_LOST),
             "sources": {
                 name: {"seq": source.seq, "age_s": since(source.usable_at)}
                 for name, source in intake.sources.items()
             },
-            "held_points": sum(int(flags.sum()) for flags in intake.picture.held.values()),
+            "held_points": sum(int(flags.sum()) for flags in intake.grid.held.values()),
             "active_alarms": sum(alarm.shelved_until is None for alarm in self.alarms.active()),
-            "latency_ms": self.tally.latency_ms(),
+            "latency_ms": self.statistics.latency_ms(),
         }
 
     def _expects_feed(self) -> bool:
@@ -223,7 +223,7 @@ class Dispatcher:
 
     def _fault(self, kind: str, text: str, now: Instant) -> None:
         self.alarms.raise_now(Condition(kind, kind, "high", text), now)
-        self.alarms.distrust()
+        self.alarms.restart_off_delays()
         self._suspend(text, now)
 
     def _suspend(self, reason: str, now: Instant) -> None:
@@ -231,7 +231,7 @@ class Dispatcher:
             self.mode, self.suspended = "advisory", reason
             self.events.journal(Entry(now.unix, "daemon", "suspended", "closed_loop", reason), "warning")
 
-    def _in_doubt(self, alarm: Alarm) -> bool:
+    def _has_bad_data(self, alarm: Alarm) -> bool:
         """Whether the data that shows an alarm gone is bad: old, or held at the alarm's own buses."""
         assert self.answer is not None
         if self.alarms.is_active(FEED_LOST):

@@ -32,7 +32,7 @@ class LogLine(NamedTuple):
 
 
 class Events:
-    """Collects what happened, until the shell takes it."""
+    """Collects what happened, until the service takes it."""
 
     QUIET_S = 1.0  # between two lines on one recurring subject
 

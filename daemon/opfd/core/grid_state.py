@@ -1,14 +1,14 @@
-"""The live grid picture: what telemetry has said of each element, laid over the case."""
+"""The live grid state: what telemetry has said of each element, laid over the case."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats
-from opfd.core.decoder import Rejected, Rows
-from opfd.core.model import Model
+from opfd.core.decoder import Rejected, TableUpdate
+from opfd.core.model import NetworkModel
 
-# Each table's columns, and the name that the tracker and the picture give each.
+# Each table's columns, and the name that the tracker and the grid state give each.
 COLUMNS = {
     "loads": {"p_mw": "p_load_mw", "q_mvar": "q_load_mvar"},
     "gens": {"in_service": "gen_in_service", "p_mw": "p_mw", "p_min_mw": "p_min_mw", "p_max_mw": "p_max_mw"},
@@ -16,7 +16,7 @@ COLUMNS = {
 }
 ELEMENTS = {"loads": "bus", "gens": "gen", "branches": "branch"}
 
-# The share of a picture's branches that another case must have, to be taken for the same grid.
+# The share of a grid state's branches that another case must have, to be taken for the same grid.
 SAME_GRID = 0.8
 # Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
 UNRATED_MVA = 99_999.0
@@ -26,7 +26,7 @@ Places = dict[str, list[tuple[int, ...]]]
 _NONE_HELD = np.empty(0, bool)
 
 
-class Picture(NamedTuple):
+class GridState(NamedTuple):
     """Never changed in place. A column that a message left alone is the same array as before."""
 
     reported: dict[str, Floats]  # NaN where telemetry has said nothing
@@ -34,20 +34,20 @@ class Picture(NamedTuple):
     loads: dict[str, Floats]  # reported loads that are laid over the case's already, to spare each tick that
 
     @classmethod
-    def blank(cls, places: Places) -> "Picture":
+    def blank(cls, places: Places) -> "GridState":
         sizes = {name: len(places[table]) for table in COLUMNS for name in COLUMNS[table].values()}
         return cls({name: np.full(size, np.nan) for name, size in sizes.items()}, {}, {})
 
     @classmethod
-    def unpacked(cls, places: Places, parts: dict[str, bytes]) -> "Picture":
+    def unpacked(cls, places: Places, parts: dict[str, bytes]) -> "GridState":
         """From the bytes of its `parts`. Raises ValueError or KeyError if they do not fit."""
-        picture = cls.blank(places)
-        for name, column in picture.reported.items():
+        grid = cls.blank(places)
+        for name, column in grid.reported.items():
             column[:] = np.frombuffer(parts[name], "<f8").reshape(column.shape)
         for table in COLUMNS:
             if flags := parts[f"held_{table}"]:
-                picture.held[table] = np.frombuffer(flags, bool).reshape(len(places[table]))
-        return picture
+                grid.held[table] = np.frombuffer(flags, bool).reshape(len(places[table]))
+        return grid
 
     def over(self, name: str, case: Floats) -> Floats:
         """A column as it stands: what was reported, and elsewhere the case's."""
@@ -58,11 +58,11 @@ class Picture(NamedTuple):
         columns = {name: column.astype("<f8", copy=False) for name, column in self.reported.items()}
         return {**columns, **{f"held_{table}": self.held.get(table, _NONE_HELD) for table in COLUMNS}}
 
-    def carried(self, old: Places, new: Places) -> "Picture | None":
-        """This picture on an edited case, or None if that is another grid altogether."""
+    def mapped(self, old: Places, new: Places) -> "GridState | None":
+        """This grid state on an edited case, or None if that is another grid altogether."""
         if old == new:
             return self._replace(loads={})
-        picture = Picture.blank(new)
+        grid = GridState.blank(new)
         for table, names in COLUMNS.items():
             new_row = {place: row for row, place in enumerate(new[table])}
             rows = np.array([new_row.get(place, -1) for place in old[table]], dtype=np.int64)
@@ -70,11 +70,11 @@ class Picture(NamedTuple):
             if table == "branches" and kept.sum() < SAME_GRID * max(len(rows), len(new_row)) - 1:
                 return None
             for name in names.values():
-                picture.reported[name][rows[kept]] = self.reported[name][kept]
+                grid.reported[name][rows[kept]] = self.reported[name][kept]
             if table in self.held and self.held[table][kept].any():
-                picture.held[table] = np.zeros(len(new_row), bool)
-                picture.held[table][rows[kept]] = self.held[table][kept]
-        return picture
+                grid.held[table] = np.zeros(len(new_row), bool)
+                grid.held[table][rows[kept]] = self.held[table][kept]
+        return grid
 
 
 def overlay(reported: Floats, case: Floats) -> Floats:
@@ -82,9 +82,9 @@ def overlay(reported: Floats, case: Floats) -> Floats:
 
 
 class Merger:
-    """Lays a message over a picture, or rejects it whole."""
+    """Lays a message over a grid state, or rejects it whole."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: NetworkModel) -> None:
         buses, gens, branches = model.network.buses, model.network.gens, model.network.branches
         self._model = model
         whole_load = max(np.abs(buses.p_load_mw).sum(), np.abs(buses.q_load_mvar).sum())
@@ -101,8 +101,8 @@ class Merger:
         self._plain_squares = self._most_load**2 / len(buses)
         self._case_loads = {"p_load_mw": buses.p_load_mw, "q_load_mvar": buses.q_load_mvar}
 
-    def merge(self, picture: Picture, tables: list[Rows]) -> Picture:
-        reported, held, loads = picture.reported.copy(), picture.held, picture.loads.copy()
+    def merge(self, grid: GridState, tables: list[TableUpdate]) -> GridState:
+        reported, held, loads = grid.reported.copy(), grid.held, grid.loads.copy()
         for part in tables:
             if len(part.held_rows) or part.table in held:
                 held = self._hold(held, part)
@@ -111,7 +111,7 @@ class Merger:
             for column, values in part.columns.items():
                 name = COLUMNS[part.table][column]
                 if part.table == "loads":
-                    loads[name] = laid = _merged(picture.over(name, self._case_loads[name]), part, values)
+                    loads[name] = laid = _merged(grid.over(name, self._case_loads[name]), part, values)
                     if not np.vdot(laid, laid) <= self._plain_squares:
                         self._require_plausible(part, column, values)
                         self._require_plausible_sum(column, laid)
@@ -120,9 +120,9 @@ class Merger:
                 reported[name] = _merged(reported[name], part, values)
             if part.table == "gens":
                 self._require_ordered_bounds(part, reported)
-        return Picture(reported, held, loads)
+        return GridState(reported, held, loads)
 
-    def _hold(self, held: dict[str, Bools], part: Rows) -> dict[str, Bools]:
+    def _hold(self, held: dict[str, Bools], part: TableUpdate) -> dict[str, Bools]:
         flags = (
             held[part.table].copy()
             if part.table in held
@@ -134,7 +134,7 @@ class Merger:
         others = {table: theirs for table, theirs in held.items() if table != part.table}
         return others | {part.table: flags} if flags.any() else others
 
-    def _require_plausible(self, part: Rows, column: str, values: Floats) -> None:
+    def _require_plausible(self, part: TableUpdate, column: str, values: Floats) -> None:
         if column == "in_service":
             if not (is_state := (values == 0) | (values == 1)).all():
                 index = int(is_state.argmin())
@@ -158,7 +158,7 @@ class Merger:
             )
             raise Rejected("value", f"{cause}{self._most_load:g}")
 
-    def _require_ordered_bounds(self, part: Rows, reported: dict[str, Floats]) -> None:
+    def _require_ordered_bounds(self, part: TableUpdate, reported: dict[str, Floats]) -> None:
         if "p_min_mw" not in part.columns and "p_max_mw" not in part.columns:
             return
         gens = self._model.network.gens
@@ -171,11 +171,11 @@ class Merger:
             cause = f"would have p_min_mw {low[index]:g} above p_max_mw {high[index]:g}"
             raise Rejected("value", f"{self._name(part, index)} {cause}")
 
-    def _name(self, part: Rows, index: int) -> str:
+    def _name(self, part: TableUpdate, index: int) -> str:
         return self._model.label(ELEMENTS[part.table], int(self._model.ids[part.table][part.rows[index]]))
 
 
-def _merged(old: Floats, part: Rows, values: Floats) -> Floats:
+def _merged(old: Floats, part: TableUpdate, values: Floats) -> Floats:
     # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.
     if part.table != "loads" and (old[part.rows] == values).all():
         return old

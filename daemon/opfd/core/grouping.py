@@ -14,7 +14,7 @@ from opfd.bus.columns import Ints
 from opfd.core.alarms import MAX_ACTIVE, URGENCY, Condition, Priority
 from opfd.core.answer import Answer
 from opfd.core.grid_state import overlay
-from opfd.core.model import Model
+from opfd.core.model import NetworkModel
 
 MIN_GROUP = 3  # neighbours of one kind; two are still shown apart
 # Further places go under the one flood alarm.
@@ -51,7 +51,7 @@ def alarm_id(violation: Violation) -> str:
 
 
 class Grouper:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: NetworkModel) -> None:
         self._model = model
         self._states: object = None
         self._islands: Ints = np.empty(0, np.int64)
@@ -114,7 +114,7 @@ class Grouper:
         model = self._model
         rows = [model.bus_rows(violation.element, violation.element_id) for violation in violations]
         if kind in UNBALANCED:
-            if (states := answer.picture.reported["branch_in_service"]) is not self._states:
+            if (states := answer.grid.reported["branch_in_service"]) is not self._states:
                 closed = overlay(states, model.network.branches.in_service.astype(float)) != 0
                 self._states, self._islands = states, self._components(closed)
             return self._islands[[buses[0] for buses in rows]].tolist()

@@ -29,7 +29,7 @@ def require_allowed(dispatcher: Dispatcher, command: Command, sender: Sender, no
         )
 
 
-def carry_out(dispatcher: Dispatcher, command: Command, now: Instant) -> dict[str, Any]:
+def execute(dispatcher: Dispatcher, command: Command, now: Instant) -> dict[str, Any]:
     """The fields of the reply. Raises `Refused` with nothing changed."""
     match command:
         case Ack():

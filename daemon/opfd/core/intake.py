@@ -1,29 +1,29 @@
-"""Decides what telemetry to accept, merges it into the picture, and counts the rest."""
+"""Decides what telemetry to accept, merges it into the grid state, and counts the rest."""
 
 from collections import Counter
 from math import inf
 
-from opfd.core.decoder import Rejected, Telemetry, TelemetryDecoder
+from opfd.core.decoder import Rejected, TelemetryDecoder, TelemetryMessage
 from opfd.core.events import Events, Instant
-from opfd.core.grid_state import Merger, Picture
-from opfd.core.model import Model
+from opfd.core.grid_state import GridState, Merger
+from opfd.core.model import NetworkModel
 from opfd.core.sources import MAX_SOURCES, Source
 
 MAX_COUNT = 2**63 - 1  # msgpack has no larger signed integer, and a feed may skip by any amount
 
 
 class Intake:
-    def __init__(self, model: Model, events: Events) -> None:
+    def __init__(self, model: NetworkModel, events: Events) -> None:
         self._events = events
         self.sources: dict[str, Source] = {}
         self.usable_at: float | None = None  # steady: when any source last sent something usable
         self.accepted = self.duplicates = self.late = self.gaps = self.restarts = 0
         self.rejected: Counter[str] = Counter()
         self.last_rejection: str | None = None
-        self.adopt(model, Picture.blank(model.places))
+        self.adopt(model, GridState.blank(model.places))
 
-    def adopt(self, model: Model, picture: Picture) -> None:
-        self.picture = picture
+    def adopt(self, model: NetworkModel, grid: GridState) -> None:
+        self.grid = grid
         self._config = model.config.telemetry
         self._decoder, self._merger = TelemetryDecoder(model.network), Merger(model)
 
@@ -34,14 +34,14 @@ class Intake:
             if abs(age := now.unix - message.time) > self._config.max_age_s:
                 way = "old" if age > 0 else "ahead of this clock"
                 raise Rejected("time", f"the message from {message.source} is {abs(age):.1f} s {way}")
-            picture = self._merger.merge(self.picture, message.tables)
+            grid = self._merger.merge(self.grid, message.tables)
         except Rejected as rejection:
             self.reject(rejection, now)
             return False
         source = self._in_order(message, now)
         if source is None:
             return False
-        self.picture = picture
+        self.grid = grid
         self.accepted += 1
         # A feed that only says that all its points are bad is as good as silent.
         if not any(len(part.held_rows) for part in message.tables) or any(
@@ -78,7 +78,7 @@ class Intake:
             name: -inf if at is None else at for name, at in (heard or {"any source": self.usable_at}).items()
         }
 
-    def _in_order(self, message: Telemetry, now: Instant) -> Source | None:
+    def _in_order(self, message: TelemetryMessage, now: Instant) -> Source | None:
         name, seq, time, _ = message
         if (source := self.sources.get(name)) is None:
             if len(self.sources) >= MAX_SOURCES:

@@ -13,7 +13,7 @@ from opfd.bus.columns import Floats, Ints, encode, pack
 from opfd.config import Config
 
 
-class Model:
+class NetworkModel:
     """Never changes, so any thread may read it. A reload makes another."""
 
     def __init__(self, network: Network, config: Config) -> None:

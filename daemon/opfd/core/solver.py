@@ -1,4 +1,4 @@
-"""Gives the tracker the picture, with ramp limits as bounds, and only what has changed in it."""
+"""Gives the tracker the grid state, with ramp limits as bounds, and only what has changed in it."""
 
 import time
 from collections.abc import Callable
@@ -9,13 +9,13 @@ import numpy as np
 import opfcore
 from opfcore import Result
 from opfd.bus.columns import Floats
-from opfd.core.grid_state import Picture, overlay
-from opfd.core.model import Model
+from opfd.core.grid_state import GridState, overlay
+from opfd.core.model import NetworkModel
 
 _UNIT_COLUMNS = ("p_mw", "p_min_mw", "p_max_mw")
 
 
-def conditions(model: Model, picture: Picture, names: set[str]) -> dict[str, Any]:
+def conditions(model: NetworkModel, grid: GridState, names: set[str]) -> dict[str, Any]:
     """These columns as the tracker is to have them, and those that follow from them."""
     buses, gens, branches = model.network.buses, model.network.gens, model.network.branches
     case: dict[str, Any] = {
@@ -26,19 +26,19 @@ def conditions(model: Model, picture: Picture, names: set[str]) -> dict[str, Any
         "branch_in_service": branches.in_service,
         "rate_mva": branches.rate_mva,
     }
-    columns: dict[str, Any] = {name: picture.over(name, case[name]) for name in names & case.keys()}
+    columns: dict[str, Any] = {name: grid.over(name, case[name]) for name in names & case.keys()}
     for name in columns.keys() & {"gen_in_service", "branch_in_service"}:
         columns[name] = columns[name] != 0
     if "rate_mva" in columns:
         columns["rate_mva"][columns["rate_mva"] == 0] = np.inf
     if names & {"p_min_mw", "p_max_mw"} or ("p_mw" in names and model.ramp_mw is not None):
-        columns["p_min_mw"], columns["p_max_mw"] = _bounds(model, picture)
+        columns["p_min_mw"], columns["p_max_mw"] = _bounds(model, grid)
     return columns
 
 
-def _bounds(model: Model, picture: Picture) -> tuple[Floats, Floats]:
+def _bounds(model: NetworkModel, grid: GridState) -> tuple[Floats, Floats]:
     gens = model.network.gens
-    measured, low, high = (picture.reported[name] for name in _UNIT_COLUMNS)
+    measured, low, high = (grid.reported[name] for name in _UNIT_COLUMNS)
     high = overlay(high, gens.p_max_mw)
     low = np.minimum(overlay(low, gens.p_min_mw), high)
     if model.ramp_mw is None:
@@ -54,7 +54,7 @@ def _bounds(model: Model, picture: Picture) -> tuple[Floats, Floats]:
 class Solver:
     """Used by one thread at a time. Making one checks that the settings fit the case."""
 
-    def __init__(self, model: Model, clock: Callable[[], float] = time.perf_counter) -> None:
+    def __init__(self, model: NetworkModel, clock: Callable[[], float] = time.perf_counter) -> None:
         self.model, self._clock = model, clock
         # Of the last solve. A time budget ends it at the same point again if it is told the same times.
         self.clock_readings: list[float] = []
@@ -62,20 +62,20 @@ class Solver:
         self._given: dict[str, Floats] = {}
         self._broken = False
 
-    def solve(self, picture: Picture, *, max_ms: float | None = None) -> Result:
+    def solve(self, grid: GridState, *, max_ms: float | None = None) -> Result:
         self.clock_readings = []
         if self._broken:
             self._tracker, self._given = self._new_tracker(), {}
-        changed = {name for name, column in picture.reported.items() if column is not self._given.get(name)}
+        changed = {name for name, column in grid.reported.items() if column is not self._given.get(name)}
         if changed:
-            self._tracker.update(**conditions(self.model, picture, changed))
-        self._given = picture.reported
+            self._tracker.update(**conditions(self.model, grid, changed))
+        self._given = grid.reported
         self._broken = True  # stays so if the solve raises, which may leave the tracker in any state
         result = self._tracker.solve(max_ms=max_ms)
         self._broken = False
         return result
 
-    def adopt(self, model: Model) -> None:
+    def adopt(self, model: NetworkModel) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""
         self.model, self._given = model, {}
 

@@ -23,7 +23,7 @@ class Source(Struct):
     accepted_at: float  # steady
     usable_at: float | None = None  # steady: when it last sent more than stale and invalid points
     restarted: float | None = None  # the stamp on the first message of its present numbering
-    is_recalled: bool = False  # from an earlier run, and not accepted in this one yet
+    is_restored: bool = False  # from an earlier run, and not accepted in this one yet
     dropped_seq: int = -1
     dropped_in_order: int = 0
 
@@ -42,14 +42,14 @@ class Source(Struct):
 
     def accept(self, seq: int, time: float, now: Instant) -> None:
         self.seq, self.time, self.accepted_at, self.dropped_in_order = seq, time, now.steady, 0
-        self.is_recalled = False
+        self.is_restored = False
 
     def _has_begun_again(self, seq: int, time: float) -> bool:
         """Of a message whose stamp is newer, though its number does not rise."""
-        fell, after_pause = self.seq - seq, self.is_recalled or time - self.time >= REORDERED_S
+        fell, after_pause = self.seq - seq, self.is_restored or time - self.time >= REORDERED_S
         if not fell:  # a restart only at the start, as when a script is run twice
             return seq <= 1 and after_pause
-        if seq <= 1 or fell > REORDERED_MESSAGES or self.is_recalled:
+        if seq <= 1 or fell > REORDERED_MESSAGES or self.is_restored:
             return True
         # A slow feed pauses before every message, a late one too. A new numbering goes on rising.
         return after_pause and self.dropped_in_order > 0 and seq > self.dropped_seq

@@ -7,11 +7,11 @@ from opfcore import Result
 # A method has stalled when this many solves in a row stay within this share of the objective.
 STALL_SOLVES = 20
 STALL_SHARE = 1e-7
-MAX_CYCLES = 5000  # on one picture; a method that creeps must not spin until the next telemetry
+MAX_CYCLES = 5000  # on one grid state; a method that creeps must not spin until the next telemetry
 
 
-class Progress:
-    """The solves on one picture."""
+class StallDetector:
+    """The solves on one grid state."""
 
     def __init__(self) -> None:
         self._cycles = 0

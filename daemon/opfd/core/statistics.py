@@ -7,7 +7,7 @@ BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 
 RECENT = 1000  # answers, over which the percentiles are taken
 
 
-class Tally:
+class SolveStatistics:
     def __init__(self) -> None:
         self.solves: Counter[str] = Counter()  # by status
         self.bucket_counts = [0] * (len(BUCKETS_S) + 1)

@@ -1,1 +1,1 @@
-"""The shell around the core: sockets, threads, the disk and the service supervisor."""
+"""The I/O around the core: sockets, threads, the disk and the service supervisor."""

@@ -13,18 +13,18 @@ from opfd.core.handlers import Sender
 ROLES_AT = {"telemetry": ("feed",), "publish": ("read", "query", "command"), "command": ("query", "command")}
 
 
-class Gate:
+class Authenticator:
     def __init__(self, context: zmq.Context, folder: Path) -> None:
         self.keys = KeyFolder.read(folder)
-        self.turned_away: deque[tuple[str, str]] = deque(maxlen=100)  # the socket and the key
+        self.refused: deque[tuple[str, str]] = deque(maxlen=100)  # the socket and the key
         self._public, self._secret = self.keys.public, self.keys.secret
         quiet = logging.getLogger(__name__)
         quiet.disabled = True
-        self._authenticator = ThreadAuthenticator(context, log=quiet)
-        self._authenticator.start()
+        self._thread = ThreadAuthenticator(context, log=quiet)
+        self._thread.start()
         # A domain for each socket, by name: '*' matches only a socket that has none.
         for name in ROLES_AT:
-            self._authenticator.configure_curve_callback(name, self)
+            self._thread.configure_curve_callback(name, self)
 
     def adopt(self, keys: KeyFolder) -> bool:
         """Take the lists, and say whether the daemon's own pair, which cannot change live, is the same."""
@@ -42,7 +42,7 @@ class Gate:
     def callback(self, domain: str, key: bytes) -> bool:
         """Asked by the authenticator, on its thread, at each handshake."""
         if self.keys.name_of(key, *ROLES_AT[domain]) is None:
-            self.turned_away.append((domain, key.decode()))
+            self.refused.append((domain, key.decode()))
             return False
         return True
 
@@ -52,4 +52,4 @@ class Gate:
         return None if name is None else Sender(key.decode(), name, key in self.keys.names["command"])
 
     def close(self) -> None:
-        self._authenticator.stop()
+        self._thread.stop()

@@ -1,4 +1,4 @@
-"""Threads for the work that must not hold up the loop, and the bell by which they wake it."""
+"""Threads for the work that must not hold up the loop, and the pipe by which they wake it."""
 
 import os
 from collections import deque
@@ -11,36 +11,36 @@ from typing import Any, TypeVar
 Value = TypeVar("Value")
 
 
-class Bell:
+class WakeupPipe:
     """Wakes a poll, from another thread or a signal handler. A flag would not: pyzmq polls again."""
 
     def __init__(self) -> None:
-        self.file, self._rope = os.pipe()
+        self.file, self._write_end = os.pipe()
         os.set_blocking(self.file, False)
-        os.set_blocking(self._rope, False)
-        self._errands: deque[Callable[[], None]] = deque()
+        os.set_blocking(self._write_end, False)
+        self._callbacks: deque[Callable[[], None]] = deque()
 
-    def ring(self, errand: Callable[[], None] = lambda: None) -> None:
-        """Have the loop's thread run `errand`."""
-        self._errands.append(errand)
+    def call_soon(self, callback: Callable[[], None] = lambda: None) -> None:
+        """Have the loop's thread run `callback`."""
+        self._callbacks.append(callback)
         with suppress(BlockingIOError):
-            os.write(self._rope, b"!")
+            os.write(self._write_end, b"!")
 
-    def silence(self) -> None:
+    def drain(self) -> None:
         with suppress(BlockingIOError):
             os.read(self.file, 4096)
 
-    def run_errands(self) -> None:
-        while self._errands:
-            self._errands.popleft()()
+    def run_callbacks(self) -> None:
+        while self._callbacks:
+            self._callbacks.popleft()()
 
 
 class Worker:
     """One thread, which does its jobs in order. Only the loop calls it."""
 
-    def __init__(self, name: str, bell: Bell) -> None:
+    def __init__(self, name: str, wakeup: WakeupPipe) -> None:
         self._executor = ThreadPoolExecutor(1, name)
-        self._bell = bell
+        self._wakeup = wakeup
         self.backlog = 0
         self._executor.submit(int)  # starts the thread now, and not during a tick
 
@@ -48,7 +48,7 @@ class Worker:
         """Run `job` on the thread, and afterwards `then` on the loop's."""
         self.backlog += 1
         future = self._executor.submit(job)
-        future.add_done_callback(lambda done: self._bell.ring(partial(self._finish, then, done)))
+        future.add_done_callback(lambda done: self._wakeup.call_soon(partial(self._finish, then, done)))
 
     def wait(self, timeout_s: float) -> None:
         with suppress(TimeoutError):

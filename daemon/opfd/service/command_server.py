@@ -17,10 +17,10 @@ from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.core.handlers import Sender
 from opfd.service import clock
-from opfd.service.persistence import Keeper
-from opfd.service.publisher import Reporter
+from opfd.service.persistence import Persistence
+from opfd.service.publisher import Publisher
 from opfd.service.reloader import Reloader
-from opfd.service.sockets import Ports
+from opfd.service.sockets import DaemonSockets
 
 MAX_AT_ONCE = 4  # commands between two ticks
 MAX_OPEN = 256  # replies that are being prepared
@@ -34,29 +34,29 @@ class _Request:
     reply: bytes | None = None
 
 
-class Desk:
+class CommandServer:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        ports: Ports,
-        reporter: Reporter,
-        keeper: Keeper | None,
+        sockets: DaemonSockets,
+        publisher: Publisher,
+        persistence: Persistence | None,
         reloader: Reloader,
     ) -> None:
-        self._dispatcher, self._ports, self._reporter = dispatcher, ports, reporter
-        self._keeper, self._reloader = keeper, reloader
+        self._dispatcher, self._sockets, self._publisher = dispatcher, sockets, publisher
+        self._persistence, self._reloader = persistence, reloader
         self._open: list[_Request] = []
 
     def serve(self) -> None:
         for _ in range(MAX_AT_ONCE):
-            if (received := self._ports.command()) is None:
+            if (received := self._sockets.command()) is None:
                 return
             route, frames, key = received
-            gate = self._ports.gate
-            if (sender := gate.sender(key or b"") if gate else Sender()) is None:
+            authenticator = self._sockets.authenticator
+            if (sender := authenticator.sender(key or b"") if authenticator else Sender()) is None:
                 continue
             if len(self._open) >= MAX_OPEN:
-                self._ports.reply(route, _refusal("the daemon has too many commands in hand: try again"))
+                self._sockets.reply(route, _refusal("the daemon has too many commands in hand: try again"))
                 continue
             self._open.append(request := _Request(route))
             self._take(frames, sender, partial(self._reply, request))
@@ -84,7 +84,7 @@ class Desk:
             if isinstance(command, commands.Reload):
                 self.reload(sender, respond)
             elif command.changes:
-                self._conclude(command, sender, handlers.carry_out(self._dispatcher, command, now), respond)
+                self._conclude(command, sender, handlers.execute(self._dispatcher, command, now), respond)
             else:
                 self._read(command, now, respond)
         except Refused as refusal:
@@ -105,12 +105,12 @@ class Desk:
 
         def stored(failure: str | None) -> None:
             error = f"the command is in force, but would not survive a restart. {failure}"
-            respond(_refusal(error, applied=True) if failure else _consent(outcome))
+            respond(_refusal(error, applied=True) if failure else _success(outcome))
 
-        if self._keeper is None:
+        if self._persistence is None:
             stored(None)
         else:
-            self._keeper.save(now, stored)
+            self._persistence.save(now, stored)
 
     def _read(self, command: Command, now: Instant, respond: Callable[[bytes], None]) -> None:
         dispatcher = self._dispatcher
@@ -119,27 +119,27 @@ class Desk:
         def when_done(done: Future[Any], wrap: Callable[[Any], bytes] = bytes) -> None:
             respond(_refusal(str(done.exception())) if done.exception() else wrap(done.result()))
 
-        if isinstance(command, commands.Network):
-            respond(_consent({"network": dispatcher.model.description}))
+        if isinstance(command, commands.GetNetwork):
+            respond(_success({"network": dispatcher.model.description}))
         elif isinstance(command, commands.Journal):
-            if self._keeper is None:
+            if self._persistence is None:
                 raise Refused("there is no journal: the daemon was started without --state-dir")
-            self._keeper.journal(
-                command.limit, partial(when_done, wrap=lambda rows: _consent({"journal": rows}))
+            self._persistence.journal(
+                command.limit, partial(when_done, wrap=lambda rows: _success({"journal": rows}))
             )
         elif isinstance(command, commands.Status):
-            respond(_consent({"status": envelope("status") | dispatcher.status(now)}))
+            respond(_success({"status": envelope("status") | dispatcher.status(now)}))
         elif isinstance(command, commands.Alarms):
-            respond(_consent({"alarms": envelope("alarms") | dispatcher.alarms.lists()}))
+            respond(_success({"alarms": envelope("alarms") | dispatcher.alarms.lists()}))
         else:
             answer, head = dispatcher.answer, envelope("state")
             snapshot = {
-                "setpoints": self._reporter.setpoints,
+                "setpoints": self._publisher.setpoints,
                 "alarms": envelope("alarms") | dispatcher.alarms.lists(),
                 "status": envelope("status") | dispatcher.status(now),
             }
-            self._reporter.encoder.do(
-                lambda: _consent(snapshot | {"state": answer and head | answer.state}), when_done
+            self._publisher.encoder.do(
+                lambda: _success(snapshot | {"state": answer and head | answer.state}), when_done
             )
 
     def _reply(self, request: _Request, reply: bytes) -> None:
@@ -148,11 +148,11 @@ class Desk:
         for waiting in [each for each in self._open if each.route[0] == peer]:
             if waiting.reply is None:
                 break
-            self._ports.reply(waiting.route, waiting.reply)
+            self._sockets.reply(waiting.route, waiting.reply)
             self._open = [each for each in self._open if each is not waiting]
 
 
-def _consent(fields: Reply) -> bytes:
+def _success(fields: Reply) -> bytes:
     return encode({"v": VERSION, "ok": True, **fields})
 
 

@@ -11,44 +11,44 @@ from opfd.core.events import LogLine
 from opfd.core.solver import Solver
 from opfd.logs import COMPILING
 from opfd.service import clock
-from opfd.service.log_queue import Scribe
-from opfd.service.loop_lock import Turn
-from opfd.service.publisher import Reporter
+from opfd.service.log_queue import LogQueue
+from opfd.service.loop_lock import LoopLock
+from opfd.service.publisher import Publisher
 from opfd.service.recorder import Recorder
 from opfd.service.recording import Began, Ended, Received
-from opfd.service.sockets import Ports
-from opfd.service.warmup import rehearse
+from opfd.service.sockets import DaemonSockets
+from opfd.service.warmup import warm_up
 
 
-class Ticker:
+class ControlLoop:
     solver: Solver  # from `start` on; a reload may replace it between solves
 
     def __init__(
         self,
         dispatcher: Dispatcher,
-        ports: Ports,
-        reporter: Reporter,
+        sockets: DaemonSockets,
+        publisher: Publisher,
         recorder: Recorder | None,
-        scribe: Scribe,
-        turn: Turn,
+        log: LogQueue,
+        lock: LoopLock,
     ) -> None:
-        self._dispatcher, self._ports, self._reporter = dispatcher, ports, reporter
-        self._recorder, self._scribe, self._turn = recorder, scribe, turn
+        self._dispatcher, self._sockets, self._publisher = dispatcher, sockets, publisher
+        self._recorder, self._log, self._lock = recorder, log, lock
 
     def start(self) -> Result | None:
         """Load the kernels, and do the first solve. Raises `InputError` if the settings do not fit."""
         model, notice = self._dispatcher.model, LogLine("info", "compiling", {"text": COMPILING})
-        self._turn.away(partial(opfcore.compile_kernels, partial(self._scribe.add, notice)))
-        self.solver = self._turn.away(partial(Solver, model))
+        self._lock.released_for(partial(opfcore.compile_kernels, partial(self._log.add, notice)))
+        self.solver = self._lock.released_for(partial(Solver, model))
         task = self._begin()
-        result, error = self._turn.away(partial(self._attempt, task))
-        self._turn.away(partial(rehearse, model, task.picture, result))
+        result, error = self._lock.released_for(partial(self._attempt, task))
+        self._lock.released_for(partial(warm_up, model, task.grid, result))
         self._conclude(task, result, error)
         return result
 
     def drain(self, most_s: float) -> None:
         deadline = time.monotonic() + most_s
-        while (payload := self._ports.telemetry()) is not None:
+        while (payload := self._sockets.telemetry()) is not None:
             now = clock.now()
             if isinstance(payload, Rejected):
                 self._dispatcher.intake.reject(payload, now)
@@ -59,7 +59,7 @@ class Ticker:
 
     def solve(self) -> None:
         task = self._begin()
-        self._conclude(task, *self._turn.away(partial(self._attempt, task)))
+        self._conclude(task, *self._lock.released_for(partial(self._attempt, task)))
 
     def _begin(self) -> Task:
         if self._recorder is not None:
@@ -68,17 +68,17 @@ class Ticker:
 
     def _attempt(self, task: Task) -> tuple[Result | None, str]:
         try:
-            return self.solver.solve(task.picture, max_ms=task.max_ms), ""
+            return self.solver.solve(task.grid, max_ms=task.max_ms), ""
         except InputError as error:  # such as a branch, now closed, whose data make no sense
             return None, str(error)
         except Exception as error:
-            self._scribe.add(LogLine("error", "the solver raised an error", {"exc_info": error}))
+            self._log.add(LogLine("error", "the solver raised an error", {"exc_info": error}))
             return None, "the solver raised an error; see the log"
 
     def _conclude(self, task: Task, result: Result | None, error: str) -> None:
         dispatcher, payload = self._dispatcher, None
         if result is not None and (setpoints := dispatcher.setpoints(task, result, clock.now())):
-            payload = self._reporter.publish_setpoints(setpoints)
+            payload = self._publisher.publish_setpoints(setpoints)
         now = clock.now()
         dispatcher.review(task, result, now, error)
         if self._recorder is not None:

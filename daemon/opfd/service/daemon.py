@@ -14,24 +14,24 @@ from opfcore import Result
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Entry, LogLine
 from opfd.core.handlers import Sender
-from opfd.core.model import Model
+from opfd.core.model import NetworkModel
 from opfd.inputs import Inputs
 from opfd.service import clock
-from opfd.service.background import Bell
-from opfd.service.command_server import Desk
-from opfd.service.control_loop import Ticker
-from opfd.service.log_queue import Scribe
-from opfd.service.loop_lock import Turn
+from opfd.service.background import WakeupPipe
+from opfd.service.command_server import CommandServer
+from opfd.service.control_loop import ControlLoop
+from opfd.service.log_queue import LogQueue
+from opfd.service.loop_lock import LoopLock
 from opfd.service.metrics import Metrics
-from opfd.service.persistence import Keeper
-from opfd.service.publisher import Reporter
+from opfd.service.persistence import Persistence
+from opfd.service.publisher import Publisher
 from opfd.service.recorder import RECORDING_FAILED, Recorder, packed_case
 from opfd.service.reloader import Reloader
-from opfd.service.sockets import Ports
-from opfd.service.systemd import Supervisor
+from opfd.service.sockets import DaemonSockets
+from opfd.service.systemd import SystemdNotifier
 
-CHORES_EVERY_S = 0.05  # timers, the disk, the watchdog; also the main thread's look at the loop
-STAND_IN_EVERY_S = 0.002
+HOUSEKEEPING_EVERY_S = 0.05  # timers, the disk, the watchdog; also the main thread's look at the loop
+DURING_SOLVE_EVERY_S = 0.002
 MAX_DRAIN_S = 0.05  # a flood that is quicker than the decoder must still let a solve in
 CLOSE_S = 3.0  # for each writer, at the end
 # The tracker asks for the interpreter back after each kernel. By default a busy background thread
@@ -39,80 +39,92 @@ CLOSE_S = 3.0  # for each writer, at the end
 SWITCH_INTERVAL_S = 2e-5
 
 
-class Shell:
-    def __init__(self, inputs: Inputs, model: Model) -> None:
+class Daemon:
+    def __init__(self, inputs: Inputs, model: NetworkModel) -> None:
         config, now, case_file = model.config, clock.now(), packed_case(inputs.case_source)
-        self._turn, self._supervisor, self._scribe = Turn(), Supervisor(), Scribe()
-        self._bell = bell = Bell()
+        self._lock, self._systemd, self._log = LoopLock(), SystemdNotifier(), LogQueue()
+        self._wakeup = wakeup = WakeupPipe()
         self._dispatcher = dispatcher = Dispatcher(model, secrets.token_hex(8), now)
-        self._keeper = Keeper(Path(config.state_dir), dispatcher, bell) if config.state_dir else None
+        self._persistence = (
+            Persistence(Path(config.state_dir), dispatcher, wakeup) if config.state_dir else None
+        )
         dispatcher.alarms.clear_now(RECORDING_FAILED, now)
         self._recorder: Recorder | None = None
         with ExitStack() as on_error:
-            self._ports = ports = Ports(config.bus, model.network)
-            on_error.callback(ports.close)
+            self._sockets = sockets = DaemonSockets(config.bus, model.network)
+            on_error.callback(sockets.close)
             metrics = Metrics(config.metrics, insecure=config.bus.insecure) if config.metrics else None
             if config.record.path:
-                self._recorder = Recorder(config.record, dispatcher, inputs.case_source, case_file, bell)
+                self._recorder = Recorder(config.record, dispatcher, inputs.case_source, case_file, wakeup)
             on_error.pop_all()
-        self._addresses = {**ports.endpoints, "metrics": metrics and metrics.address}
-        self._reporter = Reporter(dispatcher, ports, metrics, bell)
-        self._ticker = Ticker(dispatcher, ports, self._reporter, self._recorder, self._scribe, self._turn)
-        self._reloader = Reloader(inputs, case_file, dispatcher, ports.gate, self._recorder, bell)
-        self._desk = Desk(dispatcher, ports, self._reporter, self._keeper, self._reloader)
-        self._chores_at = -inf
+        self._addresses = {**sockets.endpoints, "metrics": metrics and metrics.address}
+        self._publisher = Publisher(dispatcher, sockets, metrics, wakeup)
+        self._control = ControlLoop(
+            dispatcher, sockets, self._publisher, self._recorder, self._log, self._lock
+        )
+        self._reloader = Reloader(
+            inputs, case_file, dispatcher, sockets.authenticator, self._recorder, wakeup
+        )
+        self._commands = CommandServer(
+            dispatcher, sockets, self._publisher, self._persistence, self._reloader
+        )
+        self._housekeeping_at = -inf
         self._is_stopping = False
         self._error: BaseException | None = None
 
     def run(self) -> None:
         """Serve until SIGINT or SIGTERM. A solve may still be running when this returns."""
-        reload = partial(self._desk.reload, Sender(name="SIGHUP"))
-        signal.signal(signal.SIGHUP, lambda *_: self._bell.ring(reload))
+        reload = partial(self._commands.reload, Sender(name="SIGHUP"))
+        signal.signal(signal.SIGHUP, lambda *_: self._wakeup.call_soon(reload))
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop)
         sys.setswitchinterval(SWITCH_INTERVAL_S)
-        self._scribe.add(LogLine("info", "listening", self._addresses))
+        self._log.add(LogLine("info", "listening", self._addresses))
         threading.Thread(target=self._loop, name="loop", daemon=True).start()
         try:
             while not self._is_stopping:
-                time.sleep(STAND_IN_EVERY_S if self._turn.stand_in(self._stand_in) else CHORES_EVERY_S)
+                time.sleep(
+                    DURING_SOLVE_EVERY_S
+                    if self._lock.run_if_free(self._serve_during_solve)
+                    else HOUSEKEEPING_EVERY_S
+                )
         finally:
             self._stop()
-            self._turn.take()  # for good
+            self._lock.acquire()  # for good
             self._close()
         if self._error is not None:
             raise self._error
 
     def _stop(self, *_: object) -> None:
         self._is_stopping = True
-        self._bell.ring()
+        self._wakeup.call_soon()
 
     def _loop(self) -> None:
-        self._turn.take()
+        self._lock.acquire()
         try:
-            self._announce_ready(self._ticker.start())
+            self._announce_ready(self._control.start())
             self._work()
         except BaseException as error:
             self._error, self._is_stopping = error, True
         finally:
-            self._turn.give_up()
+            self._lock.release()
 
     def _work(self) -> None:
-        dispatcher, ticker, bell = self._dispatcher, self._ticker, self._bell
+        dispatcher, control, wakeup = self._dispatcher, self._control, self._wakeup
         while not self._is_stopping:
             wake_at = self._serve()
-            ticker.solver = self._reloader.between_solves(ticker.solver)
-            self._supervisor.alive(self._chores_at)
+            control.solver = self._reloader.between_solves(control.solver)
+            self._systemd.alive(self._housekeeping_at)
             timeout_s = 0 if dispatcher.wants_solve else max(0, wake_at - time.monotonic())
-            woken = self._ports.wait(timeout_s, bell.file)
-            ticker.drain(MAX_DRAIN_S)
+            woken = self._sockets.wait(timeout_s, wakeup.file)
+            control.drain(MAX_DRAIN_S)
             if dispatcher.wants_solve:
-                ticker.solve()
-            if (bell.file, 1) in woken:
-                bell.silence()
+                control.solve()
+            if (wakeup.file, 1) in woken:
+                wakeup.drain()
 
-    def _stand_in(self) -> None:
-        self._ticker.drain(STAND_IN_EVERY_S)
+    def _serve_during_solve(self) -> None:
+        self._control.drain(DURING_SOLVE_EVERY_S)
         self._serve()
 
     def _announce_ready(self, first: Result | None) -> None:
@@ -123,49 +135,49 @@ class Shell:
         events.entries.append(Entry(time.time(), "daemon", "started", mode, f"{network.name}, run {run}"))
         about = {"case": network.name, "buses": len(network.buses), "mode": mode, "run": run}
         events.log("info", "ready", **about, status=dispatcher.solve_status, **self._addresses)
-        self._supervisor.ready()
+        self._systemd.ready()
 
     def _serve(self) -> float:
         """Everything but telemetry and solving. Says when to come again (steady)."""
-        self._bell.run_errands()
-        self._desk.serve()
+        self._wakeup.run_callbacks()
+        self._commands.serve()
         now, events = clock.now(), self._dispatcher.events
-        if now.steady - self._chores_at >= CHORES_EVERY_S:
-            self._chores_at = now.steady
-            self._chores()
-        again = self._reporter.advance(now)
+        if now.steady - self._housekeeping_at >= HOUSEKEEPING_EVERY_S:
+            self._housekeeping_at = now.steady
+            self._housekeeping()
+        again = self._publisher.advance(now)
         if events.lines:
-            self._scribe.add(*events.take_lines())
-        return min(again, self._chores_at + CHORES_EVERY_S)
+            self._log.add(*events.take_lines())
+        return min(again, self._housekeeping_at + HOUSEKEEPING_EVERY_S)
 
-    def _chores(self) -> None:
-        dispatcher, gate, now = self._dispatcher, self._ports.gate, clock.now()
+    def _housekeeping(self) -> None:
+        dispatcher, authenticator, now = self._dispatcher, self._sockets.authenticator, clock.now()
         dispatcher.advance(now)
-        for rejection in self._ports.redial():
+        for rejection in self._sockets.reconnect():
             dispatcher.intake.reject(rejection, now)
-        while gate is not None and gate.turned_away:
-            socket, key = gate.turned_away.popleft()
+        while authenticator is not None and authenticator.refused:
+            socket, key = authenticator.refused.popleft()
             dispatcher.events.log_sparingly(now, "key refused", f"not listed for {socket}", key=key)
-        if self._keeper is None:
+        if self._persistence is None:
             dispatcher.events.take_entries()
         else:
-            self._keeper.advance(now)
+            self._persistence.advance(now)
         if self._recorder is not None:
             self._recorder.advance(now)
         if not dispatcher.ready:
-            self._supervisor.starting()
+            self._systemd.starting()
 
     def _close(self) -> None:
-        self._supervisor.stopping()
+        self._systemd.stopping()
         events = self._dispatcher.events
         if self._error is None:
             events.journal(Entry(time.time(), "daemon", "stopped"))
-        self._reporter.flush()
-        for writer in (self._keeper, self._recorder):
+        self._publisher.flush()
+        for writer in (self._persistence, self._recorder):
             # A start that was refused leaves no trace, or the next would be taken for a restart.
             if writer is not None and (self._dispatcher.ready or self._error is None):
                 writer.close(CLOSE_S)
-        self._bell.run_errands()
-        self._ports.close()
-        self._scribe.add(*events.take_lines())
-        self._scribe.close(1.0)
+        self._wakeup.run_callbacks()
+        self._sockets.close()
+        self._log.add(*events.take_lines())
+        self._log.close(1.0)

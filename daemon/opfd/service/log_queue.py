@@ -11,7 +11,7 @@ from opfd.core.events import LogLine
 MAX_WAITING = 2000  # lines; more are dropped
 
 
-class Scribe:
+class LogQueue:
     def __init__(self) -> None:
         self._lines: queue.Queue[LogLine | None] = queue.Queue(MAX_WAITING)
         self._thread = threading.Thread(target=self._write, name="log", daemon=True)

@@ -1,7 +1,7 @@
-"""The right to touch the core and the sockets, neither of which is thread-safe.
+"""The lock on the core and the sockets, neither of which is thread-safe.
 
 One thread, the loop, reads telemetry, solves and publishes, so that a tick crosses no thread. It
-holds the turn at all times but during a solve. When a solve runs long, another thread stands in.
+holds the lock at all times but during a solve. When a solve runs long, the main thread serves the sockets.
 """
 
 import threading
@@ -14,34 +14,34 @@ Value = TypeVar("Value")
 LONG_SOLVE_S = 0.025  # a shorter one is over before anyone misses the loop
 
 
-class Turn:
+class LoopLock:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._away_since: float | None = None  # steady
+        self._released_at: float | None = None  # steady
 
-    def take(self) -> None:
+    def acquire(self) -> None:
         self._lock.acquire()
 
-    def give_up(self) -> None:
+    def release(self) -> None:
         self._lock.release()
 
-    def away(self, work: Callable[[], Value]) -> Value:
-        """Give up the turn for `work`, which touches neither the core nor a socket."""
-        self._away_since = time.monotonic()
-        self.give_up()
+    def released_for(self, work: Callable[[], Value]) -> Value:
+        """Release the lock for `work`, which touches neither the core nor a socket."""
+        self._released_at = time.monotonic()
+        self.release()
         try:
             return work()
         finally:
-            self._away_since = None
-            self.take()
+            self._released_at = None
+            self.acquire()
 
-    def stand_in(self, work: Callable[[], object]) -> bool:
-        """Do `work` if the holder has been away for long, and say whether it was so."""
-        since = self._away_since
+    def run_if_free(self, work: Callable[[], object]) -> bool:
+        """Do `work` if a solve has left the lock free for long, and say whether it was done."""
+        since = self._released_at
         if since is None or time.monotonic() - since < LONG_SOLVE_S or not self._lock.acquire(blocking=False):
             return False
         try:
             work()
         finally:
-            self.give_up()
+            self.release()
         return True

@@ -45,9 +45,9 @@ class Metrics(Collector):
             "priorities": Counter(alarm.condition.priority for alarm in shown if alarm.cleared_at is None),
             "unacknowledged": sum(not alarm.acknowledged for alarm in shown),
             "storage_failed": dispatcher.alarms.is_active("storage_failed"),
-            "by_status": dispatcher.tally.solves.copy(),
-            "buckets": dispatcher.tally.bucket_counts.copy(),
-            "total_s": dispatcher.tally.total_s,
+            "by_status": dispatcher.statistics.solves.copy(),
+            "buckets": dispatcher.statistics.bucket_counts.copy(),
+            "total_s": dispatcher.statistics.total_s,
         }
 
     def collect(self) -> Iterator[Metric]:

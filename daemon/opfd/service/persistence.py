@@ -12,26 +12,26 @@ from opfd.core.alarms import Condition
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.service import clock
-from opfd.service.background import Bell, Worker
+from opfd.service.background import WakeupPipe, Worker
 from opfd.service.store import Store
 
-SAVE_EVERY_S = 0.4  # with the write itself, the picture on disk is less than a second old
+SAVE_EVERY_S = 0.4  # with the write itself, the grid state on disk is less than a second old
 STORAGE_FAILED = "storage_failed"
 
 
-class Keeper:
-    def __init__(self, folder: Path, dispatcher: Dispatcher, bell: Bell) -> None:
-        self._store, self._dispatcher, self._worker = Store(folder), dispatcher, Worker("store", bell)
+class Persistence:
+    def __init__(self, folder: Path, dispatcher: Dispatcher, wakeup: WakeupPipe) -> None:
+        self._store, self._dispatcher, self._worker = Store(folder), dispatcher, Worker("store", wakeup)
         self._saved_at, self._saved = -inf, (0, 0)
-        if (memory := self._store.load()) is None:
+        if (checkpoint := self._store.load()) is None:
             return
-        picture = memory.picture.carried(memory.places, dispatcher.model.places)
-        if picture is None:
+        grid = checkpoint.grid.mapped(checkpoint.places, dispatcher.model.places)
+        if grid is None:
             raise InputError(
-                f"{folder} holds the state of another grid ({memory.standing.case}): use another folder"
+                f"{folder} holds the state of another grid ({checkpoint.daemon.case}): use another folder"
             )
-        dispatcher.recall(picture, memory.standing, clock.now())
-        dispatcher.events.log("info", "restored", state_dir=str(folder), alarms=len(memory.standing.alarms))
+        dispatcher.restore(grid, checkpoint.daemon, clock.now())
+        dispatcher.events.log("info", "restored", state_dir=str(folder), alarms=len(checkpoint.daemon.alarms))
 
     def advance(self, now: Instant) -> None:
         if now.steady - self._saved_at >= SAVE_EVERY_S and not self._worker.backlog:
@@ -46,7 +46,9 @@ class Keeper:
     def save(self, now: Instant, then: Callable[[str | None], None] = lambda failure: None) -> None:
         """`then` is told None once all is on disk, or else why it is not."""
         self._saved_at, self._saved = now.steady, self._changes()
-        job = partial(self._store.save, self._dispatcher.memory(now), self._dispatcher.events.take_entries())
+        job = partial(
+            self._store.save, self._dispatcher.checkpoint(now), self._dispatcher.events.take_entries()
+        )
         self._worker.do(job, partial(self._written, then))
 
     def journal(self, limit: int, then: Callable[[Future[list[dict[str, Any]]]], None]) -> None:

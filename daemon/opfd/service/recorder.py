@@ -17,13 +17,13 @@ from opfd.core.alarms import Condition
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.service import clock
-from opfd.service.background import Bell, Worker
+from opfd.service.background import WakeupPipe, Worker
 from opfd.service.recording import (
     FIRST_LINE,
     Ended,
-    Load,
+    Loaded,
     Received,
-    Record,
+    RecordingItem,
     Start,
     framed,
     require_first_line,
@@ -43,18 +43,23 @@ def packed_case(source: str) -> bytes | None:
 
 class Recorder:
     def __init__(
-        self, config: RecordConfig, dispatcher: Dispatcher, case: str, case_file: bytes | None, bell: Bell
+        self,
+        config: RecordConfig,
+        dispatcher: Dispatcher,
+        case: str,
+        case_file: bytes | None,
+        wakeup: WakeupPipe,
     ) -> None:
         self._dispatcher, self._case, self._case_file = dispatcher, case, case_file
         self._release = version("opfd")
-        self._batch: list[Record] = []
+        self._batch: list[RecordingItem] = []
         # When a file rotates, it does so between batches, and a batch must fit in the room it keeps.
         self._most_bytes = min(BATCH_BYTES, config.max_mb * 1e6 / 2 * (1 - ROTATE_AT) / 2)
         self._batch_bytes, self._written_at, self._has_stopped = 0, 0.0, False
         self._file = CappedFile(config, self._opening(is_midway=False))
-        self._worker = Worker("recorder", bell)
+        self._worker = Worker("recorder", wakeup)
 
-    def add(self, record: Record) -> None:
+    def add(self, record: RecordingItem) -> None:
         if not self._has_stopped:
             self._batch.append(record)
             if isinstance(record, Received):
@@ -98,19 +103,19 @@ class Recorder:
                 Condition(RECORDING_FAILED, RECORDING_FAILED, "low", text), clock.now()
             )
 
-    def _opening(self, *, is_midway: bool) -> list[Record]:
+    def _opening(self, *, is_midway: bool) -> list[RecordingItem]:
         return [Start(self._dispatcher.run, is_midway, self._release), self._load(keeps_tracker=False)]
 
-    def _load(self, keeps_tracker: bool) -> Load:
+    def _load(self, keeps_tracker: bool) -> Loaded:
         intake, config = self._dispatcher.intake, msgspec.to_builtins(self._dispatcher.model.config)
-        picture = {name: part.tobytes() for name, part in intake.picture.parts().items()}
-        return Load(self._case, self._case_file, config, keeps_tracker, picture, intake.based_on())
+        grid = {name: part.tobytes() for name, part in intake.grid.parts().items()}
+        return Loaded(self._case, self._case_file, config, keeps_tracker, grid, intake.based_on())
 
 
 class CappedFile:
     """When it rotates, the file and its older half, PATH.1, keep within the cap together."""
 
-    def __init__(self, config: RecordConfig, opening: list[Record]) -> None:
+    def __init__(self, config: RecordConfig, opening: list[RecordingItem]) -> None:
         self.path, self.rotates = Path(str(config.path)), config.when_full == "rotate"
         self._cap = int(config.max_mb * 1e6 / (2 if self.rotates else 1))
         self._is_broken = False
@@ -128,7 +133,7 @@ class CappedFile:
             raise InputError(f"cannot record to {self.path}: {error.strerror}") from None
         self._opening = opening  # written with the first batch, so that a full file does not stop the daemon
 
-    def append(self, batch: list[Record], next_opening: list[Record] | None) -> None:
+    def append(self, batch: list[RecordingItem], next_opening: list[RecordingItem] | None) -> None:
         """`next_opening` describes the state after the batch, for a new file to begin with."""
         if self._is_broken:
             return

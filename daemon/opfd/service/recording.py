@@ -1,6 +1,6 @@
 """The format of a recording: a first line with its version, and then records.
 
-A record is its length, its CRC-32, and a msgpack array. Each run begins with `Start` and `Load`,
+A record is its length, its CRC-32, and a msgpack array. Each run begins with `Start` and `Loaded`,
 which make the file self-contained.
 """
 
@@ -22,44 +22,44 @@ FIRST_LINE = b"%s%d\n" % (_NAME, VERSION)
 _FRAME = struct.Struct("<II")
 
 
-class Record(Struct, array_like=True, tag=True):
+class RecordingItem(Struct, array_like=True, tag=True):
     pass
 
 
-class Start(Record):
+class Start(RecordingItem):
     run: str
     is_midway: bool  # the run began in an earlier file
     release: str  # of opfd
 
 
-class Load(Record):
-    """The case and configuration from here on, with the picture so far."""
+class Loaded(RecordingItem, tag="Load"):
+    """The case and configuration from here on, with the grid state so far."""
 
     case: str
     case_file: bytes | None  # compressed; None for a case that is known by name
     config: dict[str, Any]
     keeps_tracker: bool
-    picture: dict[str, bytes]
+    grid: dict[str, bytes]
     based_on: dict[str, int]
 
 
-class Received(Record):
+class Received(RecordingItem):
     """A telemetry message that was accepted."""
 
     payload: bytes
 
 
-class Began(Record):
-    """A solve took the picture as it stood here."""
+class Began(RecordingItem):
+    """A solve took the grid state as it stood here."""
 
 
-class Ended(Record):
+class Ended(RecordingItem):
     max_ms: float | None  # the solve's time budget
     clock_readings: list[float]  # each time that the solver was told, which decide where that budget ends
     setpoints: bytes | None  # as published
 
 
-_RECORD = msgspec.msgpack.Decoder(Start | Load | Received | Began | Ended)
+_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Began | Ended)
 
 
 class Damaged(Exception):
@@ -70,7 +70,7 @@ class Damaged(Exception):
         self.offset = offset
 
 
-def framed(record: Record) -> bytes:
+def framed(record: RecordingItem) -> bytes:
     body = msgspec.msgpack.encode(record)
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
 
@@ -97,7 +97,7 @@ def whole_length(file: BinaryIO, size: int) -> int:
     return end
 
 
-def read_records(path: Path) -> Iterator[Record]:
+def read_records(path: Path) -> Iterator[RecordingItem]:
     try:
         with path.open("rb") as file:
             require_first_line(file, path)

@@ -1,4 +1,4 @@
-"""Runs a recording through the same decoder, picture and solver as the daemon."""
+"""Runs a recording through the same decoder, grid state and solver as the daemon."""
 
 import tempfile
 import time
@@ -16,10 +16,10 @@ from opfd.bus.columns import encode
 from opfd.config import Config
 from opfd.core.answer import Answer
 from opfd.core.decoder import Rejected, TelemetryDecoder
-from opfd.core.grid_state import Merger, Picture
-from opfd.core.model import Model
+from opfd.core.grid_state import GridState, Merger
+from opfd.core.model import NetworkModel
 from opfd.core.solver import Solver
-from opfd.service.recording import Began, Ended, Load, Received, Record, Start
+from opfd.service.recording import Began, Ended, Loaded, Received, RecordingItem, Start
 
 SAME = 1e-6  # in each column's own unit: far below what can be applied
 MAX_CASE_BYTES = 200_000_000
@@ -51,7 +51,7 @@ class Replayed(NamedTuple):
 
 
 def replay(
-    records: Iterable[Record], amend: Callable[[Config], Config] = lambda config: config
+    records: Iterable[RecordingItem], amend: Callable[[Config], Config] = lambda config: config
 ) -> Iterator[Replayed]:
     """One item for each recorded solve. `amend` may replace the recorded configuration."""
     session, start, clock = None, None, _Clock()
@@ -59,14 +59,14 @@ def replay(
         match record:
             case Start():
                 session, start = None, record
-            case Load() if start:
+            case Loaded() if start:
                 session = _Session(record, amend, session, clock)
             case _ if session is None:
                 raise InputError("the recording does not begin with its case")
             case Received() if session:
                 session.take(record.payload)
             case Began() if session:
-                session.taken = session.picture, dict(session.based_on)
+                session.taken = session.grid, dict(session.based_on)
             case Ended() if session and start:
                 recorded = record.setpoints and msgspec.msgpack.decode(record.setpoints)
                 yield Replayed(session.solve(record, recorded or {}), recorded or None, start)
@@ -86,10 +86,10 @@ class _Clock:
 
 class _Session:
     def __init__(
-        self, load: Load, amend: Callable[[Config], Config], before: "_Session | None", clock: _Clock
+        self, load: Loaded, amend: Callable[[Config], Config], before: "_Session | None", clock: _Clock
     ) -> None:
         recorded = msgspec.convert(load.config, Config)
-        self._model = model = Model(_network(load), amend(recorded))
+        self._model = model = NetworkModel(_network(load), amend(recorded))
         self._is_amended = model.config.settings != recorded.settings
         self._decoder, self._merger = TelemetryDecoder(model.network), Merger(model)
         self._clock = clock
@@ -99,33 +99,33 @@ class _Session:
             else Solver(model, time.perf_counter if self._is_amended else clock)
         )
         self._solver.adopt(model)
-        self.picture, self.based_on = Picture.unpacked(model.places, load.picture), load.based_on
-        self.taken = self.picture, self.based_on
+        self.grid, self.based_on = GridState.unpacked(model.places, load.grid), load.based_on
+        self.taken = self.grid, self.based_on
 
     def take(self, payload: bytes) -> None:
         try:
             message = self._decoder.decode(payload)
-            self.picture = self._merger.merge(self.picture, message.tables)
+            self.grid = self._merger.merge(self.grid, message.tables)
         except Rejected as rejection:
             raise InputError(f"recorded telemetry is refused under this configuration: {rejection}") from None
         self.based_on[message.source] = message.seq
 
     def solve(self, ended: Ended, recorded: dict[str, Any]) -> dict[str, Any] | None:
         """The numbering, times and mode are the recorded ones; the rest is computed again."""
-        picture, based_on = self.taken
+        grid, based_on = self.taken
         self._clock.readings = iter(ended.clock_readings)
         try:
-            result = self._solver.solve(picture, max_ms=None if self._is_amended else ended.max_ms)
+            result = self._solver.solve(grid, max_ms=None if self._is_amended else ended.max_ms)
         except InputError:  # the daemon, too, took it for a failed solve and went on
             return None
         if result.status == "failed":
             return None
         return recorded | msgspec.msgpack.decode(
-            encode(Answer(self._model, picture, based_on, result).setpoints())
+            encode(Answer(self._model, grid, based_on, result).setpoints())
         )
 
 
-def _network(load: Load) -> Network:
+def _network(load: Loaded) -> Network:
     if load.case_file is None:
         return opfcore.read_case(load.case)
     with tempfile.TemporaryDirectory() as folder:

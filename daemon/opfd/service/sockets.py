@@ -1,4 +1,4 @@
-"""The daemon's sockets. They are not thread-safe: the shell lets one thread at a time near them."""
+"""The daemon's sockets. They are not thread-safe: the loop lock lets one thread at a time near them."""
 
 import errno
 import os
@@ -18,7 +18,7 @@ from opfd.bus.commands import MAX_COMMAND_BYTES
 from opfd.bus.keys import read_public_key
 from opfd.config import BusConfig
 from opfd.core.decoder import Rejected
-from opfd.service.authenticator import Gate
+from opfd.service.authenticator import Authenticator
 
 TOPIC = b"telemetry"
 
@@ -29,44 +29,46 @@ MAX_SUBSCRIPTION_BYTES = 4096
 QUEUE_BYTES = 16e6  # for each peer, in messages of the size that this network's have
 QUEUED_COMMANDS = 100
 MAX_ROUTE_FRAMES = 8
-REDIAL_S = 1.0
+RECONNECT_S = 1.0
 
 _IN, _MORE, _NOW, _EVENTS = int(zmq.POLLIN), int(zmq.SNDMORE), int(zmq.NOBLOCK), int(zmq.EVENTS)
 
 
-class Ports:
+class DaemonSockets:
     def __init__(self, config: BusConfig, network: Network) -> None:
         _require_safe(config)
         self._config = config
         self._context = zmq.Context()
         self._elements = len(network.buses) + len(network.gens) + len(network.branches)
         self._feed_keys = {feed: read_public_key(Path(file)) for feed, file in config.feed_keys.items()}
-        self._inlets: list[zmq.Socket] = []
-        self.gate: Gate | None = None
+        self._inputs: list[zmq.Socket] = []
+        self.authenticator: Authenticator | None = None
         try:
             # Before any socket is bound: without it, CURVE lets in all who know the public key.
-            self.gate = Gate(self._context, Path(config.keys)) if config.keys else None
+            self.authenticator = Authenticator(self._context, Path(config.keys)) if config.keys else None
             self._telemetry = self._bound(self._subscriber(config.telemetry), "telemetry")
             self._publish = self._bound(self._publisher(), "publish")
             self._command = self._bound(self._router(), "command")
-            self._feeds = [_Dialled(endpoint, self._dial) for endpoint in dict.fromkeys(config.feed)]
+            self._feeds = [
+                _FeedConnection(endpoint, self._connect) for endpoint in dict.fromkeys(config.feed)
+            ]
         except BaseException:
             self.close()
             raise
         bound = {"telemetry": self._telemetry, "publish": self._publish, "command": self._command}
         self.endpoints = {name: socket.get_string(zmq.LAST_ENDPOINT) for name, socket in bound.items()}
-        self._list_inlets()
+        self._list_inputs()
 
-    def wait(self, timeout_s: float, bell: int) -> list[tuple[Any, int]]:
-        """Sleep until a message comes, or the file `bell` can be read."""
-        return zmq.zmq_poll([*self._polled, (bell, _IN)], int(timeout_s * 1000) + (timeout_s > 0))
+    def wait(self, timeout_s: float, wakeup: int) -> list[tuple[Any, int]]:
+        """Sleep until a message comes, or the file `wakeup` can be read."""
+        return zmq.zmq_poll([*self._polled, (wakeup, _IN)], int(timeout_s * 1000) + (timeout_s > 0))
 
     def telemetry(self) -> bytes | Rejected | None:
-        """The next message, from each inlet in turn."""
-        for _ in self._inlets:
-            socket = self._inlets[0]
-            if len(self._inlets) > 1:
-                self._inlets = [*self._inlets[1:], socket]
+        """The next message, from each telemetry socket in turn."""
+        for _ in self._inputs:
+            socket = self._inputs[0]
+            if len(self._inputs) > 1:
+                self._inputs = [*self._inputs[1:], socket]
             if socket.get(_EVENTS) & _IN:  # type: ignore[operator]
                 return self._read(socket)
         return None
@@ -87,12 +89,12 @@ class Ports:
                 frames.append(last.bytes)
         # A REQ socket ends its route with an empty frame; a DEALER may.
         end = frames.index(b"") + 1 if b"" in frames[:-1] else 1
-        return frames[:end], frames[end:], _key_of(last) if self.gate else None
+        return frames[:end], frames[end:], _key_of(last) if self.authenticator else None
 
     def reply(self, route: list[bytes], payload: bytes) -> None:
         self._command.send_multipart([*route, payload], _NOW)
 
-    def redial(self) -> list[Rejected]:
+    def reconnect(self) -> list[Rejected]:
         """Make again each feed's socket that ZeroMQ has given up on."""
         lost = []
         for feed in self._feeds:
@@ -101,12 +103,12 @@ class Ports:
                     cause = f"{feed.endpoint} sent a frame too large to read, or broke the protocol"
                     lost.append(Rejected("oversized", cause))
                 feed.renew()
-                self._list_inlets()
+                self._list_inputs()
         return lost
 
     def close(self) -> None:
-        if self.gate is not None:
-            self.gate.close()
+        if self.authenticator is not None:
+            self.authenticator.close()
         self._context.destroy()
 
     def _read(self, socket: zmq.Socket) -> bytes | Rejected:
@@ -118,15 +120,19 @@ class Ports:
             return Rejected("frames", f"a message has 2 frames, the topic and the map; this has {count}")
         if topic.bytes != TOPIC:
             return Rejected("frames", f"the topic is {topic.bytes[:40]!r}, not {TOPIC!r}")
-        if self.gate and socket.curve_server and not self.gate.keys.name_of(_key_of(last), "feed"):
+        if (
+            self.authenticator
+            and socket.curve_server
+            and not self.authenticator.keys.name_of(_key_of(last), "feed")
+        ):
             return Rejected("key", "the sender's key is no longer listed")
         if len(last) > (most := round(self._config.max_message_mb * 1e6)):
             return Rejected("oversized", f"{len(last)} bytes are more than the limit of {most}")
         return last.bytes
 
-    def _list_inlets(self) -> None:
-        self._inlets = [self._telemetry, *(feed.socket for feed in self._feeds)]
-        self._polled: list[tuple[Any, int]] = [(socket, _IN) for socket in (*self._inlets, self._command)]
+    def _list_inputs(self) -> None:
+        self._inputs = [self._telemetry, *(feed.socket for feed in self._feeds)]
+        self._polled: list[tuple[Any, int]] = [(socket, _IN) for socket in (*self._inputs, self._command)]
 
     def _subscriber(self, endpoint: str) -> zmq.Socket:
         socket = endpoints.new_socket(self._context, zmq.SUB, endpoint)
@@ -139,7 +145,7 @@ class Ports:
         socket = endpoints.new_socket(self._context, zmq.PUB, self._config.publish)
         socket.maxmsgsize = MAX_SUBSCRIPTION_BYTES
         socket.sndhwm = _queue_length(message_bytes=70 * self._elements, least=32, most=1000)
-        socket.linger = 200  # ms, for the last words
+        socket.linger = 200  # ms, for the last messages to leave
         return socket
 
     def _router(self) -> zmq.Socket:
@@ -151,8 +157,8 @@ class Ports:
 
     def _bound(self, socket: zmq.Socket, name: str) -> zmq.Socket:
         endpoint = getattr(self._config, name)
-        if self.gate is not None:
-            self.gate.guard(socket, name)
+        if self.authenticator is not None:
+            self.authenticator.guard(socket, name)
         try:
             _require_unused_ipc(endpoint)
             socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
@@ -163,12 +169,12 @@ class Ports:
             ) from None
         return socket
 
-    def _dial(self, endpoint: str) -> tuple[zmq.Socket, zmq.Socket]:
+    def _connect(self, endpoint: str) -> tuple[zmq.Socket, zmq.Socket]:
         socket = self._subscriber(endpoint)
-        if self.gate is not None and endpoint in self._feed_keys:
-            self.gate.trust(socket, self._feed_keys[endpoint])
-        elif self.gate is not None:
-            self.gate.guard(socket, "telemetry")
+        if self.authenticator is not None and endpoint in self._feed_keys:
+            self.authenticator.trust(socket, self._feed_keys[endpoint])
+        elif self.authenticator is not None:
+            self.authenticator.guard(socket, "telemetry")
         events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
         monitor = socket.get_monitor_socket(events, f"inproc://feed-{time.monotonic_ns()}")
         try:
@@ -180,12 +186,12 @@ class Ports:
         return socket, monitor
 
 
-class _Dialled:
+class _FeedConnection:
     """A socket to a feed that exists already. After a protocol error ZeroMQ never reconnects it."""
 
-    def __init__(self, endpoint: str, dial: Callable[[str], tuple[zmq.Socket, zmq.Socket]]) -> None:
-        self.endpoint, self._dial = endpoint, dial
-        self.socket, self._monitor = dial(endpoint)
+    def __init__(self, endpoint: str, connect: Callable[[str], tuple[zmq.Socket, zmq.Socket]]) -> None:
+        self.endpoint, self._connect = endpoint, connect
+        self.socket, self._monitor = connect(endpoint)
         self.was_cut = False
         self._down_since: float | None = None
 
@@ -196,13 +202,13 @@ class _Dialled:
             self._down_since = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
             if event != zmq.EVENT_DISCONNECTED:
                 self.was_cut = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-        return self._down_since is not None and time.monotonic() - self._down_since > REDIAL_S
+        return self._down_since is not None and time.monotonic() - self._down_since > RECONNECT_S
 
     def renew(self) -> None:
         self.socket.disable_monitor()
         self._monitor.close(0)
         self.socket.close()
-        self.socket, self._monitor = self._dial(self.endpoint)
+        self.socket, self._monitor = self._connect(self.endpoint)
         self.was_cut, self._down_since = False, None
 
 

@@ -1,4 +1,4 @@
-"""The state folder: one SQLite file with the picture, the alarms and the journal."""
+"""The state folder: one SQLite file with the grid state, the alarms and the journal."""
 
 import fcntl
 import sqlite3
@@ -10,9 +10,9 @@ import msgspec
 import numpy as np
 
 from opfcore import InputError
-from opfd.core.checkpoint import Memory, Standing
+from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.events import Entry
-from opfd.core.grid_state import Picture, Places
+from opfd.core.grid_state import GridState, Places
 
 VERSION = 1
 FILE_NAME = "opfd.sqlite"
@@ -60,24 +60,24 @@ class Store:
         except sqlite3.DatabaseError as error:
             raise self._damaged(error) from None
 
-    def load(self) -> Memory | None:
+    def load(self) -> Checkpoint | None:
         try:
             parts = dict(self._database.execute("SELECT name, value FROM memory"))
             if not parts:
                 return None
             places = msgspec.json.decode(parts["places"], type=Places)
-            picture = Picture.unpacked(places, parts)
-            return Memory(places, picture, msgspec.json.decode(parts["standing"], type=Standing))
+            grid = GridState.unpacked(places, parts)
+            return Checkpoint(places, grid, msgspec.json.decode(parts["standing"], type=DaemonState))
         except (sqlite3.Error, ValueError, KeyError, msgspec.DecodeError) as error:
             raise self._damaged(error) from None
 
-    def save(self, memory: Memory, entries: list[Entry]) -> None:
+    def save(self, checkpoint: Checkpoint, entries: list[Entry]) -> None:
         """All or nothing, and on the disk when it returns. Entries that fail are written the next time."""
         self._unwritten.extend(entries)
         parts: dict[str, Any] = {
-            "places": memory.places,
-            "standing": memory.standing,
-            **memory.picture.parts(),
+            "places": checkpoint.places,
+            "standing": checkpoint.daemon,
+            **checkpoint.grid.parts(),
         }
         changed = [
             (name, part.tobytes() if isinstance(part, np.ndarray) else msgspec.json.encode(part))

@@ -8,19 +8,19 @@ from opfd.bus.columns import encode
 from opfd.bus.sockets import VERSION
 from opfd.core.answer import Answer
 from opfd.core.decoder import Rejected, TelemetryDecoder
-from opfd.core.grid_state import Merger, Picture
-from opfd.core.model import Model
+from opfd.core.grid_state import GridState, Merger
+from opfd.core.model import NetworkModel
 
 
-def rehearse(model: Model, picture: Picture, first: Result | None) -> None:
+def warm_up(model: NetworkModel, grid: GridState, first: Result | None) -> None:
     """Run a tick's decoding and encoding once, for nothing: numpy and msgspec set up much on first use."""
     buses = model.network.buses
     loads = {"bus": buses.id[1:], "p_mw": buses.p_load_mw[1:], "q_mvar": buses.q_load_mvar[1:]}
-    message = {"v": VERSION, "source": "rehearsal", "seq": 0, "time": 0.0, "loads": loads}
+    message = {"v": VERSION, "source": "warm-up", "seq": 0, "time": 0.0, "loads": loads}
     with suppress(Rejected):
-        Merger(model).merge(picture, TelemetryDecoder(model.network).decode(encode(message)).tables)
+        Merger(model).merge(grid, TelemetryDecoder(model.network).decode(encode(message)).tables)
     if first is not None:
-        encode(Answer(model, picture, {}, first).state)
+        encode(Answer(model, grid, {}, first).state)
     # What start-up made lives for ever. Left to the collector, it would make one tick very slow.
     gc.collect()
     gc.freeze()

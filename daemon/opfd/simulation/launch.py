@@ -115,7 +115,7 @@ class Child:
 
 
 @dataclass(frozen=True)
-class Daemon:
+class DaemonProcess:
     endpoints: Endpoints
     child: Child
 
@@ -135,7 +135,7 @@ def running_daemon(
     config: "Config | None" = None,
     endpoints: Endpoints = FREE_PORTS,
     on_compile: Callable[[], None] | None = None,
-) -> Iterator[Daemon]:
+) -> Iterator[DaemonProcess]:
     """`opfd run CASE FLAGS`, from when its first solve is done until the block ends."""
     with tempfile.TemporaryDirectory(prefix="opfd-") as folder:
         if config is not None:
@@ -150,4 +150,4 @@ def running_daemon(
                     on_compile()
                 if event.get("event") == "ready":
                     break
-            yield Daemon(Endpoints(*(event[name] for name in Endpoints._fields)), child)
+            yield DaemonProcess(Endpoints(*(event[name] for name in Endpoints._fields)), child)

@@ -235,7 +235,9 @@ def test_trouble_that_moves_faster_than_the_off_delay_does_not_flood_the_list(co
     alarms = core.dispatcher.alarms
     for tick in range(5):
         found = [Condition(f"{tick}.{place}", "test", "high", "") for place in range(4)]
-        alarms.observe(found, core.now, at_once=["high"], in_doubt=lambda alarm: alarm.condition.id == "0.0")
+        alarms.observe(
+            found, core.now, at_once=["high"], has_bad_data=lambda alarm: alarm.condition.id == "0.0"
+        )
         core.wait(0.1)
     assert len(core.alarms()) == MAX_ACTIVE
     assert {"0.0", "3.0", "4.3"} <= core.alarms().keys()

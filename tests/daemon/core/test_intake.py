@@ -19,7 +19,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=2
 
 
 def reported(core, name):
-    return core.dispatcher.intake.picture.reported[name]
+    return core.dispatcher.intake.grid.reported[name]
 
 
 def unsolved(**settings):
@@ -88,9 +88,9 @@ BAD = {
 @pytest.mark.parametrize(("payload", "reason", "cause"), BAD.values(), ids=BAD)
 def test_a_bad_message_is_rejected_whole_counted_and_logged_and_the_next_is_served(payload, reason, cause):
     core = unsolved()
-    before = core.dispatcher.intake.picture
+    before = core.dispatcher.intake.grid
     assert not core.dispatcher.take(payload, core.now)
-    assert core.dispatcher.intake.picture is before
+    assert core.dispatcher.intake.grid is before
     assert all(np.isnan(column).all() for column in before.reported.values())
     status, (line,) = core.status, core.dispatcher.events.take_lines()
     assert (status["received"], status["rejected_by"], status["sources"]) == (1, {reason: 1}, {})
@@ -160,12 +160,12 @@ anything = st.recursive(
 
 def require_all_or_nothing(payload):
     core = unsolved()
-    before = core.dispatcher.intake.picture
+    before = core.dispatcher.intake.grid
     if core.dispatcher.take(payload, core.now):
-        for column in core.dispatcher.intake.picture.reported.values():
+        for column in core.dispatcher.intake.grid.reported.values():
             assert not (np.abs(column) > 10 * WHOLE_LOAD).any()
     else:
-        assert core.dispatcher.intake.picture is before
+        assert core.dispatcher.intake.grid is before
         assert core.status["rejected"] == 1
     assert msgpack.unpackb(msgpack.packb(core.status))["received"] == 1
 
@@ -196,7 +196,7 @@ points = st.tuples(st.floats(-50, 50), st.sampled_from(["good", "substituted", "
 
 @settings(seeded, max_examples=60)
 @given(st.lists(st.dictionaries(st.sampled_from(ALL_BUSES), points, min_size=1), max_size=6))
-def test_the_picture_is_each_points_last_good_value(messages):
+def test_the_grid_state_is_each_points_last_good_value(messages):
     core, values, held = unsolved(), {}, set()
     for points in messages:
         p_mw, quality = zip(*points.values(), strict=True)
@@ -256,8 +256,8 @@ def test_a_numbering_that_falls_a_little_is_believed_at_its_second_message(first
 def test_a_feed_that_restarts_with_the_daemon_is_served_at_once(last, first_heard):
     before, after = unsolved(), unsolved()
     verdicts(before, (last, 0))
-    memory = before.dispatcher.memory(before.now)
-    after.dispatcher.recall(memory.picture, memory.standing, after.now)
+    checkpoint = before.dispatcher.checkpoint(before.now)
+    after.dispatcher.restore(checkpoint.grid, checkpoint.daemon, after.now)
     assert verdicts(after, (last, 0), (first_heard, 0.5), (first_heard, 0.6)) == [False, True, False]
 
 

@@ -47,7 +47,7 @@ def test_telemetry_that_comes_during_a_solve_is_left_for_the_next():
     core.send(loads=loads(0.9))
     task = core.dispatcher.begin(core.now)
     core.send(loads=loads(0.8))
-    setpoints = core.dispatcher.setpoints(task, core.solver.solve(task.picture), core.now)
+    setpoints = core.dispatcher.setpoints(task, core.solver.solve(task.grid), core.now)
     assert setpoints["based_on"] == {"scada": 1}
     assert core.state["load_mw"] == pytest.approx(0.9 * DEMO.buses.p_load_mw.sum())
     assert core.dispatcher.wants_solve
@@ -294,7 +294,7 @@ def test_the_state_has_all_of_the_result():
     assert state["based_on"] == {"scada": 1}
 
 
-def test_a_reload_keeps_the_picture_and_the_alarms_and_the_closed_loop():
+def test_a_reload_keeps_the_grid_state_and_the_alarms_and_the_closed_loop():
     core = Core(mode="closed_loop")
     core.tick(loads=mine(18.0), branches={"id": [11], "in_service": [False]})
     core.dispatcher.alarms.acknowledge(MINE_ALARM)
@@ -319,7 +319,7 @@ def test_a_trip_follows_its_branch_when_a_reload_moves_the_rows_and_the_loop_is_
     assert "numbers its elements differently" in core.status["suspended"]
 
 
-def test_nothing_of_the_picture_is_carried_to_another_grid():
+def test_nothing_of_the_grid_state_is_carried_to_another_grid():
     core = Core()
     core.tick(loads={"bus": [3, 30], "p_mw": [1.0, 18.0]})
     core.reload(opfcore.read_case(CASES / "three_bus.m"))

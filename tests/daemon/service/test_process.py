@@ -19,7 +19,7 @@ from opfd.bus.endpoints import is_local
 from opfd.bus.sockets import Commander, Feed, Subscriber
 from opfd.config import BusConfig
 from opfd.service.metrics import Metrics
-from opfd.service.sockets import Ports
+from opfd.service.sockets import DaemonSockets
 from opfd.simulation.launch import FREE_PORTS, Endpoints
 
 # The real daemon, in which a solve lasts for as long as a file exists.
@@ -227,7 +227,7 @@ def bus(**changes):
 @pytest.mark.parametrize("name", Endpoints._fields)
 def test_binding_beyond_loopback_without_keys_is_refused_before_anything_is_bound(name):
     with pytest.raises(InputError, match=rf"--{name} .* --keys .* --insecure"):
-        Ports(bus(**{name: "tcp://0.0.0.0:*"}), DEMO)
+        DaemonSockets(bus(**{name: "tcp://0.0.0.0:*"}), DEMO)
 
 
 def test_metrics_beyond_loopback_are_refused():
@@ -242,16 +242,16 @@ def test_only_loopback_and_ipc_count_as_local():
 
 @pytest.mark.parametrize("transport", ["tcp", "ipc"])
 def test_an_endpoint_that_is_in_use_is_refused(transport, tmp_path):
-    first = Ports(bus(publish=f"ipc://{tmp_path}/p") if transport == "ipc" else bus(), DEMO)
+    first = DaemonSockets(bus(publish=f"ipc://{tmp_path}/p") if transport == "ipc" else bus(), DEMO)
     try:
         with pytest.raises(InputError, match=r"cannot bind --publish .* another daemon"):
-            Ports(bus(publish=first.endpoints["publish"]), DEMO)
+            DaemonSockets(bus(publish=first.endpoints["publish"]), DEMO)
     finally:
         first.close()
 
 
 def test_the_daemons_sockets_keep_every_message_apart_and_need_no_heartbeat_or_endless_linger():
-    ports = Ports(bus(), DEMO)
+    ports = DaemonSockets(bus(), DEMO)
     try:
         for each in (ports._telemetry, ports._publish, ports._command):
             assert (each.tcp_keepalive, each.heartbeat_ivl, each.conflate) == (1, 0, 0)
@@ -264,5 +264,5 @@ def test_the_daemons_sockets_keep_every_message_apart_and_need_no_heartbeat_or_e
 def test_binding_does_not_remove_a_users_file(tmp_path):
     (notes := tmp_path / "notes").write_text("keep")
     with pytest.raises(InputError, match="exists"):
-        Ports(bus(command=f"ipc://{notes}"), DEMO)
+        DaemonSockets(bus(command=f"ipc://{notes}"), DEMO)
     assert notes.read_text() == "keep"

@@ -11,8 +11,8 @@ from driving.live import PATIENCE_S, live, until
 from opfcore import InputError
 from opfd.core.events import Entry
 from opfd.service import store
-from opfd.service.background import Bell
-from opfd.service.persistence import Keeper
+from opfd.service.background import WakeupPipe
+from opfd.service.persistence import Persistence
 from opfd.service.store import FILE_NAME, Store
 
 
@@ -22,7 +22,7 @@ def on_disk(folder, name):
     return row and np.frombuffer(row[0], "<f8")[-1]
 
 
-def test_after_a_kill_the_picture_alarms_and_journal_come_back_in_advisory_mode(tmp_path):
+def test_after_a_kill_the_grid_state_alarms_and_journal_come_back_in_advisory_mode(tmp_path):
     flags = "--state-dir", tmp_path, "--mode", "closed_loop"
     with live("demo", *flags) as daemon:
         daemon.apply(loads=mine(18.0), branches={"id": [11], "in_service": [False]})
@@ -75,14 +75,14 @@ def test_a_full_disk_raises_an_alarm_and_the_loop_goes_on_and_catches_up(tmp_pat
 def saved(folder, entries=()):
     core = Core(solved=False)
     with closing(Store(folder)) as written:
-        written.save(core.dispatcher.memory(core.now), list(entries))
+        written.save(core.dispatcher.checkpoint(core.now), list(entries))
 
 
 def test_the_state_of_another_grid_is_refused(tmp_path):
     saved(tmp_path)
     other = Core(opfcore.read_case(CASES / "three_bus.m"), solved=False)
     with pytest.raises(InputError, match=r"another grid \(demo\)"):
-        Keeper(tmp_path, other.dispatcher, Bell())
+        Persistence(tmp_path, other.dispatcher, WakeupPipe())
 
 
 def test_a_newer_state_folder_is_refused(tmp_path):
