@@ -11,12 +11,12 @@ from msgspec import Meta, Struct, field
 
 from opfcore import Settings, SettingsError
 from opfd.bus import endpoints
+from opfd.bus.protocol import Mode
 from opfd.logs import Level
 from opfd.tomlfile import explain, read_toml
 
 VERSION = 1
 
-Mode = Literal["advisory", "closed_loop"]
 Positive = Annotated[float, Meta(gt=0)]  # may be inf, which switches a limit off
 Finite = Annotated[float, Meta(gt=0, le=1e9)]
 ZeroOrMore = Annotated[float, Meta(ge=0, le=1e9)]

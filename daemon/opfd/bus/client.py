@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from opfd.bus import endpoints
 from opfd.bus.keys import ClientKeys
+from opfd.bus.protocol import Mode
 from opfd.bus.sockets import Subscriber
 
 REMEMBERED_RUNS = 100
@@ -38,7 +39,7 @@ class Setpoints(Struct, frozen=True):
     seq: int
     time: float
     valid_until: float
-    mode: Literal["advisory", "closed_loop"]
+    mode: Mode
     status: Literal["optimal", "violated", "partial"]
     based_on: dict[str, int]
     cost: float

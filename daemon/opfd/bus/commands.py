@@ -5,8 +5,7 @@ from typing import Annotated, ClassVar
 import msgspec
 from msgspec import Meta, Struct
 
-from opfd.config import Mode
-from opfd.core.decoder import UNREADABLE, Rejected, require_version
+from opfd.bus.protocol import UNREADABLE, Mode, Rejected, require_version
 
 MAX_COMMAND_BYTES = 64_000
 

@@ -9,9 +9,7 @@ import zmq
 
 from opfd.bus import endpoints
 from opfd.bus.keys import ClientKeys
-
-VERSION = 1
-TOPICS = ("setpoints", "alarms", "state", "status")
+from opfd.bus.protocol import TOPICS, UNREADABLE, VERSION
 
 Message = dict[str, Any]
 
@@ -159,6 +157,6 @@ class Commander(_Connection):
 def _decode(payload: bytes) -> Message | None:
     try:
         message = _DECODER.decode(payload)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+    except UNREADABLE:
         return None
     return message if message.get("v") == VERSION else None

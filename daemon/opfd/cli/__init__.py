@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from opfd.exit_codes import BAD_INPUT
+
 # In the order of the help page. Each names a module here, and in it a function or a typer.Typer.
 COMMANDS: dict[str, str] = {
     "demo": "demo:demo",
@@ -23,8 +25,6 @@ COMMANDS: dict[str, str] = {
     "replay": "replay:replay",
     "keygen": "keygen:keygen",
 }
-
-BAD_INPUT = 2
 
 
 def main() -> None:

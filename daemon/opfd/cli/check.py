@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from opfd.cli import BAD_INPUT, options
+from opfd.cli import options
+from opfd.exit_codes import BAD_INPUT
 
 if TYPE_CHECKING:
     from opfcore import Network

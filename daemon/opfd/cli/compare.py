@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, get_args, get_type_hints
 
 import typer
 
+from opfd import exit_codes
 from opfd.cli import options, results
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def compare(
     else:
         _tabulate(traces, label, decimals=4 if losses else 2)
     if not any(found.stages for found in traces):
-        raise typer.Exit(options.EXIT_CODES["failed"])
+        raise typer.Exit(exit_codes.BY_STATUS["failed"])
     if not no_plot:
         from opfd.reports.plots import draw
 

@@ -10,6 +10,7 @@ from typer.core import TyperGroup
 
 from opfd.bus import endpoints
 from opfd.cli import options
+from opfd.exit_codes import NO_ANSWER, REFUSED
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from opfd.bus.keys import ClientKeys
     from opfd.bus.sockets import Commander, Message
 
-REFUSED, NO_ANSWER = 1, 6  # exit codes; those between are bad input and a solve's
 TIMEOUT_S = 5.0
 RELOAD_TIMEOUT_S = 120.0  # the daemon reads and checks the whole case before it answers
 

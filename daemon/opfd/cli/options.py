@@ -11,8 +11,6 @@ if TYPE_CHECKING:
     from opfd.bus.keys import ClientKeys
     from opfd.config import Config
 
-EXIT_CODES = {"optimal": 0, "solved": 0, "violated": 3, "partial": 4, "failed": 5}
-
 Case = Annotated[
     str,
     typer.Argument(

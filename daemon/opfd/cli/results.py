@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from opfd.cli import options
+from opfd import exit_codes
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -54,7 +54,7 @@ class Output:
         finally:
             # A reader that leaves early, as `head` does, must not cost the user the files.
             self._write_files(network, result)
-        raise typer.Exit(options.EXIT_CODES[result.status])
+        raise typer.Exit(exit_codes.BY_STATUS[result.status])
 
     def _write_files(self, network: "Network", result: "Result") -> None:
         import opfcore

@@ -46,7 +46,8 @@ def watch(
     server_key: options.ServerKey = None,
 ) -> None:
     """Watch the daemon in a terminal, or print its messages for a script."""
-    from opfd.bus.sockets import TOPICS, Commander
+    from opfd.bus.protocol import TOPICS
+    from opfd.bus.sockets import Commander
     from opfd.dashboard.mirror import Mirror
 
     for name in topic or ():

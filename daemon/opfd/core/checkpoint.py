@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from opfd.config import Mode
+from opfd.bus.protocol import Mode
 from opfd.core.alarms import Alarm
 from opfd.core.grid_state import GridState, Places
 

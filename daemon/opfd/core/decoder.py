@@ -9,24 +9,13 @@ from msgspec import Meta, Raw, Struct
 
 from opfcore import Network
 from opfd.bus.columns import Bools, Floats, Ints, array_length, unpack_numbers
-from opfd.bus.sockets import VERSION
+from opfd.bus.protocol import UNREADABLE, VERSION, Rejected, Versioned, require_version
 
-Reason = Literal["frames", "oversized", "malformed", "version", "element", "value", "time", "key"]
 Quality = Literal["good", "substituted", "stale", "invalid"]
 
-UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
-MAX_CAUSE_LETTERS = 300  # a cause can quote what the peer sent
 REMEMBERED_COLUMNS = 16  # id and quality columns of one table, which feeds repeat from message to message
 
 _ABSENT = Raw()
-
-
-class Rejected(Exception):
-    """The peer sent something that cannot be used."""
-
-    def __init__(self, reason: Reason, cause: str) -> None:
-        super().__init__(cause[:MAX_CAUSE_LETTERS])
-        self.reason = reason
 
 
 class TableUpdate(NamedTuple):
@@ -69,11 +58,7 @@ class _Branches(Struct, gc=False):
     rate_mva: Raw = _ABSENT
 
 
-class _Versioned(Struct, gc=False):
-    v: int
-
-
-class _Message(_Versioned, gc=False):
+class _Message(Versioned, gc=False):
     source: Annotated[str, Meta(min_length=1, max_length=128)]
     seq: Annotated[int, Meta(ge=0)]
     time: float
@@ -112,16 +97,6 @@ class TelemetryDecoder:
         sent = zip(self._tables, (message.loads, message.gens, message.branches), strict=True)
         tables = [decoder.decode(table) for decoder, table in sent if table is not None]
         return TelemetryMessage(message.source, message.seq, message.time, tables)
-
-
-def require_version(payload: bytes) -> None:
-    """Another version may have other fields, so it is named before any of them."""
-    try:
-        theirs = msgspec.msgpack.decode(payload, type=_Versioned).v
-    except UNREADABLE:
-        return
-    if theirs != VERSION:
-        raise Rejected("version", f"v is {theirs}, but this daemon speaks version {VERSION}")
 
 
 class _TableDecoder:

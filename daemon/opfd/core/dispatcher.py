@@ -6,8 +6,7 @@ from math import isfinite
 from typing import Any, NamedTuple
 
 from opfcore import Result
-from opfd.bus.sockets import VERSION
-from opfd.config import Mode
+from opfd.bus.protocol import VERSION, Mode
 from opfd.core.alarms import URGENCY, Alarm, AlarmList, Condition, Refused
 from opfd.core.answer import Answer
 from opfd.core.checkpoint import Checkpoint, DaemonState

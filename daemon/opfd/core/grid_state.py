@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats
-from opfd.core.decoder import Rejected, TableUpdate
+from opfd.bus.protocol import Rejected
+from opfd.core.decoder import TableUpdate
 from opfd.core.model import NetworkModel
 
 # Each table's columns, and the name that the tracker and the grid state give each.

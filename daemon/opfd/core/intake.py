@@ -3,7 +3,8 @@
 from collections import Counter
 from math import inf
 
-from opfd.core.decoder import Rejected, TelemetryDecoder, TelemetryMessage
+from opfd.bus.protocol import Rejected
+from opfd.core.decoder import TelemetryDecoder, TelemetryMessage
 from opfd.core.events import Events, Instant
 from opfd.core.grid_state import GridState, Merger
 from opfd.core.model import NetworkModel

@@ -8,7 +8,8 @@ from typing import Self
 import msgspec
 
 from opfd.bus.keys import ClientKeys
-from opfd.bus.sockets import VERSION, Commander, Message, NoAnswer, Subscriber
+from opfd.bus.protocol import VERSION
+from opfd.bus.sockets import Commander, Message, NoAnswer, Subscriber
 
 SILENCE_S = 3.5  # the daemon sends its status each second; three missed, and it counts as lost
 POLL_S = 0.1  # how soon the threads notice that they have work, or should stop

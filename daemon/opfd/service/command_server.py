@@ -9,10 +9,9 @@ from typing import Any
 from opfd.bus import commands
 from opfd.bus.columns import encode
 from opfd.bus.commands import Command, decode_command
-from opfd.bus.sockets import VERSION
+from opfd.bus.protocol import VERSION, Rejected
 from opfd.core import handlers
 from opfd.core.alarms import Refused
-from opfd.core.decoder import Rejected
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.core.handlers import Sender

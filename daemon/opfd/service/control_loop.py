@@ -5,7 +5,7 @@ from functools import partial
 
 import opfcore
 from opfcore import InputError, Result
-from opfd.core.decoder import Rejected
+from opfd.bus.protocol import Rejected
 from opfd.core.dispatcher import Dispatcher, Task
 from opfd.core.events import LogLine
 from opfd.core.solver import Solver

@@ -12,8 +12,8 @@ from prometheus_client.registry import Collector
 
 from opfcore import InputError
 from opfd.bus.endpoints import is_loopback
+from opfd.bus.protocol import Reason
 from opfd.core.alarms import URGENCY
-from opfd.core.decoder import Reason
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.statistics import BUCKETS_S
 

@@ -13,9 +13,10 @@ import numpy as np
 import opfcore
 from opfcore import InputError, Network
 from opfd.bus.columns import encode
+from opfd.bus.protocol import Rejected
 from opfd.config import Config
 from opfd.core.answer import Answer
-from opfd.core.decoder import Rejected, TelemetryDecoder
+from opfd.core.decoder import TelemetryDecoder
 from opfd.core.grid_state import GridState, Merger
 from opfd.core.model import NetworkModel
 from opfd.core.solver import Solver

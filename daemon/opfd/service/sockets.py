@@ -16,8 +16,8 @@ from opfcore import InputError, Network
 from opfd.bus import endpoints
 from opfd.bus.commands import MAX_COMMAND_BYTES
 from opfd.bus.keys import read_public_key
+from opfd.bus.protocol import Rejected
 from opfd.config import BusConfig
-from opfd.core.decoder import Rejected
 from opfd.service.authenticator import Authenticator
 
 TOPIC = b"telemetry"

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from opfcore import Result
 from opfd.bus.columns import encode
-from opfd.bus.sockets import VERSION
+from opfd.bus.protocol import VERSION, Rejected
 from opfd.core.answer import Answer
-from opfd.core.decoder import Rejected, TelemetryDecoder
+from opfd.core.decoder import TelemetryDecoder
 from opfd.core.grid_state import GridState, Merger
 from opfd.core.model import NetworkModel
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from opfcore import InputError
-from opfd.cli import BAD_INPUT
+from opfd.exit_codes import BAD_INPUT
 
 if TYPE_CHECKING:
     from opfd.config import Config

@@ -1,0 +1,36 @@
+"""What both ends of the bus agree on: the version, the topics, the modes, and why a message is rejected."""
+
+from typing import Literal
+
+import msgspec
+
+VERSION = 1
+TOPICS = ("setpoints", "alarms", "state", "status")
+
+Mode = Literal["advisory", "closed_loop"]
+Reason = Literal["frames", "oversized", "malformed", "version", "element", "value", "time", "key"]
+
+UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+MAX_CAUSE_LETTERS = 300  # a cause can quote what the peer sent
+
+
+class Rejected(Exception):
+    """The peer sent something that cannot be used."""
+
+    def __init__(self, reason: Reason, cause: str) -> None:
+        super().__init__(cause[:MAX_CAUSE_LETTERS])
+        self.reason = reason
+
+
+class Versioned(msgspec.Struct, gc=False):
+    v: int
+
+
+def require_version(payload: bytes) -> None:
+    """Another version may have other fields, so it is named before any of them."""
+    try:
+        theirs = msgspec.msgpack.decode(payload, type=Versioned).v
+    except UNREADABLE:
+        return
+    if theirs != VERSION:
+        raise Rejected("version", f"v is {theirs}, but this daemon speaks version {VERSION}")

@@ -1,0 +1,4 @@
+"""The exit codes of the `opfd` command."""
+
+BY_STATUS = {"optimal": 0, "solved": 0, "violated": 3, "partial": 4, "failed": 5}
+REFUSED, BAD_INPUT, NO_ANSWER = 1, 2, 6
