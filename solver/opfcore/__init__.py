@@ -3,21 +3,21 @@
 The names listed here are the whole public interface; the modules behind them may change.
 """
 
-from opfcore.costs import PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError, InputError, SettingsError
-from opfcore.flow.power_flow import power_flow
 from opfcore.formats import CaseReport, check_case, from_pypower, read_case, write_case
 from opfcore.formats.files import read_text
-from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
-from opfcore.objective import ObjectiveValue, Variables
-from opfcore.result import BindingLimit, Result, Violation
+from opfcore.model.costs import PiecewiseLinear, Polynomial
+from opfcore.model.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
+from opfcore.model.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
+from opfcore.model.settings_checks import check_settings
+from opfcore.opf.tracker import Tracker, solve
+from opfcore.opf.warmup import compile_kernels
+from opfcore.powerflow.power_flow import power_flow
+from opfcore.problem.objective import ObjectiveValue, Variables
+from opfcore.results.result import BindingLimit, Result, Violation
 from opfcore.sensitivity.matrix import Response, Sensitivity
 from opfcore.sensitivity.operating_point import Control
 from opfcore.sensitivity.relief import Relief, find_relief
-from opfcore.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
-from opfcore.settings_checks import check_settings
-from opfcore.tracker import Tracker, solve
-from opfcore.warmup import compile_kernels
 
 __all__ = [
     "BindingLimit",

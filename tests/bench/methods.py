@@ -9,7 +9,7 @@ import opfcore
 from bench.tables import Table, duration
 from bench.timing import timed
 from opfcore import Settings
-from opfcore.settings import MethodName
+from opfcore.model.settings import MethodName
 from peers import published
 from peers.controls import free_taps
 from peers.ipopt import Ipopt

@@ -7,7 +7,7 @@ import numpy as np
 import opfcore
 from bench.tables import Checked, Table
 from opfcore import Penalty, Settings
-from opfcore.settings import MethodName
+from opfcore.model.settings import MethodName
 from peers.published import CHECKOUT
 
 MINIMUM_PU, NEAR_PU = (1.163, 1.200), 0.002

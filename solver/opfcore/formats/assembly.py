@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from opfcore.checks import Finding
-from opfcore.costs import Cost, Polynomial
 from opfcore.formats.draft import Draft, Origin, some
-from opfcore.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
+from opfcore.model.costs import Cost, Polynomial
+from opfcore.model.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
+from opfcore.model.network_checks import Finding
 
 _CANCELLED = 1e-9  # a difference this small, as a share of its terms, is rounding
 

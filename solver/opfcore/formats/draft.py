@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opfcore.checks import Finding
-from opfcore.network import Network
+from opfcore.model.network import Network
+from opfcore.model.network_checks import Finding
 
 Origin = int | str  # a line of the file, or an element's name there; zero if unknown
 # Gives the origin of each row of a table. Only an error needs them, so they are found late.

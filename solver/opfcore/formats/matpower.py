@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
-from opfcore.checks import Finding, Table, refusal
-from opfcore.costs import Cost, PiecewiseLinear, Polynomial
 from opfcore.errors import CaseError
 from opfcore.formats.draft import Draft, RowLines, counted, located, origin_of
 from opfcore.formats.matpower_extensions import review_extensions
-from opfcore.network import Branches, Buses, DcLines, Gens, Network
+from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
+from opfcore.model.network import Branches, Buses, DcLines, Gens, Network
+from opfcore.model.network_checks import Finding, Table, refusal
 
 # The columns that each table must have. Later ones are optional, or are results.
 REQUIRED_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17}

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.costs import Polynomial
 from opfcore.formats.matpower import NO_ANGLE_LIMIT_DEG, PIECEWISE, POLYNOMIAL
-from opfcore.network import BusKind, DcLines, Network
-from opfcore.result import Result
+from opfcore.model.costs import Polynomial
+from opfcore.model.network import BusKind, DcLines, Network
+from opfcore.results.result import Result
 
 HEADINGS = {
     "bus": "bus type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin lam_P lam_Q mu_Vmax mu_Vmin",

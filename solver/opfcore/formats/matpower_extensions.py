@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from opfcore.arrays import Bools
-from opfcore.checks import Finding
 from opfcore.formats.draft import counted, some
-from opfcore.network import Network
+from opfcore.model.network import Network
+from opfcore.model.network_checks import Finding
 
 _REFUSED = {
     "user constraints": "A l u user_constraints",

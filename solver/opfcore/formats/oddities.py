@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfcore.checks import contradictions
-from opfcore.circuit import RATED_TIE_REACTANCE, TIE_IMPEDANCE
 from opfcore.formats.draft import MAX_NAMED, counted, some
-from opfcore.network import BusKind, Network
-from opfcore.topology import Topology
+from opfcore.grid.circuit import RATED_TIE_REACTANCE, TIE_IMPEDANCE
+from opfcore.grid.topology import Topology
+from opfcore.model.network import BusKind, Network
+from opfcore.model.network_checks import contradictions
 
 SETPOINT_ROUNDING_PU = 1e-4  # voltage setpoints that differ by less are the same one, rounded
 

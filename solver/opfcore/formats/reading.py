@@ -8,14 +8,14 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from opfcore.checks import contradictions, is_connectable, refusal
 from opfcore.errors import CaseError, InputError
 from opfcore.formats.draft import Draft, located, origin_of
 from opfcore.formats.files import MAX_CASE_BYTES, decode, is_unicode, read_bytes
 from opfcore.formats.matpower import from_tables
 from opfcore.formats.oddities import dormant_contradictions, oddities
 from opfcore.formats.pglib import PREFIX, find_pglib
-from opfcore.network import Network
+from opfcore.model.network import Network
+from opfcore.model.network_checks import contradictions, is_connectable, refusal
 
 MAX_BUSES = 500_000  # six times the largest public case
 MAX_ELEMENTS = 1_000_000  # generators, and again branches

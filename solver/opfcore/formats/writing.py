@@ -14,8 +14,8 @@ import numpy as np
 
 from opfcore.errors import InputError
 from opfcore.formats.matpower_export import HEADINGS, to_tables
-from opfcore.network import Network
-from opfcore.result import Result
+from opfcore.model.network import Network
+from opfcore.results.result import Result
 
 
 def write_case(case: Network | Result, path: str | PathLike[str]) -> None:

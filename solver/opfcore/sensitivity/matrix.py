@@ -6,8 +6,8 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.errors import InputError
-from opfcore.flow.jacobian import SingularError
-from opfcore.result import Result
+from opfcore.powerflow.jacobian import SingularError
+from opfcore.results.result import Result
 from opfcore.sensitivity.operating_point import DEGREES, Control, ControlKind, OperatingPoint, Quantity
 
 

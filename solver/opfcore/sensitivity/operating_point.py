@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 
 from opfcore.arrays import Complexes, Floats, Ints
-from opfcore.devices import DeviceKind, Devices
 from opfcore.errors import InputError
-from opfcore.flow.iteration import Flow
-from opfcore.gradient.linearization import Linearization, Weights
-from opfcore.gradient.space import Space
-from opfcore.result import Element, Result
+from opfcore.grid.devices import DeviceKind, Devices
+from opfcore.opf.gradient.linearization import Linearization, Weights
+from opfcore.opf.gradient.space import Space
+from opfcore.powerflow.iteration import Flow
+from opfcore.results.result import Element, Result
 
 ControlKind = Literal["power", "reactive", "voltage", "tap", "shift", "shunt"]
 Quantity = Literal["voltage", "bus_angle", "reactive", "loading", "angle"]

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.flow.jacobian import SingularError
-from opfcore.result import Element, Result, Violation
+from opfcore.powerflow.jacobian import SingularError
+from opfcore.results.result import Element, Result, Violation
 from opfcore.sensitivity.operating_point import ControlKind, OperatingPoint, Quantity
 
 AT_BOUND = 1e-4  # per unit or radians: a barrier leaves a control this far short of the bound that stops it

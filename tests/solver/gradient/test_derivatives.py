@@ -7,9 +7,9 @@ import pytest
 
 from equipped import EVERY_CONTROL, edited, read
 from opfcore import ObjectiveValue, Penalty, PiecewiseLinear, Polynomial, Settings, Tie, Variables
-from opfcore.gradient import make_method
-from opfcore.method import Budget
-from opfcore.problem import Problem
+from opfcore.opf.gradient import make_method
+from opfcore.problem.method import Budget
+from opfcore.problem.problem import Problem
 
 STEP = 1e-5  # in scaled controls
 KINDS = ("power", "reactive", "voltage", "tap", "shift", "shunt")

@@ -10,7 +10,7 @@ import pytest
 import opfcore
 from equipped import CASES, DEVICES, edited, read
 from opfcore import ObjectiveValue, Penalty, PiecewiseLinear, Polynomial, Settings, Tap, Tie, Unit, Variables
-from opfcore.settings import MethodName
+from opfcore.model.settings import MethodName
 from peers import variants
 from peers.ipopt import Ipopt
 from peers.misses import COST_GAP, HELD

@@ -8,8 +8,8 @@ import pytest
 import opfcore
 from equipped import CASES, edited, read
 from opfcore import Penalty, Settings, SettingsError, Step, Tracker
-from opfcore.gradient.steps import fixed_hessian
-from opfcore.settings import MethodName
+from opfcore.model.settings import MethodName
+from opfcore.opf.gradient.steps import fixed_hessian
 from peers.pypower import judge, judge_result
 
 MINIMUM = pytest.approx([1.16307, 1.2], abs=0.002)
@@ -130,7 +130,7 @@ def test_a_reactive_limit_that_cannot_hold_gives_way_as_it_does_for_newton(metho
 
 
 def test_too_many_controls_for_a_dense_hessian_are_refused(monkeypatch):
-    monkeypatch.setattr(opfcore.gradient, "MAX_CONTROLS", 9)
+    monkeypatch.setattr(opfcore.opf.gradient, "MAX_CONTROLS", 9)
     with pytest.raises(SettingsError, match="at most 9 controls, but case14 has 10"):
         opfcore.solve(read("case14"), Settings(method="fixed-hessian"))
 

@@ -10,7 +10,7 @@ import opfcore
 from driving.live import live
 from equipped import read
 from opfcore import Settings, Tracker
-from opfcore.settings import MethodName
+from opfcore.model.settings import MethodName
 from peers import published, variants
 from peers.ipopt import Ipopt
 from peers.misses import miss_against

@@ -8,13 +8,13 @@ import pytest
 import opfcore
 from casefiles import five_bus
 from opfcore import Settings, Shifter, Shunt, Tap
-from opfcore.method import Budget
-from opfcore.newton.model import Model, Order
-from opfcore.newton.money import Money
-from opfcore.newton.start import place_start
-from opfcore.newton.system import System
-from opfcore.newton.trigonometry import cos_sin
-from opfcore.problem import Problem
+from opfcore.linalg.trigonometry import cos_sin
+from opfcore.opf.newton.model import Model, Order
+from opfcore.opf.newton.money import Money
+from opfcore.opf.newton.start import place_start
+from opfcore.opf.newton.system import System
+from opfcore.problem.method import Budget
+from opfcore.problem.problem import Problem
 
 BUSES = 5
 CONTROLS = Settings(

@@ -5,8 +5,8 @@ import pytest
 from scipy.sparse import coo_array, eye_array
 from scipy.sparse.linalg import splu
 
-from opfcore.newton import ldl
-from opfcore.newton.ordering import order_buses
+from opfcore.linalg import ldl
+from opfcore.linalg.ordering import order_buses
 from peers import published
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from opfcore.newton import barrier, smoothing
-from opfcore.newton.curves import Curves, Levels
-from opfcore.newton.layout import Pull
-from opfcore.newton.limits import NO_CAP, Rows
+from opfcore.opf.newton import barrier, smoothing
+from opfcore.opf.newton.curves import Curves, Levels
+from opfcore.opf.newton.layout import Pull
+from opfcore.opf.newton.limits import NO_CAP, Rows
 
 ROWS, QUANTITIES, MU = 61, 20, 0.01
 

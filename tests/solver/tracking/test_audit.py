@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from opfcore import Settings
-from opfcore.method import Budget
-from opfcore.newton.method import Newton
-from opfcore.problem import Problem
-from opfcore.report import report
+from opfcore.opf.newton.method import Newton
+from opfcore.problem.method import Budget
+from opfcore.problem.problem import Problem
+from opfcore.results.report import report
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from collections import defaultdict
 from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError
 from opfcore.formats.pandapower.tables import Net, Row
 from opfcore.formats.pandapower.transformers import three_windings, two_windings
-from opfcore.network import BusKind
+from opfcore.model.network import BusKind
 
 _SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_DIRECTION = complex(2, 1) / math.sqrt(5)  # pandapower gives a switch twice as much R as X

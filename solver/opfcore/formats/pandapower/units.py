@@ -3,11 +3,11 @@
 import math
 from itertools import pairwise
 
-from opfcore.costs import Cost, PiecewiseLinear, Polynomial
 from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, Gen
 from opfcore.formats.pandapower.buses import CONSUMES
 from opfcore.formats.pandapower.tables import Net, Row
-from opfcore.network import BusKind
+from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
+from opfcore.model.network import BusKind
 
 _COEFFICIENTS = {
     "cost": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),

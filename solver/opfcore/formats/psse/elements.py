@@ -2,7 +2,7 @@
 
 from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, Gen, other_leg
 from opfcore.formats.psse.records import Record
-from opfcore.network import BusKind
+from opfcore.model.network import BusKind
 
 NO_LIMIT = 9999.0  # MW or MVAr: what PSS/E takes for a limit that is left out
 _LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3  # control modes of a wind machine

@@ -1,0 +1,1 @@
+"""The network in per unit: what is connected, its admittances, and its control devices."""

@@ -1,0 +1,102 @@
+"""Taps, phase shifters and switched shunts that are controls."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from opfcore.arrays import Bools, Floats, Ints
+from opfcore.grid.circuit import Circuit
+from opfcore.grid.topology import Topology
+from opfcore.model.network import Network
+from opfcore.model.settings import Settings, Tap
+
+
+class DeviceKind(IntEnum):
+    TAP = 0
+    SHIFTER = 1
+    SHUNT = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Devices:
+    """Taps, then shifters, then shunts. A value is a ratio, radians, or per unit susceptance.
+
+    A device whose bounds are equal is held there: it is off line, or fixed at one of its steps.
+    """
+
+    kind: Ints
+    row: Ints  # 0-based, of its branch or bus
+    low: Floats
+    high: Floats
+    start: Floats  # the case's value, brought within the bounds
+    step: Floats  # between positions, which begin at `low`; zero when continuous
+
+    @classmethod
+    def of(cls, network: Network, settings: Settings, topology: Topology) -> "Devices":
+        branches, base = network.branches, network.base_mva
+        rows: list[tuple[float, ...]] = []
+        for tap in _taps(network, settings):
+            assert tap.min is not None
+            assert tap.max is not None
+            row = tap.branch - 1
+            rows.append((DeviceKind.TAP, row, tap.min, tap.max, branches.tap[row], tap.steps or 0))
+        for shifter in settings.shifters:
+            row = shifter.branch - 1
+            angles = np.radians([shifter.min_deg, shifter.max_deg, branches.shift_deg[row]])
+            rows.append((DeviceKind.SHIFTER, row, *angles, shifter.steps or 0))
+        shunt_rows = network.buses.rows([shunt.bus for shunt in settings.shunts]) if settings.shunts else ()
+        for shunt, row in zip(settings.shunts, shunt_rows, strict=True):
+            rows.append(
+                (DeviceKind.SHUNT, row, shunt.min_mvar / base, shunt.max_mvar / base, 0, shunt.steps or 0)
+            )
+        kind, place, low, high, start, steps = np.array(rows, dtype=float).reshape(-1, 6).T.copy()
+        step = np.where(steps > 1, (high - low) / np.maximum(steps - 1, 1), 0.0)
+        devices = cls(kind.astype(np.int64), place.astype(np.int64), low, high, start.clip(low, high), step)
+        is_shunt = devices.kind == DeviceKind.SHUNT
+        live = np.concatenate(
+            [topology.live_branch[devices.row[~is_shunt]], topology.live_bus[devices.row[is_shunt]]]
+        )
+        return devices.holding(~live, np.where(is_shunt, 0.0, devices.nearest(devices.start)))
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def nearest(self, values: Floats) -> Floats:
+        """The real position nearest to each value."""
+        stepped = self.step > 0
+        count = np.round((values - self.low) / np.where(stepped, self.step, 1.0))
+        return np.where(stepped, self.low + count * self.step, values).clip(self.low, self.high)
+
+    def holding(self, held: Bools, values: Floats) -> "Devices":
+        """These devices, with the `held` ones fixed at their `values`."""
+        low, high, start = (np.where(held, values, column) for column in (self.low, self.high, self.start))
+        return replace(self, low=low, high=high, start=start)
+
+    def apply(self, circuit: Circuit, values: Floats) -> Circuit:
+        """The circuit with the devices at these values."""
+        if not len(self):
+            return circuit
+        tap, shift, y_bus = circuit.tap.copy(), circuit.shift.copy(), circuit.y_bus.copy()
+        taps, shifters, shunts = (self.kind == kind for kind in DeviceKind)
+        tap[self.row[taps]] = values[taps]
+        shift[self.row[shifters]] = values[shifters]
+        y_bus[self.row[shunts]] += 1j * values[shunts]
+        return replace(circuit, tap=tap, shift=shift, y_bus=y_bus)
+
+
+def _taps(network: Network, settings: Settings) -> list[Tap]:
+    """The tap controls, with the case file's range wherever the settings give none."""
+    taps, ranges = list(settings.taps), network.branches.tap_ranges
+    if ranges is None:
+        return taps
+    if settings.case_taps:
+        named = {tap.branch for tap in taps}
+        offered = (np.flatnonzero(ranges.min < ranges.max) + 1).tolist()
+        taps += [Tap(branch=branch) for branch in offered if branch not in named]
+    for index, tap in enumerate(taps):
+        if tap.min is None:
+            row = tap.branch - 1
+            steps = tap.steps or int(ranges.steps[row]) or None
+            taps[index] = Tap(branch=tap.branch, min=ranges.min[row], max=ranges.max[row], steps=steps)
+    return taps

@@ -1,0 +1,1 @@
+"""What a user gives: the network's tables, costs and settings, and their checks."""

@@ -1,0 +1,108 @@
+"""Refuses settings that are out of range or name what the network lacks."""
+
+from collections.abc import Iterator
+from math import isfinite
+from typing import get_args
+
+from opfcore.errors import SettingsError
+from opfcore.model.network import Network
+from opfcore.model.settings import MethodName, ObjectiveName, Settings
+
+MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
+
+
+def check_settings(settings: Settings, network: Network) -> None:
+    """Raise `SettingsError` with every mistake, one to a line."""
+    mistakes = [*_options(settings), *_elements(settings, network)] or list(_ranges(settings, network))
+    if mistakes:
+        raise SettingsError("\n".join(mistakes))
+
+
+def _options(settings: Settings) -> Iterator[str]:
+    penalty, move = settings.penalty, settings.move_cost
+    choices = [
+        ("method", settings.method, get_args(MethodName)),
+        ("objective", settings.objective or "cost", get_args(ObjectiveName)),
+        ("penalty.mode", penalty.mode, ("adaptive", "fixed")),
+        ("step.parabola", settings.step.parabola, ("exploratory", "theoretical", "closed-form")),
+        *(
+            (f"control of generator {unit.id}", unit.control, ("voltage", "reactive"))
+            for unit in settings.units
+        ),
+    ]
+    for name, choice, known in choices:
+        if choice not in known:
+            yield f"{name} is {choice!r}, but must be one of {', '.join(known)}"
+    factors = {
+        f"penalty.{kind}": getattr(penalty, kind) for kind in ("voltage", "reactive", "overload", "angle")
+    }
+    if penalty.mode == "fixed" and all(factor is None for factor in factors.values()):
+        yield "penalty.mode is 'fixed', but no factor is given: set voltage, reactive, overload or angle"
+    for name, value in {
+        **factors,
+        "max_cycles": settings.max_cycles,
+        "step.length": settings.step.length,
+    }.items():
+        if value is not None and not (isfinite(value) and value > 0):
+            yield f"{name} is {value}, but must be above zero"
+    for name, value in (("per_mw_squared", move.per_mw_squared), ("per_step", move.per_step)):
+        if not (isfinite(value) and value >= 0):
+            yield f"move_cost.{name} is {value}, but must be zero or more"
+
+
+def _elements(settings: Settings, network: Network) -> Iterator[str]:
+    branches, gens = range(1, len(network.branches) + 1), range(1, len(network.gens) + 1)
+    buses = set(network.buses.id.tolist()) if settings.shunts else set()
+    for table, element, ids, known in (
+        ("tap", "branch", [tap.branch for tap in settings.taps], branches),
+        ("shifter", "branch", [shifter.branch for shifter in settings.shifters], branches),
+        ("tie", "branch", [tie.branch for tie in settings.ties], branches),
+        ("shunt", "bus", [shunt.bus for shunt in settings.shunts], buses),
+        ("gen", "generator", [unit.id for unit in settings.units], gens),
+    ):
+        seen = set()
+        for number in ids:
+            if number not in known:
+                extent = f": its rows are 1 to {len(known)}" if isinstance(known, range) else ""
+                yield f"[[{table}]] names {element} {number}, which {network.name} does not have{extent}"
+            elif number in seen:
+                yield f"[[{table}]] names {element} {number} twice"
+            seen.add(number)
+
+
+def _ranges(settings: Settings, network: Network) -> Iterator[str]:
+    branches = network.branches
+    for tap in settings.taps:
+        name = f"tap on branch {tap.branch}"
+        low, high = tap.min, tap.max
+        if low is None and high is None and branches.tap_ranges is not None:
+            low, high = branches.tap_ranges.min[tap.branch - 1], branches.tap_ranges.max[tap.branch - 1]
+            low = low if isfinite(low) else None
+        if low is None or high is None:
+            yield f"{name} needs both min and max, unless the case file gives its range"
+        elif low <= 0:
+            yield f"{name} has min {low:g}, but a ratio must be above zero"
+        else:
+            yield from _range(name, "", low, high, tap.steps)
+    for item in settings.shifters:
+        yield from _range(f"shifter on branch {item.branch}", "_deg", item.min_deg, item.max_deg, item.steps)
+    for shunt in settings.shunts:
+        yield from _range(f"shunt at bus {shunt.bus}", "_mvar", shunt.min_mvar, shunt.max_mvar, shunt.steps)
+    for tie in settings.ties:
+        low, high = branches.angle_min_deg[tie.branch - 1], branches.angle_max_deg[tie.branch - 1]
+        if not (isfinite(tie.angle_deg + tie.tolerance_deg) and tie.tolerance_deg >= 0):
+            yield f"tie on branch {tie.branch} needs a finite angle_deg, and a tolerance_deg of zero or more"
+        elif not low <= tie.angle_deg <= high:
+            yield (
+                f"tie on branch {tie.branch} has angle_deg {tie.angle_deg:g}, "
+                f"outside the branch's limits of {low:g} to {high:g}"
+            )
+
+
+def _range(name: str, unit: str, low: float, high: float, steps: int | None) -> Iterator[str]:
+    if not (isfinite(low) and isfinite(high)):
+        yield f"{name} needs finite min{unit} and max{unit}"
+    elif low > high:
+        yield f"{name} has min{unit} {low:g} above max{unit} {high:g}"
+    if steps is not None and not (1 if low == high else 2) <= steps <= MAX_STEPS:
+        yield f"{name} has {steps} steps, but needs 2 to {MAX_STEPS}: they count positions from min to max"

@@ -1,0 +1,143 @@
+"""The controls [u] of a problem as one vector, and its dependent quantities as another.
+
+    u = [P of each unit, Q of each unit, V of each bus, devices]
+    h = [V of each bus, Q that follows at each bus, apparent power at each end, angle across each branch]
+
+Every element has its place whatever its state, so what a method has learned outlasts an outage.
+An entry of u that is no control is held at zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfcore.arrays import Bools, Floats, Ints
+from opfcore.grid.devices import DeviceKind
+from opfcore.powerflow.equations import Equations, add_up
+from opfcore.powerflow.iteration import Flow
+from opfcore.powerflow.jacobian import Jacobian, Pattern
+from opfcore.powerflow.sharing import Fleet, split_reactive
+from opfcore.problem.problem import Problem
+
+
+class Kinks(NamedTuple):
+    """Where piecewise linear costs steepen."""
+
+    place: Ints  # in u, or in h
+    at: Floats
+    rise: Floats
+
+
+def _slices(*lengths: int) -> list[slice]:
+    ends = np.cumsum(lengths).tolist()
+    return [slice(end - length, end) for end, length in zip(ends, lengths, strict=True)]
+
+
+class Space:
+    """It depends on everything in the problem but the demand."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        topology, controls, devices = problem.topology, problem.controls, problem.devices
+        self.pattern, self.fleet = Pattern.of(topology), Fleet(topology, controls.q_per_p)
+        units, buses, branches = len(topology.gen_bus), self.pattern.bus_count, self.pattern.branch_count
+        self.p, self.q, self.vm, self.devices = _slices(units, units, buses, len(devices))
+        self.voltage, self.reactive, self.loading, self.angle = _slices(buses, buses, 2 * branches, branches)
+        self.taps, self.shifters, self.shunts = (np.flatnonzero(devices.kind == kind) for kind in DeviceKind)
+
+        self.follows = self._followers()
+        self.follower_bus = topology.gen_bus[self.follows]
+        self.followers_at = np.bincount(self.follower_bus, minlength=buses)
+        sets_q = topology.live_gen & ~self.follows & np.isnan(controls.q_per_p)
+        q_low = np.maximum(controls.q_min, problem.limits.q_min)
+        q_high = np.minimum(controls.q_max, problem.limits.q_max)
+        self.is_control = np.concatenate(
+            [topology.live_gen, sets_q, controls.regulated, np.ones(len(devices), bool)]
+        )
+        self.low = np.where(
+            self.is_control, np.concatenate([controls.p_min, q_low, controls.vm_min, devices.low]), 0
+        )
+        self.high = np.where(
+            self.is_control, np.concatenate([controls.p_max, q_high, controls.vm_max, devices.high]), 0
+        )
+        self.movable = self.low < self.high
+        self.kinks, self.follower_kinks = self._kinks(sets_q)
+        self._equations = Equations(self.pattern, problem.circuit)
+
+    def fits(self, problem: Problem) -> bool:
+        parts = ("topology", "circuit", "controls", "devices", "limits", "objective")
+        return all(getattr(problem, part) is getattr(self.problem, part) for part in parts)
+
+    def new_jacobian(self) -> Jacobian:
+        dead = ~self.problem.topology.live_bus
+        holds_va = dead.copy()
+        holds_va[self.fleet.reference] = True
+        return Jacobian(self.pattern, self.problem.controls.regulated | dead, holds_va)
+
+    def equations(self, u: Floats) -> Equations:
+        problem = self.problem
+        if not len(problem.devices):
+            return self._equations
+        return Equations(self.pattern, problem.devices.apply(problem.circuit, u[self.devices]))
+
+    def controls(self, p: Floats, q: Floats, vm: Floats, devices: Floats) -> Floats:
+        """The nearest vector of controls within the bounds (16)."""
+        return np.concatenate([p, q, vm, devices]).clip(self.low, self.high)
+
+    def quantities(self, flow: Flow) -> Floats:
+        state, topology = flow.state, self.problem.topology
+        angle = state.va[topology.from_bus] - state.va[topology.to_bus]
+        reactive = flow.lacking.imag * self.problem.controls.regulated
+        return np.concatenate([state.vm, reactive, np.abs(state.entering), angle])
+
+    def limits(self) -> tuple[Floats, Floats]:
+        """Those of h. The units that follow at one bus reach their limits together."""
+        limits, regulated = self.problem.limits, self.problem.controls.regulated
+        q_min = np.where(regulated, self._at_buses(limits.q_min), -np.inf)
+        q_max = np.where(regulated, self._at_buses(limits.q_max), np.inf)
+        rate = np.tile(limits.rate, 2)
+        return (
+            np.concatenate([limits.vm_min, q_min, np.full(len(rate), -np.inf), limits.angle_min]),
+            np.concatenate([limits.vm_max, q_max, rate, limits.angle_max]),
+        )
+
+    def reactive_outputs(self, u: Floats, h: Floats) -> Floats:
+        """Of each unit. What a bus needs beyond its units' limits is shared equally, which pays least."""
+        q, total, bus = u[self.q] + self.fleet.q_per_p * u[self.p], h[self.reactive], self.follower_bus
+        if self.followers_at.max() < 2:
+            q[self.follows] = total[bus]
+            return q
+        low, high = self.problem.limits.q_min, self.problem.limits.q_max
+        within = total.clip(self._at_buses(low), self._at_buses(high))
+        beyond = (total - within)[bus] / self.followers_at[bus]
+        q[self.follows] = split_reactive(within, bus, low[self.follows], high[self.follows]) + beyond
+        return q
+
+    def _at_buses(self, of_units: Floats) -> Floats:
+        return add_up(self.follower_bus, of_units[self.follows], self.pattern.bus_count)
+
+    def _followers(self) -> Bools:
+        """Units whose Q follows the voltage. If Q has a cost, one does at each bus; the rest set theirs."""
+        problem = self.problem
+        regulates, objective = problem.controls.regulates, problem.objective
+        if objective.q_curves.is_zero and objective.user is None:
+            return regulates
+        units = np.flatnonzero(regulates)
+        units = units[np.argsort((problem.limits.q_min - problem.limits.q_max)[units], kind="stable")]
+        widest = units[np.unique(self.fleet.bus[units], return_index=True)[1]]
+        return np.isin(np.arange(len(regulates)), widest)
+
+    def _kinks(self, sets_q: Bools) -> tuple[Kinks, Kinks]:
+        """Those in a control, and those in a reactive output that follows."""
+        real, reactive = self.problem.objective.p_curves, self.problem.objective.q_curves
+        unit, at, rise = reactive.kink_unit, reactive.kink_at, reactive.kink_rise
+        is_set, follows, ratio = sets_q[unit], self.follows[unit], self.fleet.q_per_p[unit]
+        tied = ratio != 0  # a dispatchable load meets the kinks of its Q at some P
+        return (
+            Kinks(
+                np.concatenate([real.kink_unit, self.q.start + unit[is_set], unit[tied]]),
+                np.concatenate([real.kink_at, at[is_set], at[tied] / ratio[tied]]),
+                np.concatenate([real.kink_rise, rise[is_set], rise[tied] * np.abs(ratio[tied])]),
+            ),
+            Kinks(self.reactive.start + self.fleet.bus[unit[follows]], at[follows], rise[follows]),
+        )

@@ -1,0 +1,147 @@
+"""Evaluates the conditions of the optimum: the power flow (8), and the Lagrangian's gradient (10, 11).
+
+L = f + sum of price * (power leaving a bus - power entering it) + sum of multiplier * quantity
+"""
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.grid.devices import DeviceKind
+from opfcore.jit import inlined, kernel
+from opfcore.linalg.simd import larger
+from opfcore.linalg.trigonometry import cos_sin
+from opfcore.opf.newton import branch
+from opfcore.opf.newton.layout import Grid, Point, Sources, Switchgear, Terms
+
+TAP, SHIFTER, SHUNT = (int(kind) for kind in DeviceKind)
+
+
+@kernel
+def evaluate(
+    grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms
+) -> tuple[float, float]:
+    """Find flows, derived quantities and mismatches. Returns the objective and the worst mismatch."""
+    va, _, x = point
+    cosine, sine, wave, flow, slope, curvature, residual, _ = terms
+    buses, branches, first_device, first_angle = (
+        len(va),
+        len(grid.slot),
+        len(va) + len(sources.bus),
+        len(slope),
+    )
+    for bus in range(buses):
+        cosine[bus], sine[bus] = cos_sin(va[bus])
+    for bus in range(buses):
+        residual[bus, 2] = grid.demand[bus, 0] + grid.shunt[bus, 0] * x[bus] ** 2
+        residual[bus, 3] = grid.demand[bus, 1] - grid.shunt[bus, 1] * x[bus] ** 2
+    for device in range(len(gear.kind)):
+        place, value = gear.place[device], x[first_device + device]
+        if gear.kind[device] == SHUNT:
+            residual[place, 3] -= value * x[place] ** 2
+        else:
+            grid.setting[place, gear.kind[device]] = 1 / value if gear.kind[device] == TAP else value
+
+    objective = 0.0
+    for source in range(len(sources.bus)):
+        at = np.uint64(buses + source)
+        residual[sources.bus[source], 2] -= sources.share[source, 0] * x[at]
+        residual[sources.bus[source], 3] -= sources.share[source, 1] * x[at]
+        cost = rise = bend = 0.0
+        for power in range(sources.cost.shape[1] - 1, -1, -1):
+            bend = bend * x[at] + 2 * rise
+            rise = rise * x[at] + cost
+            cost = cost * x[at] + sources.cost[source, power]
+        objective += cost
+        slope[at], curvature[at] = rise, bend
+
+    angle, from_flow, to_flow = derived(x, first_angle, branches)
+    for k in range(branches):
+        f, t = grid.ends[k, 0], grid.ends[k, 1]
+        u, v = x[f] * grid.setting[k, 0], x[t]
+        angle[k] = va[f] - va[t]
+        if grid.setting[k, 1] == 0:
+            c = u * v * (cosine[f] * cosine[t] + sine[f] * sine[t])
+            s = u * v * (sine[f] * cosine[t] - cosine[f] * sine[t])
+        else:
+            c, s = (
+                u * v * np.cos(angle[k] - grid.setting[k, 1]),
+                u * v * np.sin(angle[k] - grid.setting[k, 1]),
+            )
+        p_from, q_from, p_to, q_to = branch.flows(grid.admittance, k, u, v, c, s)
+        wave[k, 0], wave[k, 1] = c, s
+        flow[k, 0], flow[k, 1], flow[k, 2], flow[k, 3] = p_from, q_from, p_to, q_to
+        from_flow[k] = (p_from * p_from + q_from * q_from) * 0.5 * grid.inverse_rate[k]
+        to_flow[k] = (p_to * p_to + q_to * q_to) * 0.5 * grid.inverse_rate[k]
+        residual[f, 2] += p_from
+        residual[f, 3] += q_from
+        residual[t, 2] += p_to
+        residual[t, 3] += q_to
+
+    worst = total = 0.0
+    for bus in range(buses):
+        worst = larger(worst, larger(abs(residual[bus, 2]), abs(residual[bus, 3])))
+        total += residual[bus, 2] + residual[bus, 3]
+    return objective, worst if np.isfinite(total) else np.inf
+
+
+@kernel
+def differentiate(
+    grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms, multiplier: Floats
+) -> None:
+    """Find the Lagrangian's gradient by every variable, at an evaluated point."""
+    _, price, x = point
+    _, _, wave, flow, slope, _, bus_residual, residual = terms
+    buses, first_device = len(price), len(price) + len(sources.bus)
+    for bus in range(buses):
+        shunt = price[bus, 0] * grid.shunt[bus, 0] - price[bus, 1] * grid.shunt[bus, 1]
+        bus_residual[bus, 0], bus_residual[bus, 1] = 0.0, slope[bus] + multiplier[bus] + 2 * shunt * x[bus]
+    for source in range(len(sources.bus)):
+        at, bus = np.uint64(buses + source), sources.bus[source]
+        earned = sources.share[source, 0] * price[bus, 0] + sources.share[source, 1] * price[bus, 1]
+        residual[at] = slope[at] + multiplier[at] - earned
+
+    on_angle, on_from, on_to = derived(multiplier, len(slope), len(grid.slot))
+    for k in range(len(grid.slot)):
+        f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
+        worth = flow_worth(
+            price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
+        )
+        gradient, _ = branch.lagrangian(grid.admittance, k, x[f] * ratio, x[t], wave[k, 0], wave[k, 1], worth)
+        bus_residual[f, 0] += gradient[0] + on_angle[k]
+        bus_residual[t, 0] -= gradient[0] + on_angle[k]
+        bus_residual[f, 1] += gradient[1] * ratio
+        bus_residual[t, 1] += gradient[2]
+
+    for device in range(len(gear.kind)):
+        at, k = np.uint64(first_device + device), gear.place[device]
+        residual[at] = slope[at] + multiplier[at]
+        if gear.kind[device] == SHUNT:
+            residual[at] -= price[k, 1] * x[k] ** 2
+            bus_residual[k, 1] -= 2 * price[k, 1] * x[at] * x[k]
+            continue
+        f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
+        worth = flow_worth(
+            price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
+        )
+        gradient, _ = branch.lagrangian(grid.admittance, k, x[f] * ratio, x[t], wave[k, 0], wave[k, 1], worth)
+        residual[at] -= gradient[1] * x[f] * ratio**2 if gear.kind[device] == TAP else gradient[0]
+
+
+@inlined
+def derived(quantities: Floats, first: int, branches: int) -> tuple[Floats, Floats, Floats]:
+    """The parts of a vector that belong to branches: angles, from flows and to flows."""
+    middle = first + branches
+    return quantities[first:middle], quantities[middle : middle + branches], quantities[middle + branches :]
+
+
+@inlined
+def flow_worth(
+    price: Floats, f: int, t: int, flow: Floats, k: int, on_from: float, on_to: float
+) -> branch.Four:
+    """The Lagrangian's slope by each of a branch's four flows; `on_` is a multiplier over the rating."""
+    return (
+        price[f, 0] + on_from * flow[k, 0],
+        price[f, 1] + on_from * flow[k, 1],
+        price[t, 0] + on_to * flow[k, 2],
+        price[t, 1] + on_to * flow[k, 3],
+    )

@@ -1,0 +1,189 @@
+"""A problem in the form that the kernels take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfcore.arrays import Floats, Indices, Ints
+from opfcore.grid.devices import DeviceKind
+from opfcore.linalg.ordering import Pattern, order_buses
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.last_resorts import last_resorts, surplus_tax
+from opfcore.opf.newton.layout import Grid, Sources, Switchgear
+from opfcore.opf.newton.limits import Ranges
+from opfcore.opf.newton.money import Money
+from opfcore.opf.newton.sources import SourceTable, reactive_sources, real_sources
+from opfcore.problem.method import POWER_CAP, VOLTAGE_CAP
+from opfcore.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """Where each bus and branch of the file is in the kernels' arrays, and the reverse."""
+
+    bus_place: Ints
+    bus_row: Ints
+    branch_place: Ints
+    branch_row: Ints
+    ends: Indices
+    slot: Indices
+    pattern: Pattern
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Order":
+        from_bus, to_bus = problem.topology.from_bus, problem.topology.to_bus
+        place, pattern, slot = order_buses(len(problem.demand), from_bus, to_bus)
+        row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
+        ends = np.stack([place[from_bus[row]], place[to_bus[row]]], axis=1).astype(np.uint32)
+        return cls(place, _inverse(place), _inverse(row), row, ends, slot[row], pattern)
+
+
+def _inverse(permutation: Ints) -> Ints:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+class Model:
+    """With `shedding`, it has the last resorts among its sources."""
+
+    def __init__(
+        self, problem: Problem, order: Order, money: Money, shedding: bool, like: "Model | None"
+    ) -> None:
+        self.problem, self.order, self.shedding = problem, order, shedding
+        scale, dear = self.scale, self.dear = money
+        tables = [real_sources(problem), reactive_sources(problem)]
+        if shedding:
+            tables[0].cost[:, 1] += surplus_tax(problem, scale * dear)[tables[0].bus]
+            tables.append(last_resorts(problem, scale * dear))
+        self.table = table = SourceTable(*map(np.concatenate, zip(*tables, strict=True)))
+        # Where each kind of quantity is in x.
+        buses, branches = len(order.bus_row), len(order.slot)
+        sizes = buses, len(tables[0].bus), len(tables[1].bus), 3 * buses * shedding, len(problem.devices)
+        edges = np.cumsum([0, *sizes, branches, 2 * branches]).tolist()
+        self.vm, self.real, self.reactive, self.shed, self.devices, self.angles, self.flows = map(
+            slice, edges, edges[1:]
+        )
+        self.powers = slice(buses, self.shed.stop)
+        self.variables, self.quantities = self.angles.start, self.flows.stop
+        self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and source in x
+
+        same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
+        self.grid: Grid = like.grid if like and same_grid else _grid(problem, order)
+        self.sources = Sources(order.bus_place[table.bus].astype(np.uint32), table.share, table.cost / scale)
+        self.gear = _switchgear(problem, order)
+        self.ranges = self._ranges()
+        self.bounds = self.ranges.bounds(self.variables)
+        self.rows = self.ranges.rows(self.bounds.held)
+        self.follow(problem)
+
+    def fits(self, problem: Problem) -> bool:
+        """Whether `follow` is enough for this problem."""
+        old = self.problem
+        same = (
+            old.controls is problem.controls
+            and old.limits is problem.limits
+            and old.devices is problem.devices
+        )
+        return same and not (self.shedding and old.demand is not problem.demand)
+
+    def bus_of_quantities(self) -> Ints:
+        """The bus at which each quantity is, or one that its branch ends at."""
+        (near, far), gear = self.grid.ends.T, self.gear
+        of_devices = gear.place.copy()
+        of_devices[gear.kind != DeviceKind.SHUNT] = near[gear.place[gear.kind != DeviceKind.SHUNT]]
+        return np.concatenate([np.arange(self.vm.stop), self.sources.bus, of_devices, near, near, far])
+
+    def has_rows_of(self, other: "Model") -> bool:
+        """Whether the two differ only in their demand, their costs and where their bounds are."""
+        return other is self or (
+            self.grid is other.grid and np.array_equal(self.rows.quantity, other.rows.quantity)
+        )
+
+    def follow(self, problem: Problem) -> None:
+        """Take the problem's demand, and its cost of moving."""
+        self.problem = problem
+        problem.demand.take(self.order.bus_row, out=self.grid.demand.view(complex)[:, 0], mode="clip")
+        if problem.move_weight:
+            count = self.real.stop - self.real.start
+            table, cost = self.table, self.sources.cost[:count]
+            cost[:] = table.cost[:count] / self.scale
+            if problem.p_last is not None:
+                last = problem.p_last[table.owner[:count]] - table.offset[:count]
+                weight = np.isfinite(last) * problem.move_weight / self.scale
+                last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
+                cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
+
+    def _ranges(self) -> Ranges:
+        problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
+        controls, limits, devices = problem.controls, problem.limits, problem.devices
+        live = problem.topology.live_bus
+        vm_min = np.where(live, np.maximum(controls.vm_min, limits.vm_min), 1.0)[buses]
+        vm_max = np.where(live, np.minimum(controls.vm_max, limits.vm_max), 1.0)[buses]
+        flow_max, no_floor = limits.rate[branches] / 2, np.full(2 * len(branches), -np.inf)
+        low = np.concatenate([vm_min, table.low, devices.low, limits.angle_min[branches], no_floor])
+        high = np.concatenate(
+            [vm_max, table.high, devices.high, limits.angle_max[branches], flow_max, flow_max]
+        )
+        soft = np.ones((2, self.quantities), dtype=bool)
+        soft[:, self.vm] = (live & ~controls.regulated)[buses]
+        soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
+        cap, compliance = np.full(self.quantities, POWER_CAP * self.dear), np.zeros(self.quantities)
+        cap[self.vm] = cap[self.angles] = VOLTAGE_CAP * self.dear
+        if (penalty := problem.settings.penalty).mode == "fixed":
+            factors = penalty.voltage, penalty.reactive, penalty.angle, penalty.overload
+            for kind, factor in zip((self.vm, self.reactive, self.angles, self.flows), factors, strict=True):
+                compliance[kind] = self.scale / (2 * factor) if factor else 0.0
+        gain = np.ones(self.quantities)
+        admittance = np.abs(problem.circuit.series[branches])
+        gain[self.flows] = np.tile(admittance.clip(1.0, tuning.MOST_GAIN), 2)
+        return Ranges(low, high, soft[0], soft[1], cap, compliance, gain)
+
+    def outputs(self, x: Floats) -> tuple[Floats, Floats]:
+        """Each generator's P and Q."""
+        controls, count = self.problem.controls, len(self.problem.controls.p_min)
+        p, q = (
+            np.bincount(self.owner[part], x[part], minlength=count) for part in (self.real, self.reactive)
+        )
+        if self.problem.network.gens.q_per_p is not None:
+            q += p * np.nan_to_num(controls.q_per_p)
+        return p.astype(float, copy=False), q.astype(float, copy=False)
+
+    def shed_cost(self, x: Floats) -> float:
+        if not self.shedding:
+            return 0.0
+        return float(
+            np.einsum("i,i", self.sources.cost[self.shed.start - self.powers.start :, 1], x[self.shed])
+        )
+
+
+def _grid(problem: Problem, order: Order) -> Grid:
+    circuit, topology, row = problem.circuit, problem.topology, order.branch_row
+    admittance = np.stack(
+        [circuit.series, circuit.series + circuit.y_from, circuit.series + circuit.y_to], axis=1
+    )
+    island = topology.island[order.bus_row]
+    last = np.zeros(len(topology.reference) + 1, np.uint32)
+    last[island] = np.arange(len(island))
+    return Grid(
+        ends=order.ends,
+        slot=order.slot,
+        admittance=admittance.take(row, axis=0).view(float),
+        inverse_rate=1 / problem.limits.rate[row],
+        setting=np.stack([1 / circuit.tap[row], circuit.shift[row]], axis=1),
+        diagonal=order.pattern.start[:-1],
+        shunt=circuit.y_bus[order.bus_row, None].view(float),
+        demand=np.zeros((len(island), 2)),
+        dead=np.flatnonzero(island < 0).astype(np.uint32),
+        anchors=last[:-1],
+    )
+
+
+def _switchgear(problem: Problem, order: Order) -> Switchgear:
+    kind, row = problem.devices.kind, problem.devices.row
+    taps, shifters, shunts = (np.flatnonzero(kind == each) for each in DeviceKind)
+    place = np.concatenate([order.branch_place[row[kind != DeviceKind.SHUNT]], order.bus_place[row[shunts]]])
+    tap_on, partner = np.full(len(order.slot), -1), np.full(len(kind), -1)
+    tap_on[row[taps]] = taps
+    partner[shifters] = tap_on[row[shifters]]
+    return Switchgear(kind, place.astype(np.uint32), partner)

@@ -1,0 +1,88 @@
+"""Lays out the powers that `newton` may move as scalar variables, each at one bus.
+
+A unit's P is one source and its Q another. Each kink of a piecewise linear cost adds a source for
+the output beyond it, so that every source has a smooth cost.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfcore.arrays import Bools, Floats, Ints
+from opfcore.model.costs import CostTable
+from opfcore.problem.problem import Problem
+
+
+class SourceTable(NamedTuple):
+    owner: Ints  # the row of its generator; for shed load, of its bus
+    bus: Ints  # row
+    share: Floats
+    cost: Floats  # polynomial, in the objective's units
+    offset: Floats  # the owner's output at which this source begins
+    low: Floats
+    high: Floats
+    soft_low: Bools  # the bound is a soft limit
+    soft_high: Bools
+
+
+def real_sources(problem: Problem) -> SourceTable:
+    controls, objective = problem.controls, problem.objective
+    never = np.zeros(len(controls.p_min), dtype=bool)
+    table = _segments(problem, objective.p_curves, controls.p_min, controls.p_max, never)
+    ratio = np.nan_to_num(controls.q_per_p)
+    table.share[:, 0], table.share[:, 1] = 1.0, ratio[table.owner]
+    if ratio.any():
+        # A dispatchable load's Q follows its P, and brings its cost along.
+        q_cost = objective.q_curves.coefficients
+        table.cost[: len(ratio), 1 : q_cost.shape[1]] += q_cost[:, 1:] * ratio[:, None] ** np.arange(
+            1, q_cost.shape[1]
+        )
+    return table
+
+
+def reactive_sources(problem: Problem) -> SourceTable:
+    controls, limits = problem.controls, problem.limits
+    free = problem.topology.live_gen & np.isnan(controls.q_per_p)
+    low = np.where(free, np.maximum(controls.q_min, limits.q_min), 0.0)
+    high = np.where(free, np.minimum(controls.q_max, limits.q_max), 0.0)
+    table = _segments(problem, problem.objective.q_curves, low, high, controls.regulates)
+    table.share[:, 1] = 1.0
+    return table
+
+
+def cost_terms(problem: Problem) -> int:
+    """How many coefficients each source's cost has."""
+    return max(
+        problem.objective.p_curves.coefficients.shape[1], problem.objective.q_curves.coefficients.shape[1]
+    )
+
+
+def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, soft: Bools) -> SourceTable:
+    """Each unit's first source, then one for each kink."""
+    units, kinks = len(low), curves.kink_unit
+    owner = np.concatenate([np.arange(units), kinks])
+    cost = np.zeros((len(owner), cost_terms(problem)))
+    cost[:units, : curves.coefficients.shape[1]] = curves.coefficients
+    begin = np.concatenate([np.full(units, -np.inf), curves.kink_at])
+    end = np.full(len(owner), np.inf)
+    if len(kinks):
+        is_first = np.diff(kinks, prepend=-1) != 0
+        before = np.where(is_first, kinks, units + np.arange(len(kinks)) - 1)
+        end[before] = curves.kink_at
+        risen = np.cumsum(curves.kink_rise)
+        of_others = np.maximum.accumulate(np.where(is_first, risen - curves.kink_rise, 0.0))
+        cost[units:, 1] = curves.coefficients[kinks, 1] + risen - of_others
+    cost[~problem.topology.live_gen[owner]] = 0.0
+    offset = np.concatenate([np.zeros(units), curves.kink_at])
+    low, high, soft = low[owner], high[owner], soft[owner]
+    return SourceTable(
+        owner=owner,
+        bus=problem.topology.gen_bus[owner],
+        share=np.zeros((len(owner), 2)),
+        cost=cost,
+        offset=offset,
+        low=low.clip(begin, end) - offset,
+        high=high.clip(begin, end) - offset,
+        soft_low=soft & (begin <= low) & (low < end),
+        soft_high=soft & (begin < high) & (high <= end),
+    )

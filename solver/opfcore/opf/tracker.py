@@ -1,0 +1,134 @@
+"""Solves a network once, or again and again as its conditions change."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opfcore.errors import SettingsError
+from opfcore.model.changes import changed
+from opfcore.model.network import Network
+from opfcore.model.settings import Settings
+from opfcore.opf.discrete.method import Stepping
+from opfcore.opf.newton.method import Newton
+from opfcore.opf.warmup import compile_kernels
+from opfcore.problem.method import Budget, Method, Solution
+from opfcore.problem.objective import UserObjective
+from opfcore.problem.problem import Problem
+from opfcore.results.report import report
+from opfcore.results.result import Result
+
+
+def solve(
+    network: Network, settings: Settings | None = None, *, objective: UserObjective | None = None
+) -> Result:
+    """One optimal power flow, from a cold start. `objective` replaces the one that the settings name."""
+    return Tracker(network, settings, objective=objective).solve()
+
+
+class Tracker:
+    """Keeps the ordering, the factors, the solution and the multipliers from one solve to the next.
+
+    It belongs to one thread at a time. `clock` gives seconds, for the time budget and `solve_ms`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        settings: Settings | None = None,
+        *,
+        objective: UserObjective | None = None,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        compile_kernels()
+        self._clock, began = clock, clock()
+        self._problem = Problem.of(network, settings or Settings(), objective)
+        self._method = _method(self._problem.settings.method, self._problem)
+        self._stand_in: Method | None = None
+        self._last: tuple[Problem, Solution] | None = None
+        self._unreported_s = clock() - began
+
+    @property
+    def network(self) -> Network:
+        """The network under the present conditions."""
+        return self._problem.network
+
+    def update(
+        self,
+        *,
+        p_load_mw: ArrayLike | None = None,
+        q_load_mvar: ArrayLike | None = None,
+        gen_in_service: ArrayLike | None = None,
+        p_mw: ArrayLike | None = None,
+        p_min_mw: ArrayLike | None = None,
+        p_max_mw: ArrayLike | None = None,
+        branch_in_service: ArrayLike | None = None,
+        rate_mva: ArrayLike | None = None,
+    ) -> None:
+        """Replace whole columns, in file order. An `InputError` changes nothing.
+
+        `p_mw` is the schedule, which counts for held units and for the objective `losses`.
+        A rating of zero is no limit.
+        """
+        began = self._clock()
+        network = changed(
+            self.network,
+            buses={"p_load_mw": p_load_mw, "q_load_mvar": q_load_mvar},
+            gens={"in_service": gen_in_service, "p_mw": p_mw, "p_min_mw": p_min_mw, "p_max_mw": p_max_mw},
+            branches={"in_service": branch_in_service, "rate_mva": rate_mva},
+        )
+        if network is not self.network:
+            self._problem = self._problem.under(network)
+        if self._problem.move_weight and self._last:
+            then, solution = self._last
+            self._problem = replace(
+                self._problem, p_last=np.where(then.topology.live_gen, solution.p, np.nan)
+            )
+        self._unreported_s += self._clock() - began
+
+    def solve(self, *, max_cycles: int | None = None, max_ms: float | None = None) -> Result:
+        """Optimize until done or until a budget ends. After a `partial` result, call again to go on.
+
+        The time budget is looked at between cycles, and a power flow must still be closed after it.
+        """
+        problem, clock, began = self._problem, self._clock, self._clock()
+        if (max_cycles is not None and max_cycles < 0) or (max_ms is not None and not max_ms >= 0):
+            raise SettingsError(
+                f"a budget cannot be negative: max_cycles is {max_cycles}, max_ms is {max_ms}"
+            )
+        if max_cycles is None:
+            max_cycles = problem.settings.max_cycles or self._method.default_max_cycles
+        budget = Budget(max_cycles)
+        if max_ms is not None:
+            budget.out_of_time = lambda: clock() - began > max_ms / 1000
+
+        solution, reported = self._method.solve(problem, budget), problem
+        if solution is None and problem.settings.method != "newton":
+            self._stand_in = self._stand_in or _method("newton", problem)
+            spent, budget = budget, Budget(self._stand_in.default_max_cycles)
+            solution = self._stand_in.solve(problem, budget)
+            budget.cycles += spent.cycles
+            budget.factorizations += spent.factorizations
+            warning = f"{problem.settings.method} found no power flow within the bounds, so newton was used"
+            reported = replace(problem, warnings=(*problem.warnings, warning))
+        result = report(
+            reported, solution, cycles=budget.cycles, factorizations=budget.factorizations, solve_ms=0
+        )
+        if solution and result.status != "failed":
+            self._last = problem, solution
+        spent_s, self._unreported_s = self._unreported_s + clock() - began, 0.0
+        object.__setattr__(result, "solve_ms", 1000 * spent_s)  # so that it covers the audit too
+        return result
+
+
+def _method(name: str, problem: Problem) -> Method:
+    def make(problem: Problem) -> Method:
+        if name == "newton":
+            return Newton(problem)
+        from opfcore.opf.gradient import make_method  # brings in scipy's LU, which newton can do without
+
+        return make_method(name, problem)
+
+    return Stepping(problem, make) if problem.devices.step.any() else make(problem)

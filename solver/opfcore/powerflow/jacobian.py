@@ -1,0 +1,130 @@
+"""The Jacobian of (43): its pattern, found once for a network, and its factors.
+
+Each bus has two equations, P + jQ, and two unknowns, dV/V + j dtheta. Where the voltage is held, the
+reactive power supplied takes its place as the unknown; where the angle is held, the real power does.
+So the pattern is the same for all bus types, and the multipliers of (45) come out for every bus.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, diags_array
+from scipy.sparse.linalg import splu
+
+from opfcore.arrays import Bools, Complexes, Ints
+from opfcore.grid.topology import Topology
+from opfcore.powerflow.equations import State, Wiring
+
+# A diagonal pivot is kept while it is this share of its column's largest entry, which keeps the
+# ordering's sparsity. It is the usual threshold of circuit solvers.
+PIVOT_THRESHOLD = 1e-3
+
+
+class SingularError(ArithmeticError):
+    """The Jacobian has no inverse: the point is at or beyond voltage collapse."""
+
+
+class Pattern(Wiring):
+    """Where each derivative goes in the matrix, with the buses in minimum-degree order."""
+
+    def __init__(self, bus_count: int, from_bus: Ints, to_bus: Ints) -> None:
+        super().__init__(bus_count, from_bus, to_bus)
+        place, size = _minimum_degree(self), 2 * bus_count
+        order = np.argsort(place)
+        # From interleaved real and imaginary parts to rows and columns: P meets theta on the diagonal.
+        self.rows: Ints = np.column_stack([2 * order, 2 * order + 1]).ravel()
+        self.columns: Ints = np.column_stack([2 * order + 1, 2 * order]).ravel()
+        self.row_of, self.column_of = np.argsort(self.rows), np.argsort(self.columns)
+
+        # Blocks: each bus's own, then one for each end. Entries: [by theta, by V] x block x [P, Q].
+        block_row = np.concatenate([place, place[self.near]])
+        block_column = np.concatenate([place, place[self.far]])
+        row = 2 * block_row[None, :, None] + np.arange(2)
+        column = 2 * block_column[None, :, None] + np.arange(2)[:, None, None]
+        keys, self.slot = np.unique((column * size + row).ravel(), return_inverse=True)
+        self.indices = (keys % size).astype(np.int32)
+        self.indptr = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
+
+    @staticmethod
+    def of(topology: Topology) -> "Pattern":
+        return _pattern(len(topology.island), topology.from_bus.tobytes(), topology.to_bus.tobytes())
+
+
+@lru_cache(maxsize=4)
+def _pattern(bus_count: int, from_bus: bytes, to_bus: bytes) -> Pattern:
+    """A simulation solves one network thousands of times, and its ordering costs more than a flow."""
+    return Pattern(bus_count, np.frombuffer(from_bus, np.int64), np.frombuffer(to_bus, np.int64))
+
+
+def _minimum_degree(wiring: Wiring) -> Ints:
+    """Each bus's place in the order of elimination. SciPy offers the ordering only with a factorization."""
+    count = wiring.bus_count
+    links = csc_array((np.ones(len(wiring.near)), (wiring.near, wiring.far)), shape=(count, count))
+    dominant = (diags_array(np.bincount(wiring.near, minlength=count) + 1.0) - links).tocsc()
+    factors = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.asarray(factors.perm_c, dtype=np.int64)
+
+
+class Jacobian:
+    """The matrix for one choice of bus types, with the factors that were made last."""
+
+    def __init__(self, pattern: Pattern, holds_vm: Bools, holds_va: Bools) -> None:
+        self.pattern, self.holds_vm, self.holds_va = pattern, holds_vm, holds_va
+        self.factorizations = 0
+        self.factored_at: State | None = None
+        self._factors: Any = None
+
+    def factor(self, state: State) -> None:
+        self.factorizations += 1
+        self.factored_at = None
+        self.__dict__.pop("loss_factors", None)
+        matrix = self._assemble(state)
+        if not np.isfinite(matrix.data).all():
+            raise SingularError
+        try:
+            # Supernodes are tiny in a grid, and SuperLU is faster when it does not look for them.
+            self._factors = splu(matrix, "NATURAL", diag_pivot_thresh=PIVOT_THRESHOLD, relax=1, panel_size=1)
+        except RuntimeError as error:
+            raise SingularError from error
+        self.factored_at = state
+
+    def solve(self, powers: Complexes) -> Complexes:
+        """The unknowns' change that makes these further powers leave the buses (43)."""
+        return self._solve(powers, self.pattern.rows, "N", self.pattern.column_of)
+
+    def solve_transposed(self, by_unknown: Complexes) -> Complexes:
+        """One repeat solution with the transpose, as in (45)."""
+        return self._solve(by_unknown, self.pattern.columns, "T", self.pattern.row_of)
+
+    @cached_property
+    def loss_factors(self) -> Complexes:
+        """The real power that the slack supplies for each unit of load at a bus."""
+        return self.solve_transposed(np.where(self.holds_va, -1j, 0))
+
+    def voltage_part(self, unknowns: Complexes) -> Complexes:
+        """The unknowns, with zeros in place of those that are powers."""
+        return unknowns.real * ~self.holds_vm + 1j * (unknowns.imag * ~self.holds_va)
+
+    def _solve(self, right: Complexes, inward: Ints, transpose: str, outward: Ints) -> Complexes:
+        parts = np.ascontiguousarray(right, dtype=complex).view(float).take(inward, axis=-1)
+        answer: Complexes = self._factors.solve(parts.T, transpose).T.take(outward, axis=-1).view(complex)
+        return answer
+
+    def _assemble(self, state: State) -> Any:
+        """The entries (44), H + jJ by the angles and N + jL by the voltages."""
+        pattern, (own, cross, shunt) = self.pattern, state.terms
+        all_cross = pattern.at_buses(cross)
+        entries = np.concatenate(
+            [
+                np.where(self.holds_va, -1, 1j * all_cross),
+                -1j * cross * ~self.holds_va[pattern.far],
+                np.where(self.holds_vm, -1j, 2 * (pattern.at_buses(own) + shunt) + all_cross),
+                cross * ~self.holds_vm[pattern.far],
+            ]
+        )
+        data = np.bincount(pattern.slot, entries.view(float), len(pattern.indices))
+        size = 2 * pattern.bus_count
+        matrix = csc_array((data, pattern.indices.copy(), pattern.indptr.copy()), shape=(size, size))
+        matrix.eliminate_zeros()
+        return matrix

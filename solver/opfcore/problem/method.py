@@ -1,0 +1,88 @@
+"""The one interface between a problem and the methods that solve it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from opfcore.arrays import Complexes, Floats
+from opfcore.problem.problem import Problem
+
+LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still holds
+MISMATCH_TOLERANCE = 1e-6  # per unit at any bus: a point that balances this well is a power flow
+OVERTIME_CYCLES = 5  # between two tries at closing a power flow, once the time is up
+
+# The price at which a soft limit gives way, for each per unit or radian, in multiples of that of power.
+POWER_CAP = 1e5  # reactive limits and ratings: above any multiplier of a limit that can hold
+VOLTAGE_CAP = 1e6  # voltages and angles, where one per unit is a far larger excess
+
+
+@dataclass
+class Budget:
+    """What one solve may spend, and what it has spent. A method counts its work here."""
+
+    max_cycles: int
+    out_of_time: Callable[[], bool] = lambda: False
+    cycles: int = 0
+    factorizations: int = 0
+    sure_cycles: int = 1  # time never denies these
+
+    def take_cycle(self) -> bool:
+        """Count one more cycle if there is room for it."""
+        if self.cycles >= self.max_cycles or (self.cycles >= self.sure_cycles and self.out_of_time()):
+            return False
+        self.cycles += 1
+        return True
+
+    def go_into_overtime(self) -> bool:
+        """Allow a few more cycles whatever the time; False if it is the cycles that have run out."""
+        self.sure_cycles = self.cycles + OVERTIME_CYCLES
+        return self.cycles < self.max_cycles
+
+
+class LimitPrices(NamedTuple):
+    """The objective's fall for each per unit or radian that a bound or limit is relaxed.
+
+    Positive where the upper one binds, negative where the lower one does.
+    """
+
+    vm: Floats  # of each bus
+    p: Floats  # of each generator
+    q: Floats
+    device: Floats
+    rate: Floats  # of each branch, both ends together
+    angle: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """A power flow within the control bounds: per unit, in file order, zero where not live.
+
+    The arrays are the solution's own, and no later cycle writes to them.
+    """
+
+    converged: bool  # it is the optimum too
+    vm: Floats
+    va: Floats
+    p: Floats
+    q: Floats
+    devices: Floats
+    price_p: Floats  # the objective's rise for each per unit of load at a bus
+    price_q: Floats
+    limit_prices: Callable[[], LimitPrices]  # worked out on demand, as most ticks never ask
+    # Demand left unserved at each bus; negative for generation that nothing can take.
+    unserved: Complexes | None = None
+    shed_price: float = 0.0  # what the objective pays for each per unit of that, or of load that is cut off
+
+
+class Method(Protocol):
+    """Keeps whatever helps the next solve. Every problem it is given has the same elements."""
+
+    default_max_cycles: int
+
+    def solve(self, problem: Problem, budget: Budget) -> Solution | None:
+        """Improve on the last point until the optimum or the budget's end; None if no flow is found.
+
+        Given the same problem again, it goes on from where it stopped. What it does depends on the
+        clock only through `budget.take_cycle`, so that a run can be repeated from its cycle counts.
+        """
+        ...

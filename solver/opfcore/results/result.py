@@ -1,0 +1,131 @@
+"""What a solve or a power flow returns. Tables list every element in file order."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from typing import Any, Literal
+
+from opfcore.arrays import Floats, Ints
+from opfcore.problem.method import Solution
+from opfcore.problem.problem import Problem
+
+Status = Literal["optimal", "violated", "partial", "failed", "solved"]
+Element = Literal["bus", "gen", "branch"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    def to_dict(self) -> dict[str, list[Any]]:
+        return {column.name: getattr(self, column.name).tolist() for column in fields(self)}
+
+
+@dataclass(frozen=True, eq=False)
+class BusResults(_Table):
+    id: Ints
+    vm_pu: Floats
+    va_deg: Floats
+    price_p: Floats  # $/MWh; for losses, MW at the slack for each MW of load
+    price_q: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class GenResults(_Table):
+    id: Ints
+    bus: Ints
+    p_mw: Floats
+    q_mvar: Floats
+    vm_pu: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class BranchResults(_Table):
+    id: Ints
+    tap: Floats
+    shift_deg: Floats
+    p_from_mw: Floats
+    q_from_mvar: Floats
+    p_to_mw: Floats
+    q_to_mvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ShuntResults(_Table):
+    """The switched shunts only."""
+
+    bus: Ints
+    b_mvar: Floats
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A soft limit that is exceeded, or power that is not balanced.
+
+    Kinds: voltage_high, voltage_low, reactive_high, reactive_low, overload, angle, and with the
+    megawatts as `value`, load_unserved and generation_surplus.
+    """
+
+    kind: str
+    element: Element
+    element_id: int
+    value: float
+    limit: float
+    unit: str  # "pu", "MVAr", "MVA", "deg" or "MW"
+    penalty: float  # what the excess adds to the objective
+
+
+@dataclass  # not frozen: a large network has thousands, and freezing triples the time to make them
+class BindingLimit:
+    """A bound or limit that holds the optimum back.
+
+    Kinds: those of a violated limit, and power, tap, shift or shunt with _high or _low.
+    """
+
+    kind: str
+    element: Element
+    element_id: int
+    limit: float
+    unit: str
+    price: float  # the objective's fall for each `unit` that the limit is relaxed
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A `failed` result has no numbers: its tables are empty, and its cost and losses are NaN."""
+
+    status: Status
+    cost: float  # $/h of generation, without penalties; zero for a case with no costs
+    losses_mw: float
+    objective: float  # what was minimized, without penalties: $/h, MW of losses, or the user's value
+    cycles: int
+    factorizations: int
+    solve_ms: float
+    buses: BusResults = field(repr=False)
+    gens: GenResults = field(repr=False)
+    branches: BranchResults = field(repr=False)
+    shunts: ShuntResults = field(repr=False)
+    controlled_branches: Ints = field(repr=False)  # ids of those whose tap or shift is a control
+    violations: tuple[Violation, ...]  # the largest penalty first
+    warnings: tuple[str, ...]
+    _problem: Problem = field(repr=False)
+    _solution: Solution | None = field(repr=False)
+    _find_binding: Callable[[], tuple[BindingLimit, ...]] = field(default=tuple, repr=False)
+
+    @cached_property
+    def binding(self) -> tuple[BindingLimit, ...]:
+        """The bounds and limits that bind, each with its price."""
+        return self._find_binding()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON or msgpack. A failed result's NaNs become None."""
+        numbers = {"cost": self.cost, "losses_mw": self.losses_mw, "objective": self.objective}
+        return {
+            "status": self.status,
+            **(dict.fromkeys(numbers) if self.status == "failed" else numbers),
+            "cycles": self.cycles,
+            "factorizations": self.factorizations,
+            "solve_ms": self.solve_ms,
+            **{name: getattr(self, name).to_dict() for name in ("buses", "gens", "branches", "shunts")},
+            "violations": [asdict(violation) for violation in self.violations],
+            "binding": [vars(limit).copy() for limit in self.binding],
+            "warnings": list(self.warnings),
+        }
