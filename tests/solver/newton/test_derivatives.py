@@ -9,10 +9,10 @@ import opfcore
 from casefiles import five_bus
 from opfcore import Settings, Shifter, Shunt, Tap
 from opfcore.linalg.trigonometry import cos_sin
-from opfcore.opf.newton.model import Model, Order
-from opfcore.opf.newton.money import Money
-from opfcore.opf.newton.start import place_start
-from opfcore.opf.newton.system import System
+from opfcore.opf.newton.cold.start import place_start
+from opfcore.opf.newton.formulation.formulation import Model, Order
+from opfcore.opf.newton.formulation.scaling import Money
+from opfcore.opf.newton.kkt.system import System
 from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
 

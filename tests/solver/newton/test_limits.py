@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from opfcore.opf.newton import barrier, smoothing
-from opfcore.opf.newton.curves import Curves, Levels
+from opfcore.opf.newton.cold import barrier
+from opfcore.opf.newton.formulation.inequalities import NO_CAP, Rows
 from opfcore.opf.newton.layout import Pull
-from opfcore.opf.newton.limits import NO_CAP, Rows
+from opfcore.opf.newton.warm import smoothing
+from opfcore.opf.newton.warm.central_path import Curves, Levels
 
 ROWS, QUANTITIES, MU = 61, 20, 0.01
 

@@ -6,14 +6,14 @@ warm cycles -> each of the cold `STARTS` in turn -> no answer
 import numpy as np
 
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.cold import MOST_CYCLES, ColdCycles, Temper
-from opfcore.opf.newton.last_resorts import cannot_balance
-from opfcore.opf.newton.model import Model, Order
-from opfcore.opf.newton.money import Money
+from opfcore.opf.newton.cold.cycles import MOST_CYCLES, ColdCycles, Temper
+from opfcore.opf.newton.formulation.formulation import Model, Order
+from opfcore.opf.newton.formulation.imbalance import cannot_balance
+from opfcore.opf.newton.formulation.scaling import Money
+from opfcore.opf.newton.kkt.system import Progress, System
 from opfcore.opf.newton.nearest_flow import nearest_flow
 from opfcore.opf.newton.readout import read_out
-from opfcore.opf.newton.system import Progress, System
-from opfcore.opf.newton.warm import WarmCycles
+from opfcore.opf.newton.warm.cycles import WarmCycles
 from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from opfcore.opf.newton import tuning
+from opfcore.opf.newton.kkt.system import System
 from opfcore.opf.newton.readout import read_out
-from opfcore.opf.newton.system import System
 from opfcore.problem.method import Budget, Solution
 
 MAX_STEPS = 30

@@ -6,8 +6,8 @@ import numpy as np
 
 from opfcore.arrays import Complexes, Floats
 from opfcore.opf.newton import tuning
+from opfcore.opf.newton.formulation.formulation import Model
 from opfcore.opf.newton.layout import Point
-from opfcore.opf.newton.model import Model
 from opfcore.problem.method import LimitPrices, Solution
 
 NOTHING_SHED = 1e-7  # per unit: the barrier leaves less than this in a source that the optimum does not use

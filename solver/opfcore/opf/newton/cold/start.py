@@ -6,8 +6,8 @@ from opfcore.arrays import Floats
 from opfcore.jit import kernel
 from opfcore.linalg import ldl
 from opfcore.linalg.simd import add_to, quad, store
+from opfcore.opf.newton.kkt.system import System
 from opfcore.opf.newton.layout import Grid
-from opfcore.opf.newton.system import System
 from opfcore.problem.method import Budget
 
 INSIDE = 0.1  # the share of its range that a variable starts away from each bound

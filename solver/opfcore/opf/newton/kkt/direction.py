@@ -8,7 +8,7 @@ import numpy as np
 from opfcore.arrays import Bools, Floats
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import add_product, load, quad, store
-from opfcore.opf.newton.conditions import SHUNT, TAP, derived
+from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived
 from opfcore.opf.newton.layout import Bounds, Factors, Grid, Point, Pull, Sources, Step, Switchgear, Terms
 
 

@@ -8,11 +8,11 @@ from opfcore.arrays import Floats, Indices, Ints
 from opfcore.grid.devices import DeviceKind
 from opfcore.linalg.ordering import Pattern, order_buses
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.last_resorts import last_resorts, surplus_tax
+from opfcore.opf.newton.formulation.imbalance import last_resorts, surplus_tax
+from opfcore.opf.newton.formulation.inequalities import Ranges
+from opfcore.opf.newton.formulation.injections import SourceTable, reactive_sources, real_sources
+from opfcore.opf.newton.formulation.scaling import Money
 from opfcore.opf.newton.layout import Grid, Sources, Switchgear
-from opfcore.opf.newton.limits import Ranges
-from opfcore.opf.newton.money import Money
-from opfcore.opf.newton.sources import SourceTable, reactive_sources, real_sources
 from opfcore.problem.method import POWER_CAP, VOLTAGE_CAP
 from opfcore.problem.problem import Problem
 

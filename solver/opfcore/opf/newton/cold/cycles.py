@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore.opf.newton import barrier, tuning
-from opfcore.opf.newton.limits import NO_CAP
-from opfcore.opf.newton.model import Model
-from opfcore.opf.newton.start import place_start
-from opfcore.opf.newton.system import Progress, System
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.cold import barrier
+from opfcore.opf.newton.cold.start import place_start
+from opfcore.opf.newton.formulation.formulation import Model
+from opfcore.opf.newton.formulation.inequalities import NO_CAP
+from opfcore.opf.newton.kkt.system import Progress, System
 from opfcore.problem.method import Budget
 
 MOST_CYCLES = 200

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats, Indices
-from opfcore.opf.newton.model import Model
+from opfcore.opf.newton.formulation.formulation import Model
 
 
 class _Kind(NamedTuple):

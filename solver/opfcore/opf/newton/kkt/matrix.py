@@ -11,8 +11,8 @@ import numpy as np
 from opfcore.arrays import Bools, Floats
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import add_product, add_to, load, quad, store
-from opfcore.opf.newton import branch
-from opfcore.opf.newton.conditions import SHUNT, TAP, derived, flow_worth
+from opfcore.opf.newton.kkt import branch
+from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_worth
 from opfcore.opf.newton.layout import Factors, Grid, Point, Pull, Sources, Switchgear, Terms
 
 # No equation changes when all of an island's angles turn together, so any weight holds them exactly.

@@ -10,7 +10,7 @@ from opfcore.grid.devices import DeviceKind
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import larger
 from opfcore.linalg.trigonometry import cos_sin
-from opfcore.opf.newton import branch
+from opfcore.opf.newton.kkt import branch
 from opfcore.opf.newton.layout import Grid, Point, Sources, Switchgear, Terms
 
 TAP, SHIFTER, SHUNT = (int(kind) for kind in DeviceKind)

@@ -6,9 +6,10 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.linalg import ldl
-from opfcore.opf.newton import conditions, direction, matrix, tuning
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.formulation.formulation import Model
+from opfcore.opf.newton.kkt import conditions, direction, matrix
 from opfcore.opf.newton.layout import Factors, Point, Pull, Step, empty_terms
-from opfcore.opf.newton.model import Model
 from opfcore.problem.method import Budget
 
 VOLTAGE_REACH = 0.01  # per unit or radians: as large a move as one per unit is for a power

@@ -4,9 +4,9 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.jit import kernel
-from opfcore.opf.newton.curves import Curves, Levels
+from opfcore.opf.newton.formulation.inequalities import NO_CAP, Rows, give
 from opfcore.opf.newton.layout import Pull
-from opfcore.opf.newton.limits import NO_CAP, Rows, give
+from opfcore.opf.newton.warm.central_path import Curves, Levels
 
 TRAVEL = 20.0  # times its overshoot: the usual range of a quantity
 PRICE_OVERSHOOT = 0.05  # times sigma: how far one step may take a multiplier below zero or past its cap

@@ -3,10 +3,11 @@
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.opf.newton import smoothing, tuning
-from opfcore.opf.newton.curves import Curves, Levels
-from opfcore.opf.newton.model import Model
-from opfcore.opf.newton.system import Progress, System
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.formulation.formulation import Model
+from opfcore.opf.newton.kkt.system import Progress, System
+from opfcore.opf.newton.warm import smoothing
+from opfcore.opf.newton.warm.central_path import Curves, Levels
 from opfcore.problem.method import Budget
 
 MOST_CYCLES = 14  # a cold start takes about 20

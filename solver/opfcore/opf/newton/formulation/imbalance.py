@@ -4,7 +4,7 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.sources import SourceTable, cost_terms
+from opfcore.opf.newton.formulation.injections import SourceTable, cost_terms
 from opfcore.problem.problem import Problem
 
 LEAST_REAL_SHARE = 0.1  # shedding is priced by the MW, but a purely reactive load must cost something too

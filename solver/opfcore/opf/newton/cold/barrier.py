@@ -13,8 +13,8 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import larger
+from opfcore.opf.newton.formulation.inequalities import NO_CAP, Rows, give
 from opfcore.opf.newton.layout import Pull
-from opfcore.opf.newton.limits import NO_CAP, Rows, give
 
 TINY = 1e-100  # keeps a quotient finite
 

@@ -1,0 +1,1 @@
+"""Solves with no earlier optimum: Mehrotra's predictor and corrector."""

@@ -1,0 +1,1 @@
+"""The Karush-Kuhn-Tucker conditions at a point, and Newton's step on them."""
