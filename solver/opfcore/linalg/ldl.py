@@ -12,7 +12,7 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.jit import inlined, kernel
-from opfcore.linalg.ordering import Pattern
+from opfcore.linalg.ordering import BlockPattern
 from opfcore.linalg.simd import add_product, add_to, load, quad, store, sums
 
 # A block is inverted by two 2x2 pivots: angle with real price, and voltage with reactive price.
@@ -21,7 +21,7 @@ PIVOT_PREFERENCE = 100.0
 CACHE_LINE_BYTES = 64
 
 
-def empty_blocks(pattern: Pattern) -> Floats:
+def empty_blocks(pattern: BlockPattern) -> Floats:
     """Room for the matrix, placed so that no row of a block straddles two cache lines."""
     size = 16 * len(pattern.column)
     room = np.empty(size + CACHE_LINE_BYTES // 8)
@@ -30,7 +30,7 @@ def empty_blocks(pattern: Pattern) -> Floats:
 
 
 @kernel
-def factor(pattern: Pattern, blocks: Floats) -> int:
+def factor(pattern: BlockPattern, blocks: Floats) -> int:
     """Factor in place. Returns the count of negative eigenvalues, or -1 if a pivot is singular."""
     start, _, target = pattern
     negatives, done = 0, 0
@@ -54,7 +54,7 @@ def factor(pattern: Pattern, blocks: Floats) -> int:
 
 
 @kernel
-def solve(pattern: Pattern, blocks: Floats, vector: Floats) -> None:
+def solve(pattern: BlockPattern, blocks: Floats, vector: Floats) -> None:
     """Replace the right side, four numbers for each bus, by the solution."""
     start, column, _ = pattern
     zero = quad(0, 0, 0, 0)

@@ -11,7 +11,7 @@ from opfcore.arrays import Indices, Ints
 from opfcore.jit import allocating_kernel, inlined, kernel
 
 
-class Pattern(NamedTuple):
+class BlockPattern(NamedTuple):
     """The upper triangle by rows, in elimination order. Each row begins with its diagonal block."""
 
     start: Indices  # the first block of each row, and the count of blocks at the end
@@ -19,7 +19,7 @@ class Pattern(NamedTuple):
     target: Indices  # the block that each product of the factorization lands on, in its order
 
 
-def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, Pattern, Indices]:
+def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, BlockPattern, Indices]:
     """Each bus's place in the order, the pattern, and the block that couples each branch's ends."""
     sequence, bounds, neighbours = _eliminate(count, from_bus, to_bus)
     place, start = np.empty(count, np.int64), np.zeros(count + 1, np.uint32)
@@ -27,7 +27,9 @@ def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, Pattern
     degree = np.diff(bounds)
     start[place[sequence] + 1] = degree + 1
     np.cumsum(start, out=start)
-    pattern = Pattern(start, np.empty(start[-1], np.uint32), np.empty(degree @ (degree + 1) // 2, np.uint32))
+    pattern = BlockPattern(
+        start, np.empty(start[-1], np.uint32), np.empty(degree @ (degree + 1) // 2, np.uint32)
+    )
     _fill_pattern(sequence, bounds, neighbours, place, pattern)
     slot = np.empty(len(from_bus), np.uint32)
     _find_blocks(pattern, place[from_bus], place[to_bus], slot)
@@ -146,7 +148,9 @@ def _place_subtrees_together(
 
 
 @kernel
-def _fill_pattern(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints, pattern: Pattern) -> None:
+def _fill_pattern(
+    sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints, pattern: BlockPattern
+) -> None:
     start, column, target = pattern
     for turn in range(len(sequence)):
         row = place[sequence[turn]]
@@ -170,7 +174,7 @@ def _fill_pattern(sequence: Ints, bounds: Ints, neighbours: Indices, place: Ints
 
 
 @kernel
-def _find_blocks(pattern: Pattern, one: Ints, other: Ints, slot: Indices) -> None:
+def _find_blocks(pattern: BlockPattern, one: Ints, other: Ints, slot: Indices) -> None:
     for k in range(len(slot)):
         at = np.int64(pattern.start[min(one[k], other[k])])
         while pattern.column[at] != max(one[k], other[k]):

@@ -10,9 +10,9 @@ from casefiles import five_bus
 from opfcore import Settings, Shifter, Shunt, Tap
 from opfcore.linalg.trigonometry import cos_sin
 from opfcore.opf.newton.cold.start import place_start
-from opfcore.opf.newton.formulation.formulation import Model, Order
-from opfcore.opf.newton.formulation.scaling import Money
-from opfcore.opf.newton.kkt.system import System
+from opfcore.opf.newton.formulation.formulation import Formulation, Ordering
+from opfcore.opf.newton.formulation.scaling import Scaling
+from opfcore.opf.newton.kkt.system import KktSystem
 from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
 
@@ -31,13 +31,15 @@ def system(request):
     network = opfcore.from_pypower(five_bus())
     leaks = {end: 0.01 * random.random(5) - 0.02j * random.random(5) for end in ("y_from_pu", "y_to_pu")}
     problem = Problem.of(replace(network, branches=replace(network.branches, **leaks)), CONTROLS)
-    system = System(Model(problem, Order.of(problem), Money.of(problem), shedding=False, like=None))
+    system = KktSystem(
+        Formulation(problem, Ordering.of(problem), Scaling.of(problem), shedding=False, like=None)
+    )
     place_start(system, Budget(0))
     for vector, size in zip(system.point, (0.1, 0.3, 0.02), strict=True):
         vector += size * random.standard_normal(vector.shape)
-    count = system.model.quantities
-    system.pull.multiplier[:], system.pull.force[:] = random.random(count), random.standard_normal(count)
-    system.pull.weight[:] = random.uniform(100, 200, count)
+    count = system.form.quantities
+    system.duals.multiplier[:], system.duals.offset[:] = random.random(count), random.standard_normal(count)
+    system.duals.weight[:] = random.uniform(100, 200, count)
     system.evaluate()
     system.differentiate()
     return system
@@ -45,15 +47,15 @@ def system(request):
 
 def unknowns(system):
     va, price, x = system.point
-    return np.concatenate([va, x[: system.model.variables], price.ravel()])
+    return np.concatenate([va, x[: system.form.variables], price.ravel()])
 
 
-def twin(model, point):
+def twin(form, point):
     """The objective, each bus's mismatch, and every quantity, from complex currents."""
-    problem, order, topology = model.problem, model.order, model.problem.topology
+    problem, order, topology = form.problem, form.order, form.problem.topology
     va, x = point[:BUSES], point[BUSES : -2 * BUSES]
-    voltage = (x[model.vm] * np.exp(1j * va))[order.bus_place]
-    circuit = problem.devices.apply(problem.circuit, x[model.devices])
+    voltage = (x[form.vm] * np.exp(1j * va))[order.bus_place]
+    circuit = problem.devices.apply(problem.circuit, x[form.devices])
     near, far = (
         voltage[topology.from_bus] / (circuit.tap * np.exp(1j * circuit.shift)),
         voltage[topology.to_bus],
@@ -63,28 +65,28 @@ def twin(model, point):
     mismatch = problem.demand + np.abs(voltage) ** 2 * np.conj(circuit.y_bus)
     np.add.at(mismatch, topology.from_bus, s_from)
     np.add.at(mismatch, topology.to_bus, s_to)
-    np.add.at(mismatch, topology.gen_bus, -x[model.real] - 1j * x[model.reactive])
+    np.add.at(mismatch, topology.gen_bus, -x[form.real] - 1j * x[form.reactive])
     angle = np.angle(voltage[topology.from_bus] / far)
     loadings = [np.abs(s) ** 2 / (2 * problem.limits.rate) for s in (s_from, s_to)]
     quantities = np.concatenate([x, *(column[order.branch_row] for column in (angle, *loadings))])
-    curves = zip(problem.network.gens.cost, x[model.real], strict=True)
+    curves = zip(problem.network.gens.cost, x[form.real], strict=True)
     cost = sum(np.polynomial.polynomial.polyval(100 * p, curve.coefficients) for curve, p in curves)
-    return cost / model.scale, mismatch[order.bus_row].view(float), quantities
+    return cost / form.price_scale, mismatch[order.bus_row].view(float), quantities
 
 
 def lagrangian(system, point):
-    cost, mismatch, quantities = twin(system.model, point)
-    return cost + point[-2 * BUSES :] @ mismatch + system.pull.multiplier @ quantities
+    cost, mismatch, quantities = twin(system.form, point)
+    return cost + point[-2 * BUSES :] @ mismatch + system.duals.multiplier @ quantities
 
 
 def gradient(system, point):
     """The kernels' own, which the system is moved for."""
     va, price, x = system.point
-    va[:], x[: system.model.variables], price.flat = np.split(point, [BUSES, -2 * BUSES])
+    va[:], x[: system.form.variables], price.flat = np.split(point, [BUSES, -2 * BUSES])
     system.evaluate()
     system.differentiate()
-    of_buses = system.terms.bus_residual
-    return np.concatenate([*of_buses[:, :2].T, system.terms.residual[BUSES:], of_buses[:, 2:].ravel()])
+    of_buses = system.values.bus_residual
+    return np.concatenate([*of_buses[:, :2].T, system.values.residual[BUSES:], of_buses[:, 2:].ravel()])
 
 
 def slopes(function, point, step=1e-5):
@@ -93,9 +95,9 @@ def slopes(function, point, step=1e-5):
 
 
 def test_the_cost_mismatches_and_quantities_are_those_of_the_circuit(system):
-    cost, mismatch, quantities = twin(system.model, unknowns(system))
+    cost, mismatch, quantities = twin(system.form, unknowns(system))
     assert system.objective == pytest.approx(cost, rel=1e-12)
-    assert system.terms.bus_residual[:, 2:].ravel() == pytest.approx(mismatch, abs=1e-12)
+    assert system.values.bus_residual[:, 2:].ravel() == pytest.approx(mismatch, abs=1e-12)
     assert system.mismatch == pytest.approx(np.abs(mismatch).max())
     assert system.point.x == pytest.approx(quantities, abs=1e-12)
 
@@ -108,18 +110,18 @@ def test_the_gradient_is_the_lagrangians(system):
 
 
 def test_the_step_is_newtons_with_sources_and_devices_eliminated(system):
-    model, point, pull = system.model, unknowns(system), system.pull
+    form, point, duals = system.form, unknowns(system), system.duals
 
-    by_unknown = slopes(lambda at: twin(model, at)[2], point)
-    matrix = slopes(lambda at: gradient(system, at), point) + by_unknown * pull.weight @ by_unknown.T
-    matrix[model.grid.anchors, model.grid.anchors] += 1e12
-    expected = np.linalg.solve(matrix, -gradient(system, point) - by_unknown @ pull.force)
+    by_unknown = slopes(lambda at: twin(form, at)[2], point)
+    matrix = slopes(lambda at: gradient(system, at), point) + by_unknown * duals.weight @ by_unknown.T
+    matrix[form.grid.references, form.grid.references] += 1e12
+    expected = np.linalg.solve(matrix, -gradient(system, point) - by_unknown @ duals.offset)
 
     assert system.factorize(Budget(0), damping=0.0)
-    assert system.shift == 0
+    assert system.delta == 0
     system.solve()
     step = system.step
-    ours = np.concatenate([step.bus[:, 0], step.x[: model.variables], step.bus[:, 2:].ravel()])
+    ours = np.concatenate([step.bus[:, 0], step.x[: form.variables], step.bus[:, 2:].ravel()])
     assert ours == pytest.approx(expected, rel=1e-4, abs=1e-5)
     assert step.x == pytest.approx(expected @ by_unknown, rel=1e-4, abs=1e-5)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from opfcore.opf.newton.cold import barrier
-from opfcore.opf.newton.formulation.inequalities import NO_CAP, Rows
-from opfcore.opf.newton.layout import Pull
+from opfcore.opf.newton.formulation.inequalities import NO_CAP, Inequalities
+from opfcore.opf.newton.layout import Duals
 from opfcore.opf.newton.warm import smoothing
-from opfcore.opf.newton.warm.central_path import Curves, Levels
+from opfcore.opf.newton.warm.central_path import CentralPath, LocalScales
 
 ROWS, QUANTITIES, MU = 61, 20, 0.01
 
@@ -21,12 +21,12 @@ def random(request):
 def rows(random):
     """Bounds, limits with a cap, and limits with a fixed penalty."""
     kind = random.integers(0, 3, ROWS)
-    return Rows(
+    return Inequalities(
         quantity=random.integers(0, QUANTITIES, ROWS).astype(np.uint32),
         sign=random.choice([-1.0, 1.0], ROWS),
         bound=random.uniform(0.5, 1, ROWS),
         cap=np.where(kind == 1, 50.0, NO_CAP),
-        compliance=np.where(kind == 2, 0.1, 0.0),
+        inverse_penalty=np.where(kind == 2, 0.1, 0.0),
         gain=np.zeros(ROWS),
     )
 
@@ -48,22 +48,24 @@ def test_a_cold_start_is_on_the_central_path(rows, random):
 
 def test_the_corrector_solves_the_linearized_conditions_and_stops_at_the_boundary(rows, random):
     x, first, dx = random.uniform(-0.4, 0.4, (3, QUANTITIES)) * [[1], [3], [3]]
-    state, pull = barrier.interior_start(rows, x, 1.0, 1.0), Pull(*np.ones((3, QUANTITIES)))
+    state, duals = barrier.interior_start(rows, x, 1.0, 1.0), Duals(*np.ones((3, QUANTITIES)))
     t, z, e, r, dt, dz, de = state.t, state.z, state.e, state.r, state.dt, state.dz, state.de
-    assert barrier.weigh(rows, state, x, pull)[0] == pytest.approx(t @ z + e @ r)
-    assert pull.multiplier == pytest.approx(summed(rows, rows.sign * z))
+    assert barrier.set_weights(rows, state, x, duals)[0] == pytest.approx(t @ z + e @ r)
+    assert duals.multiplier == pytest.approx(summed(rows, rows.sign * z))
     barrier.complete_step(rows, state, first, 0.0, 0.0)
-    slack_aim, excess_aim = MU - dt * dz, MU + de * dz
-    barrier.aim(rows, state, pull.force, MU, 1.0)
+    slack_target, excess_target = MU - dt * dz, MU + de * dz
+    barrier.set_corrector(rows, state, duals.offset, MU, 1.0)
     primal, dual = barrier.complete_step(rows, state, dx, MU, 1.0)
 
     capped = rows.cap < NO_CAP
-    assert value(rows, x + dx) + t + dt - e - de - rows.compliance * (z + dz) == pytest.approx(0, abs=1e-9)
-    assert t * z + t * dz + z * dt == pytest.approx(slack_aim)
-    assert (e * r - e * dz + r * de)[capped] == pytest.approx(excess_aim[capped])
-    assert pull.force + pull.weight * dx == pytest.approx(summed(rows, rows.sign * dz))
+    assert value(rows, x + dx) + t + dt - e - de - rows.inverse_penalty * (z + dz) == pytest.approx(
+        0, abs=1e-9
+    )
+    assert t * z + t * dz + z * dt == pytest.approx(slack_target)
+    assert (e * r - e * dz + r * de)[capped] == pytest.approx(excess_target[capped])
+    assert duals.offset + duals.weight * dx == pytest.approx(summed(rows, rows.sign * dz))
 
-    predicted = barrier.products_after(state, primal, dual)
+    predicted = barrier.complementarity_after(state, primal, dual)
     barrier.advance(state, primal, dual)
     assert min(t.min(), e[capped].min()) == pytest.approx(0, abs=1e-12)
     assert min(z.min(), r.min()) == pytest.approx(0, abs=1e-12)
@@ -77,15 +79,17 @@ def test_a_warm_cycle_puts_each_row_on_its_curve_along_sigma(rows, random):
         random.uniform(1, 5, ROWS),
     )
     far = np.full(ROWS, np.inf)
-    curves = Curves(before.copy(), sigma, far, np.ones(ROWS), *np.zeros((3, ROWS)), np.zeros(ROWS, np.uint32))
-    pull, mu = Pull(*np.ones((3, QUANTITIES))), 1e-6
-    assert smoothing.settle(rows, curves, x, pull, mu, Levels(*np.ones((2, QUANTITIES))))[0] == ROWS
+    path = CentralPath(
+        before.copy(), sigma, far, np.ones(ROWS), *np.zeros((3, ROWS)), np.zeros(ROWS, np.uint32)
+    )
+    duals, mu = Duals(*np.ones((3, QUANTITIES))), 1e-6
+    assert smoothing.project(rows, path, x, duals, mu, LocalScales(*np.ones((2, QUANTITIES))))[0] == ROWS
 
-    z = curves.z
+    z = path.z
     assert ((z > 0) & (z < rows.cap)).all()
-    on_curve = -mu / z + mu / (rows.cap - z) + rows.compliance * z
-    slope = mu / z**2 + mu / (rows.cap - z) ** 2 + rows.compliance
-    assert value(rows, x) - curves.gap == pytest.approx(on_curve, rel=1e-5, abs=1e-6)
-    assert z == pytest.approx(before + sigma * curves.gap)
-    assert 1 / curves.tangent == pytest.approx(slope, rel=1e-4, abs=1e-8)
-    assert pull.multiplier == pytest.approx(summed(rows, rows.sign * z))
+    on_curve = -mu / z + mu / (rows.cap - z) + rows.inverse_penalty * z
+    slope = mu / z**2 + mu / (rows.cap - z) ** 2 + rows.inverse_penalty
+    assert value(rows, x) - path.gap == pytest.approx(on_curve, rel=1e-5, abs=1e-6)
+    assert z == pytest.approx(before + sigma * path.gap)
+    assert 1 / path.tangent == pytest.approx(slope, rel=1e-4, abs=1e-8)
+    assert duals.multiplier == pytest.approx(summed(rows, rows.sign * z))

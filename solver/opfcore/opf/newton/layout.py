@@ -3,8 +3,8 @@
 Each bus has four unknowns: angle, voltage, real price and reactive price. Everything that can have a
 limit is a *quantity* in one vector x:
 
-    | voltages | sources | devices | angle across each branch | flow at its from end | at its to end |
-    |<-------- variables --------->|<------------------ derived from them --------------------------->|
+    | voltages | injections | devices | angle across each branch | flow at its from end | at its to end |
+    |<---------- variables ---------->|<------------------ derived from them --------------------------->|
 
 A flow is |S|^2 / (2 rate): smooth at zero, and with a slope of one at the rating.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from opfcore.arrays import Bools, Floats, Indices, Ints
 
 
-class Grid(NamedTuple):
+class GridArrays(NamedTuple):
     ends: Indices  # of each branch: from, to
     slot: Indices  # the block that couples its ends
     admittance: Floats  # g and b in series; then with the from end's shunt; then with the to end's
@@ -26,10 +26,10 @@ class Grid(NamedTuple):
     shunt: Floats  # g and b
     demand: Floats  # P and Q
     dead: Indices  # buses that no unit reaches
-    anchors: Indices  # the last bus of each island, whose angle stays
+    references: Indices  # the last bus of each island, whose angle stays
 
 
-class Sources(NamedTuple):
+class Injections(NamedTuple):
     """Powers that enter one bus: a unit's P or Q, a segment of either, or load that is shed."""
 
     bus: Indices
@@ -37,7 +37,7 @@ class Sources(NamedTuple):
     cost: Floats  # polynomial coefficients, the constant first
 
 
-class Switchgear(NamedTuple):
+class DeviceArrays(NamedTuple):
     """Taps, shifters and switched shunts."""
 
     kind: Ints
@@ -45,7 +45,7 @@ class Switchgear(NamedTuple):
     partner: Ints  # for a shifter, the tap on the same branch; else -1
 
 
-class Bounds(NamedTuple):
+class VariableBounds(NamedTuple):
     """What a variable may never leave (16)."""
 
     low: Floats
@@ -53,49 +53,49 @@ class Bounds(NamedTuple):
     held: Bools
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     va: Floats
     price: Floats  # the multipliers of each bus's P and Q balance
     x: Floats
 
 
-class Terms(NamedTuple):
+class Evaluation(NamedTuple):
     """The conditions (8), (10) and (11) at a point."""
 
     cosine: Floats  # of each bus's angle
     sine: Floats
-    wave: Floats  # of each branch: u v cos(delta) and u v sin(delta)
+    cross: Floats  # of each branch: u v cos(delta) and u v sin(delta)
     flow: Floats  # P and Q into its from end, then into its to end
     slope: Floats  # of the objective, by each variable
     curvature: Floats
     bus_residual: Floats  # the Lagrangian's gradient by a bus's four unknowns
-    residual: Floats  # and by each source and device, at its place in x
+    residual: Floats  # and by each injection and device, at its place in x
 
 
-class Pull(NamedTuple):
-    """How the limits act on each quantity."""
+class Duals(NamedTuple):
+    """The inequalities, eliminated onto each quantity:  d(multiplier) = weight * dx + offset."""
 
     multiplier: Floats  # the sum of its limits' z, signed
-    weight: Floats  # their curvature in the matrix
-    force: Floats  # what the next step adds to the multiplier, were the quantity to stay
+    weight: Floats  # the barrier's diagonal in the matrix
+    offset: Floats
 
 
-class Factors(NamedTuple):
+class KktFactors(NamedTuple):
     """The factored matrix, and how what was eliminated from it follows the bus unknowns."""
 
     blocks: Floats
-    give: Floats  # of each source and device, at its place in x: 1/pivot, or zero if it is held
+    inverse_pivot: Floats  # of each injection and device, at its place in x: 1/pivot, or zero if it is held
     coupling: Floats  # of each device: its column, at its from bus and at its to bus
     link: Floats  # its multiple of its partner's column
-    lever: Floats  # the change of from voltage, or of angle, that is worth one unit of it
+    equivalent: Floats  # the change of from voltage, or of angle, that equals one unit of it
     flow_slope: Floats  # of each branch: each end's flow by angle, from voltage and to voltage
 
 
-class Step(NamedTuple):
+class Direction(NamedTuple):
     bus: Floats
     x: Floats
 
 
-def empty_terms(buses: int, branches: int, variables: int) -> Terms:
+def empty_evaluation(buses: int, branches: int, variables: int) -> Evaluation:
     shapes = buses, buses, (branches, 2), (branches, 4), variables, variables, (buses, 4), variables
-    return Terms(*(np.zeros(shape) for shape in shapes))
+    return Evaluation(*(np.zeros(shape) for shape in shapes))

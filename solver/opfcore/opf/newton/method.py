@@ -1,47 +1,35 @@
 """Decides which kind of cycle to run, and what to try when one kind fails.
 
-warm cycles -> each of the cold `STARTS` in turn -> no answer
+warm cycles -> each of `tuning.STARTS` in turn -> no answer
 """
 
 import numpy as np
 
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.cold.cycles import MOST_CYCLES, ColdCycles, Temper
-from opfcore.opf.newton.formulation.formulation import Model, Order
+from opfcore.opf.newton.cold.cycles import ColdCycles
+from opfcore.opf.newton.formulation.formulation import Formulation, Ordering
 from opfcore.opf.newton.formulation.imbalance import cannot_balance
-from opfcore.opf.newton.formulation.scaling import Money
-from opfcore.opf.newton.kkt.system import Progress, System
+from opfcore.opf.newton.formulation.scaling import Scaling
+from opfcore.opf.newton.kkt.system import CycleStatus, KktSystem
 from opfcore.opf.newton.nearest_flow import nearest_flow
 from opfcore.opf.newton.readout import read_out
 from opfcore.opf.newton.warm.cycles import WarmCycles
 from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
 
-STARTS = (
-    # Quick where every limit can hold. Where one cannot, the prices soar within a few cycles.
-    Temper(start_mu=1.0, to_boundary=0.995, least_fall=0.0, most_level=1e3),
-    # Starts near the prices at which limits give way.
-    Temper(start_mu=1e4, to_boundary=0.99, least_fall=0.0, most_level=1e7),
-    Temper(start_mu=1e2, to_boundary=0.95, least_fall=0.2, most_level=1e7),
-    # No power flow serves the whole load.
-    Temper(start_mu=1e6, to_boundary=0.99, least_fall=0.0, most_level=1e10, shedding=True),
-    Temper(start_mu=1e5, to_boundary=0.95, least_fall=0.2, most_level=1e10, shedding=True),
-)
-BOLD, HEAVY, SHEDDING = 0, 1, 3  # where each kind begins
-MANY_SADDLES = 4  # cycles of a first solve that had to factor again
-LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
+QUICK, HIGH_PRICES, SHEDDING = 0, 1, 3  # where each kind of start begins in `tuning.STARTS`
 
 
 class Newton:
-    default_max_cycles = len(STARTS) * MOST_CYCLES
+    default_max_cycles = len(tuning.STARTS) * tuning.MAX_COLD_CYCLES
 
     def __init__(self, problem: Problem) -> None:
-        self._order = Order.of(problem)
-        self._money = Money.of(problem)
+        self._order = Ordering.of(problem)
+        self._scaling = Scaling.of(problem)
         self._problem: Problem | None = None
         self._cycles: ColdCycles | WarmCycles | None = None
-        self._starts_left: list[Temper] | None = None
-        self._first_start = 0  # which of `STARTS` suits the last optimum
+        self._starts_left: list[tuning.ColdStart] | None = None
+        self._first_start = 0  # which of `tuning.STARTS` suits the last optimum
         self._optimum: Solution | None = None  # of `_problem`
         self._best_effort: Solution | None = None  # where an attempt at it ran out of cycles
         self._gap = tuning.FIRST_GAP
@@ -60,32 +48,33 @@ class Newton:
                 if flow or not budget.go_into_overtime():
                     return flow
                 continue
-            progress = cycles.cycle(budget)
-            if progress is Progress.LOST:
+            status = cycles.cycle(budget)
+            if status is CycleStatus.FAILED:
                 if isinstance(cycles, ColdCycles) and cycles.has_run_out:
                     self._best_effort = self._best_effort or nearest_flow(cycles.system, budget)
                 self._cycles = None
-            elif progress is Progress.DONE:
+            elif status is CycleStatus.CONVERGED:
                 if isinstance(cycles, ColdCycles) and self._gap == tuning.FIRST_GAP:
                     cycles = self._cycles = self._better_of_two(problem, cycles, budget)
                 system, self._gap = cycles.system, tuning.TRACKING_GAP
-                self._optimum = read_out(system.model, system.point, system.multipliers(), converged=True)
-                sheds, strained = self._optimum.unserved is not None, system.penalty > system.stake()
+                self._optimum = read_out(system.form, system.point, system.multipliers(), converged=True)
+                sheds, strained = self._optimum.unserved is not None, system.penalty > system.objective_size()
                 self._has_shed |= sheds
-                self._first_start = SHEDDING if sheds else HEAVY if strained else BOLD
+                self._first_start = SHEDDING if sheds else HIGH_PRICES if strained else QUICK
                 return self._optimum
         return self._best_effort
 
     def _better_of_two(self, problem: Problem, first: ColdCycles, budget: Budget) -> ColdCycles:
         """A path past many saddles may have ended in any of several optima, so take another too."""
-        if first.saddles < MANY_SADDLES or first.system.penalty > first.system.stake():
+        if first.saddles < tuning.MANY_SADDLES or first.system.penalty > first.system.objective_size():
             return first
-        system = System(Model(problem, self._order, self._money, first.system.model.shedding, like=None))
-        second, progress = ColdCycles(system, budget, STARTS[HEAVY], self._gap), Progress.GOING
-        while progress is Progress.GOING and second.count < 2 * first.count and budget.take_cycle():
-            progress = second.cycle(budget)
+        form = Formulation(problem, self._order, self._scaling, first.system.form.shedding, like=None)
+        second = ColdCycles(KktSystem(form), budget, tuning.STARTS[HIGH_PRICES], self._gap)
+        status = CycleStatus.CONTINUE
+        while status is CycleStatus.CONTINUE and second.count < 2 * first.count and budget.take_cycle():
+            status = second.cycle(budget)
         merits = [each.system.objective + each.system.penalty for each in (first, second)]
-        return second if progress is Progress.DONE and merits[1] < merits[0] else first
+        return second if status is CycleStatus.CONVERGED and merits[1] < merits[0] else first
 
     def _take(self, problem: Problem) -> None:
         """Carry the point over to a new problem, unless the change is too large for that."""
@@ -94,30 +83,30 @@ class Newton:
         self._starts_left = None
         if last is None or cycles is None:
             return
-        model = cycles.system.model
+        form = cycles.system.form
         if _is_far(last, problem) or (
-            optimum and model.shedding and optimum.unserved is None and self._has_shed
+            optimum and form.shedding and optimum.unserved is None and self._has_shed
         ):
-            self._cycles, self._first_start = None, BOLD
+            self._cycles, self._first_start = None, QUICK
             return
         if isinstance(cycles, ColdCycles) and (optimum or cycles.is_close):
             cycles = self._cycles = WarmCycles(cycles.system, cycles.state.z)
-        if model.fits(problem):
-            model.follow(problem)
+        if form.fits(problem):
+            form.follow(problem)
         else:
-            model = Model(problem, self._order, self._money, model.shedding, like=model)
-        if not cycles.begin(model):
+            form = Formulation(problem, self._order, self._scaling, form.shedding, like=form)
+        if not cycles.begin(form):
             self._cycles = None
 
     def _start_cold(self, problem: Problem, budget: Budget) -> ColdCycles | None:
         if self._starts_left is None:
             first = SHEDDING if cannot_balance(problem) else self._first_start
-            self._starts_left = [*STARTS[first:], *STARTS[:first]]
+            self._starts_left = [*tuning.STARTS[first:], *tuning.STARTS[:first]]
         if not self._starts_left:
             return None
-        temper, self._has_shed = self._starts_left.pop(0), False
-        system = System(Model(problem, self._order, self._money, temper.shedding, like=None))
-        self._cycles = cycles = ColdCycles(system, budget, temper, self._gap)
+        start, self._has_shed = self._starts_left.pop(0), False
+        system = KktSystem(Formulation(problem, self._order, self._scaling, start.shedding, like=None))
+        self._cycles = cycles = ColdCycles(system, budget, start, self._gap)
         return cycles
 
 
@@ -127,4 +116,4 @@ def _is_far(last: Problem, problem: Problem) -> bool:
     ):
         return True
     old, change = last.demand.view(float), (problem.demand - last.demand).view(float)
-    return bool(np.einsum("i,i", change, change) > LARGE_CHANGE**2 * np.einsum("i,i", old, old))
+    return bool(np.einsum("i,i", change, change) > tuning.LARGE_CHANGE**2 * np.einsum("i,i", old, old))

@@ -6,65 +6,63 @@ import numpy as np
 
 from opfcore.arrays import Complexes, Floats
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.formulation.formulation import Model
-from opfcore.opf.newton.layout import Point
+from opfcore.opf.newton.formulation.formulation import Formulation
+from opfcore.opf.newton.layout import Iterate
 from opfcore.problem.method import LimitPrices, Solution
 
-NOTHING_SHED = 1e-7  # per unit: the barrier leaves less than this in a source that the optimum does not use
 
-
-def read_out(model: Model, point: Point, multiplier: Floats, converged: bool) -> Solution:
-    topology, place, x = model.problem.topology, model.order.bus_place, point.x
-    vm, va, price = x.take(place), point.va.take(place), point.price.take(place, axis=0) * model.scale
-    datum = np.radians(model.problem.network.buses.va_deg[topology.reference]) - va[topology.reference]
-    if len(datum) == 1 and not len(model.grid.dead):
+def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: bool) -> Solution:
+    topology, place, x = form.problem.topology, form.order.bus_place, point.x
+    vm, va, price = x.take(place), point.va.take(place), point.price.take(place, axis=0) * form.price_scale
+    datum = np.radians(form.problem.network.buses.va_deg[topology.reference]) - va[topology.reference]
+    if len(datum) == 1 and not len(form.grid.dead):
         va += datum[0]
     elif len(datum):
         va += datum[topology.island]
-    if len(model.grid.dead):
+    if len(form.grid.dead):
         vm, va, price = vm * topology.live_bus, va * topology.live_bus, price * topology.live_bus[:, None]
-    p, q = model.outputs(x)
+    p, q = form.outputs(x)
     return Solution(
         converged=converged,
         vm=vm,
         va=va,
         p=p,
         q=q,
-        devices=x[model.devices].copy(),
+        devices=x[form.devices].copy(),
         price_p=price[:, 0],
         price_q=price[:, 1],
-        limit_prices=partial(_limit_prices, model, multiplier * model.scale),
-        unserved=_unserved(model, x),
-        shed_price=tuning.SHED_PRICE * model.dear * model.scale,
+        limit_prices=partial(_limit_prices, form, multiplier * form.price_scale),
+        unserved=_unserved(form, x),
+        shed_price=tuning.SHED_PRICE * form.penalty_scale * form.price_scale,
     )
 
 
-def _unserved(model: Model, x: Floats) -> Complexes | None:
-    if not model.shedding or x[model.shed].max() < NOTHING_SHED:
+def _unserved(form: Formulation, x: Floats) -> Complexes | None:
+    if not form.shedding or x[form.shed].max() < tuning.NOTHING_SHED:
         return None
-    amount = np.where(x[model.shed] < NOTHING_SHED, 0.0, x[model.shed])
-    share = model.table.share[model.shed.start - model.powers.start :]
+    amount = np.where(x[form.shed] < tuning.NOTHING_SHED, 0.0, x[form.shed])
+    share = form.table.share[form.shed.start - form.powers.start :]
     return (amount * (share[:, 0] + 1j * share[:, 1])).reshape(3, -1).sum(axis=0)
 
 
-def _limit_prices(model: Model, multiplier: Floats) -> LimitPrices:
-    place, count = model.order.branch_place, len(model.problem.controls.p_min)
-    flows = multiplier[model.flows].reshape(2, -1)
+def _limit_prices(form: Formulation, multiplier: Floats) -> LimitPrices:
+    place, count = form.order.branch_place, len(form.problem.controls.p_min)
+    flows = multiplier[form.flows].reshape(2, -1)
     return LimitPrices(
-        vm=multiplier[model.order.bus_place],
-        p=_of_end_segments(model, multiplier, model.real, count),
-        q=_of_end_segments(model, multiplier, model.reactive, count),
-        device=multiplier[model.devices],
+        vm=multiplier[form.order.bus_place],
+        p=_of_end_segments(form, multiplier, form.real, count),
+        q=_of_end_segments(form, multiplier, form.reactive, count),
+        device=multiplier[form.devices],
         rate=(flows[0] + flows[1])[place],
-        angle=multiplier[model.angles][place],
+        angle=multiplier[form.angles][place],
     )
 
 
-def _of_end_segments(model: Model, multiplier: Floats, part: slice, count: int) -> Floats:
+def _of_end_segments(form: Formulation, multiplier: Floats, part: slice, count: int) -> Floats:
     """A unit's bound binds when all its free segments press one way; the least pressed has its price."""
-    free = ~model.bounds.held[part]
-    owner, pressure = model.owner[part][free], multiplier[part][free]
+    free = ~form.bounds.held[part]
+    owner, signed = form.owner[part][free], multiplier[part][free]
     least, most = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(least, owner, pressure)
-    np.maximum.at(most, owner, pressure)
+    np.minimum.at(least, owner, signed)
+    np.maximum.at(most, owner, signed)
     return np.where(least > most, 0.0, np.where(least > 0, least, np.minimum(most, 0.0)))

@@ -6,49 +6,48 @@ from opfcore.arrays import Floats
 from opfcore.jit import kernel
 from opfcore.linalg import ldl
 from opfcore.linalg.simd import add_to, quad, store
-from opfcore.opf.newton.kkt.system import System
-from opfcore.opf.newton.layout import Grid
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.kkt.system import KktSystem
+from opfcore.opf.newton.layout import GridArrays
 from opfcore.problem.method import Budget
 
-INSIDE = 0.1  # the share of its range that a variable starts away from each bound
-USUAL_RANGE = 1.0  # per unit: stands in for a range that is open at one end
 VOLTAGE_TETHER = 1.0  # per unit admittance that draws each voltage to the middle of its range
 
 
-def place_start(system: System, budget: Budget) -> None:
+def place_start(system: KktSystem, budget: Budget) -> None:
     """Share the load among the units, and choose voltages that drive no flow round taps and shifters."""
-    model, (va, price, x), variables = system.model, system.point, system.model.variables
-    low, high = model.ranges.low[:variables], model.ranges.high[:variables]
-    margin = INSIDE * np.minimum(high - low, USUAL_RANGE)
+    form, (va, price, x), variables = system.form, system.point, system.form.variables
+    low, high = form.ranges.low[:variables], form.ranges.high[:variables]
+    margin = tuning.START_MARGIN * np.minimum(high - low, tuning.OPEN_RANGE)
     low, high = low + margin, high - margin
     x[:] = 0.0
-    x[model.vm] = 1.0
+    x[form.vm] = 1.0
     ranged = np.isfinite(high - low)
     x[:variables][ranged] = (low[ranged] + high[ranged]) / 2
-    x[model.devices] = model.problem.devices.start
-    x[model.real] = _dispatch(system, low[model.real], high[model.real])
-    x[model.shed] = 0.0
+    x[form.devices] = form.problem.devices.start
+    x[form.real] = _dispatch(system, low[form.real], high[form.real])
+    x[form.shed] = 0.0
     x[:variables] = x[:variables].clip(low, high)
     system.evaluate()  # puts the devices' values into the grid
 
     budget.factorizations += 1
     blocks, solved = system.factors.blocks, system.step.bus
-    _fit_ratios(model.grid, x, model.bounds.held, blocks, solved)
-    ldl.factor(model.order.pattern, blocks)
-    ldl.solve(model.order.pattern, blocks, solved)
+    _fit_ratios(form.grid, x, form.bounds.held, blocks, solved)
+    ldl.factor(form.order.pattern, blocks)
+    ldl.solve(form.order.pattern, blocks, solved)
     va[:] = solved[:, 0]
-    x[model.vm] = np.exp(solved[:, 1]).clip(low[model.vm], high[model.vm])
+    x[form.vm] = np.exp(solved[:, 1]).clip(low[form.vm], high[form.vm])
     price[:] = 1.0, 0.0
-    price[model.grid.dead] = 0.0
+    price[form.grid.dead] = 0.0
     system.evaluate()
 
 
-def _dispatch(system: System, low: Floats, high: Floats) -> Floats:
+def _dispatch(system: KktSystem, low: Floats, high: Floats) -> Floats:
     """Every unit of an island at the same share of its range, so that together they meet its demand."""
-    problem = system.model.problem
+    problem = system.form.problem
     topology, count = problem.topology, len(problem.topology.reference) + 1
-    island = topology.island[topology.gen_bus[system.model.owner[system.model.real]]] + 1
-    reach = np.abs(problem.demand.real).sum() + USUAL_RANGE
+    island = topology.island[topology.gen_bus[system.form.owner[system.form.real]]] + 1
+    reach = np.abs(problem.demand.real).sum() + tuning.OPEN_RANGE
     low = np.maximum(low, np.minimum(high, 0.0) - reach)
     span = np.minimum(high - low, 2 * reach)
     wanted = np.bincount(topology.island + 1, problem.demand.real, count) - np.bincount(island, low, count)
@@ -57,14 +56,14 @@ def _dispatch(system: System, low: Floats, high: Floats) -> Floats:
 
 
 @kernel
-def _fit_ratios(grid: Grid, x: Floats, held: np.ndarray, blocks: Floats, right: Floats) -> None:
+def _fit_ratios(grid: GridArrays, x: Floats, held: np.ndarray, blocks: Floats, right: Floats) -> None:
     """Normal equations that fit angle differences to shifts, and log voltages to taps, by admittance."""
     blocks[:] = 0.0
     for bus in range(len(right)):
-        tether = VOLTAGE_TETHER * (1e6 if held[bus] else 1.0)
+        pull_to_middle = VOLTAGE_TETHER * (1e6 if held[bus] else 1.0)
         for line in range(4):
-            blocks[16 * grid.diagonal[bus] + 5 * line] = (1e-9, tether, 1.0, 1.0)[line]
-        store(right, bus, quad(0, tether * np.log(x[bus]), 0, 0))
+            blocks[16 * grid.diagonal[bus] + 5 * line] = (1e-9, pull_to_middle, 1.0, 1.0)[line]
+        store(right, bus, quad(0, pull_to_middle * np.log(x[bus]), 0, 0))
     for k in range(len(grid.slot)):
         f, t, weight = (
             grid.ends[k, 0],
@@ -82,5 +81,5 @@ def _fit_ratios(grid: Grid, x: Floats, held: np.ndarray, blocks: Floats, right: 
             turn, rise = weight * grid.setting[k, 1], -weight * np.log(grid.setting[k, 0])
             add_to(right, f, quad(turn, rise, 0, 0))
             add_to(right, t, quad(-turn, -rise, 0, 0))
-    for bus in grid.anchors:
+    for bus in grid.references:
         blocks[16 * grid.diagonal[bus]] += 1.0

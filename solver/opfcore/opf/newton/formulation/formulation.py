@@ -6,19 +6,19 @@ import numpy as np
 
 from opfcore.arrays import Floats, Indices, Ints
 from opfcore.grid.devices import DeviceKind
-from opfcore.linalg.ordering import Pattern, order_buses
+from opfcore.linalg.ordering import BlockPattern, order_buses
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.formulation.imbalance import last_resorts, surplus_tax
-from opfcore.opf.newton.formulation.inequalities import Ranges
-from opfcore.opf.newton.formulation.injections import SourceTable, reactive_sources, real_sources
-from opfcore.opf.newton.formulation.scaling import Money
-from opfcore.opf.newton.layout import Grid, Sources, Switchgear
+from opfcore.opf.newton.formulation.imbalance import imbalance_injections, surplus_tax
+from opfcore.opf.newton.formulation.inequalities import QuantityRanges
+from opfcore.opf.newton.formulation.injections import InjectionTable, reactive_injections, real_injections
+from opfcore.opf.newton.formulation.scaling import Scaling
+from opfcore.opf.newton.layout import DeviceArrays, GridArrays, Injections
 from opfcore.problem.method import POWER_CAP, VOLTAGE_CAP
 from opfcore.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class Ordering:
     """Where each bus and branch of the file is in the kernels' arrays, and the reverse."""
 
     bus_place: Ints
@@ -27,10 +27,10 @@ class Order:
     branch_row: Ints
     ends: Indices
     slot: Indices
-    pattern: Pattern
+    pattern: BlockPattern
 
     @classmethod
-    def of(cls, problem: Problem) -> "Order":
+    def of(cls, problem: Problem) -> "Ordering":
         from_bus, to_bus = problem.topology.from_bus, problem.topology.to_bus
         place, pattern, slot = order_buses(len(problem.demand), from_bus, to_bus)
         row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
@@ -44,19 +44,19 @@ def _inverse(permutation: Ints) -> Ints:
     return inverse
 
 
-class Model:
-    """With `shedding`, it has the last resorts among its sources."""
+class Formulation:
+    """With `shedding`, it has the injections of `imbalance.py` too."""
 
     def __init__(
-        self, problem: Problem, order: Order, money: Money, shedding: bool, like: "Model | None"
+        self, problem: Problem, order: Ordering, scaling: Scaling, shedding: bool, like: "Formulation | None"
     ) -> None:
         self.problem, self.order, self.shedding = problem, order, shedding
-        scale, dear = self.scale, self.dear = money
-        tables = [real_sources(problem), reactive_sources(problem)]
+        price_scale, penalty_scale = self.price_scale, self.penalty_scale = scaling
+        tables = [real_injections(problem), reactive_injections(problem)]
         if shedding:
-            tables[0].cost[:, 1] += surplus_tax(problem, scale * dear)[tables[0].bus]
-            tables.append(last_resorts(problem, scale * dear))
-        self.table = table = SourceTable(*map(np.concatenate, zip(*tables, strict=True)))
+            tables[0].cost[:, 1] += surplus_tax(problem, price_scale * penalty_scale)[tables[0].bus]
+            tables.append(imbalance_injections(problem, price_scale * penalty_scale))
+        self.table = table = InjectionTable(*map(np.concatenate, zip(*tables, strict=True)))
         # Where each kind of quantity is in x.
         buses, branches = len(order.bus_row), len(order.slot)
         sizes = buses, len(tables[0].bus), len(tables[1].bus), 3 * buses * shedding, len(problem.devices)
@@ -66,12 +66,15 @@ class Model:
         )
         self.powers = slice(buses, self.shed.stop)
         self.variables, self.quantities = self.angles.start, self.flows.stop
-        self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and source in x
+        self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and injection in x
 
         same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
-        self.grid: Grid = like.grid if like and same_grid else _grid(problem, order)
-        self.sources = Sources(order.bus_place[table.bus].astype(np.uint32), table.share, table.cost / scale)
-        self.gear = _switchgear(problem, order)
+        self.grid: GridArrays = like.grid if like and same_grid else _grid(problem, order)
+        self.injections = Injections(
+            order.bus_place[table.bus].astype(np.uint32), table.share, table.cost / price_scale
+        )
+        self.device_arrays = _device_arrays(problem, order)
+        self.elements = self.grid, self.injections, self.device_arrays  # each kernel's first arguments
         self.ranges = self._ranges()
         self.bounds = self.ranges.bounds(self.variables)
         self.rows = self.ranges.rows(self.bounds.held)
@@ -89,12 +92,12 @@ class Model:
 
     def bus_of_quantities(self) -> Ints:
         """The bus at which each quantity is, or one that its branch ends at."""
-        (near, far), gear = self.grid.ends.T, self.gear
-        of_devices = gear.place.copy()
-        of_devices[gear.kind != DeviceKind.SHUNT] = near[gear.place[gear.kind != DeviceKind.SHUNT]]
-        return np.concatenate([np.arange(self.vm.stop), self.sources.bus, of_devices, near, near, far])
+        (near, far), devices = self.grid.ends.T, self.device_arrays
+        of_devices = devices.place.copy()
+        of_devices[devices.kind != DeviceKind.SHUNT] = near[devices.place[devices.kind != DeviceKind.SHUNT]]
+        return np.concatenate([np.arange(self.vm.stop), self.injections.bus, of_devices, near, near, far])
 
-    def has_rows_of(self, other: "Model") -> bool:
+    def has_rows_of(self, other: "Formulation") -> bool:
         """Whether the two differ only in their demand, their costs and where their bounds are."""
         return other is self or (
             self.grid is other.grid and np.array_equal(self.rows.quantity, other.rows.quantity)
@@ -106,15 +109,15 @@ class Model:
         problem.demand.take(self.order.bus_row, out=self.grid.demand.view(complex)[:, 0], mode="clip")
         if problem.move_weight:
             count = self.real.stop - self.real.start
-            table, cost = self.table, self.sources.cost[:count]
-            cost[:] = table.cost[:count] / self.scale
+            table, cost = self.table, self.injections.cost[:count]
+            cost[:] = table.cost[:count] / self.price_scale
             if problem.p_last is not None:
                 last = problem.p_last[table.owner[:count]] - table.offset[:count]
-                weight = np.isfinite(last) * problem.move_weight / self.scale
+                weight = np.isfinite(last) * problem.move_weight / self.price_scale
                 last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
                 cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
 
-    def _ranges(self) -> Ranges:
+    def _ranges(self) -> QuantityRanges:
         problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
         controls, limits, devices = problem.controls, problem.limits, problem.devices
         live = problem.topology.live_bus
@@ -128,16 +131,19 @@ class Model:
         soft = np.ones((2, self.quantities), dtype=bool)
         soft[:, self.vm] = (live & ~controls.regulated)[buses]
         soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
-        cap, compliance = np.full(self.quantities, POWER_CAP * self.dear), np.zeros(self.quantities)
-        cap[self.vm] = cap[self.angles] = VOLTAGE_CAP * self.dear
+        cap, inverse_penalty = (
+            np.full(self.quantities, POWER_CAP * self.penalty_scale),
+            np.zeros(self.quantities),
+        )
+        cap[self.vm] = cap[self.angles] = VOLTAGE_CAP * self.penalty_scale
         if (penalty := problem.settings.penalty).mode == "fixed":
             factors = penalty.voltage, penalty.reactive, penalty.angle, penalty.overload
             for kind, factor in zip((self.vm, self.reactive, self.angles, self.flows), factors, strict=True):
-                compliance[kind] = self.scale / (2 * factor) if factor else 0.0
+                inverse_penalty[kind] = self.price_scale / (2 * factor) if factor else 0.0
         gain = np.ones(self.quantities)
         admittance = np.abs(problem.circuit.series[branches])
-        gain[self.flows] = np.tile(admittance.clip(1.0, tuning.MOST_GAIN), 2)
-        return Ranges(low, high, soft[0], soft[1], cap, compliance, gain)
+        gain[self.flows] = np.tile(admittance.clip(1.0, tuning.MAX_ADMITTANCE), 2)
+        return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain)
 
     def outputs(self, x: Floats) -> tuple[Floats, Floats]:
         """Each generator's P and Q."""
@@ -153,11 +159,11 @@ class Model:
         if not self.shedding:
             return 0.0
         return float(
-            np.einsum("i,i", self.sources.cost[self.shed.start - self.powers.start :, 1], x[self.shed])
+            np.einsum("i,i", self.injections.cost[self.shed.start - self.powers.start :, 1], x[self.shed])
         )
 
 
-def _grid(problem: Problem, order: Order) -> Grid:
+def _grid(problem: Problem, order: Ordering) -> GridArrays:
     circuit, topology, row = problem.circuit, problem.topology, order.branch_row
     admittance = np.stack(
         [circuit.series, circuit.series + circuit.y_from, circuit.series + circuit.y_to], axis=1
@@ -165,7 +171,7 @@ def _grid(problem: Problem, order: Order) -> Grid:
     island = topology.island[order.bus_row]
     last = np.zeros(len(topology.reference) + 1, np.uint32)
     last[island] = np.arange(len(island))
-    return Grid(
+    return GridArrays(
         ends=order.ends,
         slot=order.slot,
         admittance=admittance.take(row, axis=0).view(float),
@@ -175,15 +181,15 @@ def _grid(problem: Problem, order: Order) -> Grid:
         shunt=circuit.y_bus[order.bus_row, None].view(float),
         demand=np.zeros((len(island), 2)),
         dead=np.flatnonzero(island < 0).astype(np.uint32),
-        anchors=last[:-1],
+        references=last[:-1],
     )
 
 
-def _switchgear(problem: Problem, order: Order) -> Switchgear:
+def _device_arrays(problem: Problem, order: Ordering) -> DeviceArrays:
     kind, row = problem.devices.kind, problem.devices.row
     taps, shifters, shunts = (np.flatnonzero(kind == each) for each in DeviceKind)
     place = np.concatenate([order.branch_place[row[kind != DeviceKind.SHUNT]], order.bus_place[row[shunts]]])
     tap_on, partner = np.full(len(order.slot), -1), np.full(len(kind), -1)
     tap_on[row[taps]] = taps
     partner[shifters] = tap_on[row[shifters]]
-    return Switchgear(kind, place.astype(np.uint32), partner)
+    return DeviceArrays(kind, place.astype(np.uint32), partner)

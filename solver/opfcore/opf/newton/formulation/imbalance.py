@@ -1,25 +1,15 @@
-"""The sources that balance a network which has no power flow otherwise."""
+"""The injections that balance a network which has no power flow otherwise."""
 
 import numpy as np
 
 from opfcore.arrays import Bools, Floats
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.formulation.injections import SourceTable, cost_terms
+from opfcore.opf.newton.formulation.injections import InjectionTable, cost_terms
 from opfcore.problem.problem import Problem
 
-LEAST_REAL_SHARE = 0.1  # shedding is priced by the MW, but a purely reactive load must cost something too
-UNMET_LOSSES_PRICE = 10.0  # times that of shedding, so that all load goes first
 
-# Where the units cannot go as low as the load, the surplus is spilled before any limit gives way.
-MOST_LOSSES = 0.1  # of the load: up to this, higher losses within the limits may still take a surplus
-SMALL_SURPLUS_PRICE = 1e3
-# A larger one earns a little, so that none of it is burnt in the lines. Making power then costs
-# twice that, so that a unit with no cost does not add to it.
-LARGE_SURPLUS_PRICE = -1e-2
-
-
-def last_resorts(problem: Problem, dear: float) -> SourceTable:
-    """Three sources at every bus, priced relative to a `dear` unit.
+def imbalance_injections(problem: Problem, price: float) -> InjectionTable:
+    """Three injections at every bus, whose costs are multiples of `price`.
 
     They are its demand shed at constant power factor; its units' least output spilled; and at each
     island's reference, the losses that are left when no unit can make any power.
@@ -31,26 +21,26 @@ def last_resorts(problem: Problem, dear: float) -> SourceTable:
     unmet = np.zeros(count)
     unmet[topology.reference] = np.inf
     surplus = _left_over(problem, problem.controls.p_min)
-    spill = np.where(surplus > 0, SMALL_SURPLUS_PRICE, tuning.SHED_PRICE)[topology.island + 1]
+    spill = np.where(surplus > 0, tuning.SMALL_SURPLUS_PRICE, tuning.SHED_PRICE)[topology.island + 1]
     share, cost = np.zeros((3, count, 2)), np.zeros((3, count, cost_terms(problem)))
     share[0, :, 0], share[0, :, 1], share[1, :, 0], share[2, :, 0] = unit.real, unit.imag, -1.0, 1.0
-    cost[0, :, 1] = tuning.SHED_PRICE * np.maximum(np.abs(unit.real), LEAST_REAL_SHARE)
-    cost[1, :, 1] = np.where(_is_flooded(problem), LARGE_SURPLUS_PRICE, spill)
-    cost[2, :, 1] = tuning.SHED_PRICE * UNMET_LOSSES_PRICE
+    cost[0, :, 1] = tuning.SHED_PRICE * np.maximum(np.abs(unit.real), tuning.MIN_REAL_SHARE)
+    cost[1, :, 1] = np.where(_has_large_surplus(problem), tuning.LARGE_SURPLUS_PRICE, spill)
+    cost[2, :, 1] = tuning.SHED_PRICE * tuning.UNMET_LOSSES_PRICE
     bus, zero, never = np.tile(np.arange(count), 3), np.zeros(3 * count), np.zeros(3 * count, dtype=bool)
-    shares, costs = np.concatenate(share), dear * np.concatenate(cost)
+    shares, costs = np.concatenate(share), price * np.concatenate(cost)
     high = np.concatenate([size, least, unmet])
-    return SourceTable(bus, bus, shares, costs, zero, zero, high, never, never)
+    return InjectionTable(bus, bus, shares, costs, zero, zero, high, never, never)
 
 
-def surplus_tax(problem: Problem, dear: float) -> Floats:
-    """What is added to the marginal cost of the units at each bus."""
-    return np.where(_is_flooded(problem), -2 * LARGE_SURPLUS_PRICE * dear, 0.0)
+def surplus_tax(problem: Problem, price: float) -> Floats:
+    """Added to the marginal cost at each bus, so that a unit with no cost does not add to a surplus."""
+    return np.where(_has_large_surplus(problem), -2 * tuning.LARGE_SURPLUS_PRICE * price, 0.0)
 
 
-def _is_flooded(problem: Problem) -> Bools:
+def _has_large_surplus(problem: Problem) -> Bools:
     surplus, size = _left_over(problem, problem.controls.p_min), _of_islands(problem, np.abs(problem.demand))
-    return (surplus > MOST_LOSSES * size)[problem.topology.island + 1]
+    return (surplus > tuning.MAX_LOSSES * size)[problem.topology.island + 1]
 
 
 def cannot_balance(problem: Problem) -> bool:

@@ -1,7 +1,7 @@
 """Lays out the powers that `newton` may move as scalar variables, each at one bus.
 
-A unit's P is one source and its Q another. Each kink of a piecewise linear cost adds a source for
-the output beyond it, so that every source has a smooth cost.
+A unit's P is one injection and its Q another. Each kink of a piecewise linear cost adds an injection for
+the output beyond it, so that every injection has a smooth cost.
 """
 
 from typing import NamedTuple
@@ -13,19 +13,19 @@ from opfcore.model.costs import CostTable
 from opfcore.problem.problem import Problem
 
 
-class SourceTable(NamedTuple):
+class InjectionTable(NamedTuple):
     owner: Ints  # the row of its generator; for shed load, of its bus
     bus: Ints  # row
     share: Floats
     cost: Floats  # polynomial, in the objective's units
-    offset: Floats  # the owner's output at which this source begins
+    offset: Floats  # the owner's output at which this injection begins
     low: Floats
     high: Floats
     soft_low: Bools  # the bound is a soft limit
     soft_high: Bools
 
 
-def real_sources(problem: Problem) -> SourceTable:
+def real_injections(problem: Problem) -> InjectionTable:
     controls, objective = problem.controls, problem.objective
     never = np.zeros(len(controls.p_min), dtype=bool)
     table = _segments(problem, objective.p_curves, controls.p_min, controls.p_max, never)
@@ -40,7 +40,7 @@ def real_sources(problem: Problem) -> SourceTable:
     return table
 
 
-def reactive_sources(problem: Problem) -> SourceTable:
+def reactive_injections(problem: Problem) -> InjectionTable:
     controls, limits = problem.controls, problem.limits
     free = problem.topology.live_gen & np.isnan(controls.q_per_p)
     low = np.where(free, np.maximum(controls.q_min, limits.q_min), 0.0)
@@ -51,14 +51,14 @@ def reactive_sources(problem: Problem) -> SourceTable:
 
 
 def cost_terms(problem: Problem) -> int:
-    """How many coefficients each source's cost has."""
+    """How many coefficients each injection's cost has."""
     return max(
         problem.objective.p_curves.coefficients.shape[1], problem.objective.q_curves.coefficients.shape[1]
     )
 
 
-def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, soft: Bools) -> SourceTable:
-    """Each unit's first source, then one for each kink."""
+def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, soft: Bools) -> InjectionTable:
+    """Each unit's first injection, then one for each kink."""
     units, kinks = len(low), curves.kink_unit
     owner = np.concatenate([np.arange(units), kinks])
     cost = np.zeros((len(owner), cost_terms(problem)))
@@ -75,7 +75,7 @@ def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, so
     cost[~problem.topology.live_gen[owner]] = 0.0
     offset = np.concatenate([np.zeros(units), curves.kink_at])
     low, high, soft = low[owner], high[owner], soft[owner]
-    return SourceTable(
+    return InjectionTable(
         owner=owner,
         bus=problem.topology.gen_bus[owner],
         share=np.zeros((len(owner), 2)),

@@ -1,12 +1,12 @@
 """One branch's flows and their derivatives.
 
-With u = V_from / tap, v = V_to, delta = angle_from - angle_to - shift, C = u v cos(delta) and
-S = u v sin(delta), and g + jb in series:
+With u = V_from / tap, v = V_to, theta = angle_from - angle_to - shift, C = u v cos(theta) and
+S = u v sin(theta), and g + jb in series:
 
     P_from =  g_from u^2 - g C - b S        P_to =  g_to v^2 - g C + b S
     Q_from = -b_from u^2 + b C - g S        Q_to = -b_to v^2 + b C + g S
 
-A triple is a derivative by (delta, u, v). A Hessian is its upper triangle, by rows.
+A triple is a derivative by (theta, u, v). A Hessian is its upper triangle, by rows.
 """
 
 from opfcore.arrays import Floats
@@ -43,16 +43,16 @@ def jacobian(y: Floats, k: int, u: float, v: float, c: float, s: float) -> Jacob
 
 @inlined
 def lagrangian(
-    y: Floats, k: int, u: float, v: float, c: float, s: float, worth: Four
+    y: Floats, k: int, u: float, v: float, c: float, s: float, adjoint: Four
 ) -> tuple[Triple, Hessian]:
-    """The derivatives of the four flows' sum, each flow times its `worth`."""
+    """The derivatives of the four flows' sum, each flow times its `adjoint`."""
     g, b, by_u, by_v = y[k, 0], y[k, 1], 1 / u, 1 / v
-    of_uu, of_vv = y[k, 2] * worth[0] - y[k, 3] * worth[1], y[k, 4] * worth[2] - y[k, 5] * worth[3]
-    of_c = b * (worth[1] + worth[3]) - g * (worth[0] + worth[2])
-    of_s = b * (worth[2] - worth[0]) + g * (worth[3] - worth[1])
-    wave, turned = of_c * c + of_s * s, of_s * c - of_c * s
-    gradient = turned, 2 * of_uu * u + wave * by_u, 2 * of_vv * v + wave * by_v
-    return gradient, (-wave, turned * by_u, turned * by_v, 2 * of_uu, wave * by_u * by_v, 2 * of_vv)
+    of_uu, of_vv = y[k, 2] * adjoint[0] - y[k, 3] * adjoint[1], y[k, 4] * adjoint[2] - y[k, 5] * adjoint[3]
+    of_c = b * (adjoint[1] + adjoint[3]) - g * (adjoint[0] + adjoint[2])
+    of_s = b * (adjoint[2] - adjoint[0]) + g * (adjoint[3] - adjoint[1])
+    cross, by_angle = of_c * c + of_s * s, of_s * c - of_c * s
+    gradient = by_angle, 2 * of_uu * u + cross * by_u, 2 * of_vv * v + cross * by_v
+    return gradient, (-cross, by_angle * by_u, by_angle * by_v, 2 * of_uu, cross * by_u * by_v, 2 * of_vv)
 
 
 @inlined

@@ -1,6 +1,6 @@
 """Evaluates the conditions of the optimum: the power flow (8), and the Lagrangian's gradient (10, 11).
 
-L = f + sum of price * (power leaving a bus - power entering it) + sum of multiplier * quantity
+A bus's mismatch g is the power that leaves it less the power that enters it.
 """
 
 import numpy as np
@@ -11,22 +11,22 @@ from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import larger
 from opfcore.linalg.trigonometry import cos_sin
 from opfcore.opf.newton.kkt import branch
-from opfcore.opf.newton.layout import Grid, Point, Sources, Switchgear, Terms
+from opfcore.opf.newton.layout import DeviceArrays, Evaluation, GridArrays, Injections, Iterate
 
 TAP, SHIFTER, SHUNT = (int(kind) for kind in DeviceKind)
 
 
 @kernel
 def evaluate(
-    grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms
+    grid: GridArrays, injections: Injections, devices: DeviceArrays, point: Iterate, values: Evaluation
 ) -> tuple[float, float]:
     """Find flows, derived quantities and mismatches. Returns the objective and the worst mismatch."""
     va, _, x = point
-    cosine, sine, wave, flow, slope, curvature, residual, _ = terms
+    cosine, sine, cross, flow, slope, curvature, residual, _ = values
     buses, branches, first_device, first_angle = (
         len(va),
         len(grid.slot),
-        len(va) + len(sources.bus),
+        len(va) + len(injections.bus),
         len(slope),
     )
     for bus in range(buses):
@@ -34,25 +34,25 @@ def evaluate(
     for bus in range(buses):
         residual[bus, 2] = grid.demand[bus, 0] + grid.shunt[bus, 0] * x[bus] ** 2
         residual[bus, 3] = grid.demand[bus, 1] - grid.shunt[bus, 1] * x[bus] ** 2
-    for device in range(len(gear.kind)):
-        place, value = gear.place[device], x[first_device + device]
-        if gear.kind[device] == SHUNT:
+    for device in range(len(devices.kind)):
+        place, value = devices.place[device], x[first_device + device]
+        if devices.kind[device] == SHUNT:
             residual[place, 3] -= value * x[place] ** 2
         else:
-            grid.setting[place, gear.kind[device]] = 1 / value if gear.kind[device] == TAP else value
+            grid.setting[place, devices.kind[device]] = 1 / value if devices.kind[device] == TAP else value
 
     objective = 0.0
-    for source in range(len(sources.bus)):
-        at = np.uint64(buses + source)
-        residual[sources.bus[source], 2] -= sources.share[source, 0] * x[at]
-        residual[sources.bus[source], 3] -= sources.share[source, 1] * x[at]
-        cost = rise = bend = 0.0
-        for power in range(sources.cost.shape[1] - 1, -1, -1):
-            bend = bend * x[at] + 2 * rise
+    for injection in range(len(injections.bus)):
+        at = np.uint64(buses + injection)
+        residual[injections.bus[injection], 2] -= injections.share[injection, 0] * x[at]
+        residual[injections.bus[injection], 3] -= injections.share[injection, 1] * x[at]
+        cost = rise = second = 0.0
+        for power in range(injections.cost.shape[1] - 1, -1, -1):
+            second = second * x[at] + 2 * rise
             rise = rise * x[at] + cost
-            cost = cost * x[at] + sources.cost[source, power]
+            cost = cost * x[at] + injections.cost[injection, power]
         objective += cost
-        slope[at], curvature[at] = rise, bend
+        slope[at], curvature[at] = rise, second
 
     angle, from_flow, to_flow = derived(x, first_angle, branches)
     for k in range(branches):
@@ -68,7 +68,7 @@ def evaluate(
                 u * v * np.sin(angle[k] - grid.setting[k, 1]),
             )
         p_from, q_from, p_to, q_to = branch.flows(grid.admittance, k, u, v, c, s)
-        wave[k, 0], wave[k, 1] = c, s
+        cross[k, 0], cross[k, 1] = c, s
         flow[k, 0], flow[k, 1], flow[k, 2], flow[k, 3] = p_from, q_from, p_to, q_to
         from_flow[k] = (p_from * p_from + q_from * q_from) * 0.5 * grid.inverse_rate[k]
         to_flow[k] = (p_to * p_to + q_to * q_to) * 0.5 * grid.inverse_rate[k]
@@ -86,45 +86,56 @@ def evaluate(
 
 @kernel
 def differentiate(
-    grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms, multiplier: Floats
+    grid: GridArrays,
+    injections: Injections,
+    devices: DeviceArrays,
+    point: Iterate,
+    values: Evaluation,
+    multiplier: Floats,
 ) -> None:
     """Find the Lagrangian's gradient by every variable, at an evaluated point."""
     _, price, x = point
-    _, _, wave, flow, slope, _, bus_residual, residual = terms
-    buses, first_device = len(price), len(price) + len(sources.bus)
+    _, _, cross, flow, slope, _, bus_residual, residual = values
+    buses, first_device = len(price), len(price) + len(injections.bus)
     for bus in range(buses):
         shunt = price[bus, 0] * grid.shunt[bus, 0] - price[bus, 1] * grid.shunt[bus, 1]
         bus_residual[bus, 0], bus_residual[bus, 1] = 0.0, slope[bus] + multiplier[bus] + 2 * shunt * x[bus]
-    for source in range(len(sources.bus)):
-        at, bus = np.uint64(buses + source), sources.bus[source]
-        earned = sources.share[source, 0] * price[bus, 0] + sources.share[source, 1] * price[bus, 1]
-        residual[at] = slope[at] + multiplier[at] - earned
+    for injection in range(len(injections.bus)):
+        at, bus = np.uint64(buses + injection), injections.bus[injection]
+        price_paid = (
+            injections.share[injection, 0] * price[bus, 0] + injections.share[injection, 1] * price[bus, 1]
+        )
+        residual[at] = slope[at] + multiplier[at] - price_paid
 
     on_angle, on_from, on_to = derived(multiplier, len(slope), len(grid.slot))
     for k in range(len(grid.slot)):
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        worth = flow_worth(
+        adjoint = flow_adjoint(
             price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
         )
-        gradient, _ = branch.lagrangian(grid.admittance, k, x[f] * ratio, x[t], wave[k, 0], wave[k, 1], worth)
+        gradient, _ = branch.lagrangian(
+            grid.admittance, k, x[f] * ratio, x[t], cross[k, 0], cross[k, 1], adjoint
+        )
         bus_residual[f, 0] += gradient[0] + on_angle[k]
         bus_residual[t, 0] -= gradient[0] + on_angle[k]
         bus_residual[f, 1] += gradient[1] * ratio
         bus_residual[t, 1] += gradient[2]
 
-    for device in range(len(gear.kind)):
-        at, k = np.uint64(first_device + device), gear.place[device]
+    for device in range(len(devices.kind)):
+        at, k = np.uint64(first_device + device), devices.place[device]
         residual[at] = slope[at] + multiplier[at]
-        if gear.kind[device] == SHUNT:
+        if devices.kind[device] == SHUNT:
             residual[at] -= price[k, 1] * x[k] ** 2
             bus_residual[k, 1] -= 2 * price[k, 1] * x[at] * x[k]
             continue
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        worth = flow_worth(
+        adjoint = flow_adjoint(
             price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
         )
-        gradient, _ = branch.lagrangian(grid.admittance, k, x[f] * ratio, x[t], wave[k, 0], wave[k, 1], worth)
-        residual[at] -= gradient[1] * x[f] * ratio**2 if gear.kind[device] == TAP else gradient[0]
+        gradient, _ = branch.lagrangian(
+            grid.admittance, k, x[f] * ratio, x[t], cross[k, 0], cross[k, 1], adjoint
+        )
+        residual[at] -= gradient[1] * x[f] * ratio**2 if devices.kind[device] == TAP else gradient[0]
 
 
 @inlined
@@ -135,7 +146,7 @@ def derived(quantities: Floats, first: int, branches: int) -> tuple[Floats, Floa
 
 
 @inlined
-def flow_worth(
+def flow_adjoint(
     price: Floats, f: int, t: int, flow: Floats, k: int, on_from: float, on_to: float
 ) -> branch.Four:
     """The Lagrangian's slope by each of a branch's four flows; `on_` is a multiplier over the rating."""

@@ -1,9 +1,10 @@
 """Assembles Newton's matrix straight into its blocks.
 
     [ H  J' ]     H: the Lagrangian's Hessian by angles and voltages, with the limits' weights
-    [ J  -G ]     J: the power flow's Jacobian (44)        G: how sources yield to prices
+    [ J  -G ]     J: the power flow's Jacobian (44)        G: the injections' inverse pivots
 
-Sources and devices are eliminated onto their buses, so the matrix has the admittance matrix's pattern.
+Each injection and device u is eliminated by its Schur complement, K -= k k' / d, with k its column and
+d = H_uu + barrier term. So the matrix keeps the admittance matrix's pattern.
 """
 
 import numpy as np
@@ -11,66 +12,67 @@ import numpy as np
 from opfcore.arrays import Bools, Floats
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import add_product, add_to, load, quad, store
+from opfcore.opf.newton import tuning
 from opfcore.opf.newton.kkt import branch
-from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_worth
-from opfcore.opf.newton.layout import Factors, Grid, Point, Pull, Sources, Switchgear, Terms
+from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_adjoint
+from opfcore.opf.newton.layout import (
+    DeviceArrays,
+    Duals,
+    Evaluation,
+    GridArrays,
+    Injections,
+    Iterate,
+    KktFactors,
+)
 
 # No equation changes when all of an island's angles turn together, so any weight holds them exactly.
-ANCHOR_WEIGHT = 100.0
+REFERENCE_WEIGHT = 100.0
 # A held voltage drops out of the equations. Its unit's reactive output keeps the block regular.
 HELD_WEIGHT = 1e30
-# A device that moves with its bus's voltage changes no flow. It needs little of its branch's shift.
-DEVICE_SHIFT = 0.01
-LEAST_DEVICE_PIVOT = 3e-5  # a device's own curvature can vanish, and it is eliminated before its buses
 
 
 @kernel
 def assemble(
-    grid: Grid, sources: Sources, gear: Switchgear, point: Point, terms: Terms, pull: Pull, held: Bools,
-    factors: Factors, shift: float, damping: float,
+    grid: GridArrays, injections: Injections, devices: DeviceArrays, point: Iterate, values: Evaluation,
+    duals: Duals, held: Bools, factors: KktFactors, delta: float, damping: float,
 ) -> int:  # fmt: skip
     """Fill the blocks. Returns the count of devices that were eliminated by a negative pivot.
 
-    `shift` is added to the curvature of voltages, branches and devices, and `damping` to that of sources
-    and devices. Both are relative to the local price, as the curvature that they make up for is.
+    `delta` is added to the curvature of voltages, branches and devices, and `damping` to that of
+    injections and devices. Both are times 1 + |lambda| at the bus, since H grows with lambda.
     """
     _, price, x = point
-    blocks, give, buses = factors.blocks, factors.give, len(price)
+    blocks, inverse_pivot, buses = factors.blocks, factors.inverse_pivot, len(price)
     blocks[:] = 0.0
     for bus in range(buses):
         g, b, row = 2 * grid.shunt[bus, 0], -2 * grid.shunt[bus, 1], 4 * grid.diagonal[bus]
-        own = max(terms.curvature[bus], 0.0) + price[bus, 0] * g + price[bus, 1] * b
-        own += HELD_WEIGHT if held[bus] else pull.weight[bus]
-        store(blocks, row + 1, quad(0, own + shift * _level(price, bus), g * x[bus], b * x[bus]))
-    for bus in grid.anchors:
-        add_to(blocks, 4 * grid.diagonal[bus], quad(ANCHOR_WEIGHT, 0, 0, 0))
+        own = max(values.curvature[bus], 0.0) + price[bus, 0] * g + price[bus, 1] * b
+        own += HELD_WEIGHT if held[bus] else duals.weight[bus]
+        store(blocks, row + 1, quad(0, own + delta * _price_level(price, bus), g * x[bus], b * x[bus]))
+    for bus in grid.references:
+        add_to(blocks, 4 * grid.diagonal[bus], quad(REFERENCE_WEIGHT, 0, 0, 0))
     for bus in grid.dead:
         for line in range(4):
             blocks[16 * grid.diagonal[bus] + 5 * line] = 1.0 if line < 2 else -1.0
 
-    for source in range(len(sources.bus)):
-        at, row = np.uint64(buses + source), 4 * grid.diagonal[sources.bus[source]]
-        own = max(terms.curvature[at], 0.0) + pull.weight[at] + damping * _level(price, sources.bus[source])
-        give[at] = 0.0 if held[at] else 1 / own
-        share = quad(0, 0, sources.share[source, 0], sources.share[source, 1])
+    for injection in range(len(injections.bus)):
+        at, bus = np.uint64(buses + injection), injections.bus[injection]
+        row = 4 * grid.diagonal[bus]
+        own = max(values.curvature[at], 0.0) + duals.weight[at] + damping * _price_level(price, bus)
+        inverse_pivot[at] = 0.0 if held[at] else 1 / own
+        share = quad(0, 0, injections.share[injection, 0], injections.share[injection, 1])
         for line in range(2):
-            yielding = -give[at] * sources.share[source, line]
-            store(blocks, row + 2 + line, add_product(load(blocks, row + 2 + line), yielding, share))
+            factor = -inverse_pivot[at] * injections.share[injection, line]
+            store(blocks, row + 2 + line, add_product(load(blocks, row + 2 + line), factor, share))
 
-    angle_weight = derived(pull.weight, len(give), len(grid.slot))[0]
+    angle_weight = derived(duals.weight, len(inverse_pivot), len(grid.slot))[0]
     for k in range(len(grid.slot)):
-        (p_from, q_from, p_to, q_to), _, h = _expand_branch(grid, point, terms, pull, factors.flow_slope, k)
+        (p_from, q_from, p_to, q_to), _, h = _expand_branch(grid, point, values, duals, factors.flow_slope, k)
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        if shift > 0:
-            h = _convexified(grid, price, k, h, shift)
-        dd, du, dv, uu, uv, vv = (
-            h[0] + angle_weight[k],
-            h[1] * ratio,
-            h[2],
-            h[3] * ratio**2,
-            h[4] * ratio,
-            h[5],
-        )
+        if delta > 0:
+            h = _convexified(grid, price, k, h, delta)
+        dd, du, dv = h[0] + angle_weight[k], h[1] * ratio, h[2]
+        uu, uv, vv = h[3] * ratio**2, h[4] * ratio, h[5]
         add_to(blocks, 4 * grid.diagonal[f], quad(dd, du, p_from[0], q_from[0]))
         add_to(blocks, 4 * grid.diagonal[f] + 1, quad(0, uu, p_from[1] * ratio, q_from[1] * ratio))
         add_to(blocks, 4 * grid.diagonal[t], quad(dd, -dv, -p_to[0], -q_to[0]))
@@ -87,74 +89,78 @@ def assemble(
             add_to(blocks, row + 2, quad(p_to[0], p_to[1] * ratio, 0, 0))
             add_to(blocks, row + 3, quad(q_to[0], q_to[1] * ratio, 0, 0))
 
-    negatives, first_device = 0, buses + len(sources.bus)
+    negatives, first_device = 0, buses + len(injections.bus)
     coupling, link = factors.coupling, factors.link
-    for device in range(len(gear.kind)):
-        at, k, partner = np.uint64(first_device + device), gear.place[device], gear.partner[device]
-        level = _level(price, k if gear.kind[device] == SHUNT else grid.ends[k, 0])
-        pivot = pull.weight[at] + (shift + damping) * level
-        if gear.kind[device] == SHUNT:
+    for device in range(len(devices.kind)):
+        at, k, partner = np.uint64(first_device + device), devices.place[device], devices.partner[device]
+        price_level = _price_level(price, k if devices.kind[device] == SHUNT else grid.ends[k, 0])
+        pivot = duals.weight[at] + (delta + damping) * price_level
+        if devices.kind[device] == SHUNT:
             add_to(blocks, 4 * grid.diagonal[k] + 1, quad(0, -2 * x[at] * price[k, 1], 0, -2 * x[at] * x[k]))
             store(coupling, 2 * device, quad(0, -2 * x[k] * price[k, 1], 0, -(x[k] ** 2)))
         else:
             own, cross = _couple(
-                grid, point, terms, pull, factors, device, k, gear.kind[device] == TAP, shift
+                grid, point, values, duals, factors, device, k, devices.kind[device] == TAP, delta
             )
-            pivot += own + DEVICE_SHIFT * shift * _branch_level(grid, price, k)
+            pivot += own + tuning.DEVICE_DELTA * delta * _branch_price_level(grid, price, k)
             if partner >= 0:
-                link[device] = cross * give[first_device + partner]
+                link[device] = cross * inverse_pivot[first_device + partner]
                 pivot -= cross * link[device]
                 for column in range(8):
                     coupling[device, column] -= link[device] * coupling[partner, column]
-        give[at] = 0.0 if held[at] else 1 / (pivot if abs(pivot) > LEAST_DEVICE_PIVOT else LEAST_DEVICE_PIVOT)
-        negatives += give[at] < 0
-        if gear.kind[device] == SHUNT:
-            _subtract_outer(blocks, grid.diagonal[k], give[at], coupling, device, 0, 0)
+        inverse_pivot[at] = (
+            0.0
+            if held[at]
+            else 1 / (pivot if abs(pivot) > tuning.MIN_DEVICE_PIVOT else tuning.MIN_DEVICE_PIVOT)
+        )
+        negatives += inverse_pivot[at] < 0
+        if devices.kind[device] == SHUNT:
+            _subtract_outer(blocks, grid.diagonal[k], inverse_pivot[at], coupling, device, 0, 0)
         else:
             f, t = grid.ends[k, 0], grid.ends[k, 1]
-            _subtract_outer(blocks, grid.diagonal[f], give[at], coupling, device, 0, 0)
-            _subtract_outer(blocks, grid.diagonal[t], give[at], coupling, device, 1, 1)
-            _subtract_outer(blocks, grid.slot[k], give[at], coupling, device, int(f > t), int(f < t))
+            _subtract_outer(blocks, grid.diagonal[f], inverse_pivot[at], coupling, device, 0, 0)
+            _subtract_outer(blocks, grid.diagonal[t], inverse_pivot[at], coupling, device, 1, 1)
+            _subtract_outer(blocks, grid.slot[k], inverse_pivot[at], coupling, device, int(f > t), int(f < t))
     return negatives
 
 
 @inlined
-def _level(price: Floats, bus: int) -> float:
+def _price_level(price: Floats, bus: int) -> float:
     return 1 + abs(price[bus, 0]) + abs(price[bus, 1])
 
 
 @inlined
-def _branch_level(grid: Grid, price: Floats, k: int) -> float:
+def _branch_price_level(grid: GridArrays, price: Floats, k: int) -> float:
     admittance = abs(grid.admittance[k, 0]) + abs(grid.admittance[k, 1])
-    return admittance * max(_level(price, grid.ends[k, 0]), _level(price, grid.ends[k, 1]))
+    return admittance * max(_price_level(price, grid.ends[k, 0]), _price_level(price, grid.ends[k, 1]))
 
 
 @inlined
-def _convexified(grid: Grid, price: Floats, k: int, h: branch.Hessian, shift: float) -> branch.Hessian:
+def _convexified(grid: GridArrays, price: Floats, k: int, h: branch.Hessian, delta: float) -> branch.Hessian:
     """Add curvature to the angle and the voltage across a branch, in proportion to what it can lack."""
-    more = shift * _branch_level(grid, price, k)
+    more = delta * _branch_price_level(grid, price, k)
     return h[0] + more, h[1], h[2], h[3] + more, h[4] - more, h[5] + more
 
 
 @inlined
 def _expand_branch(
-    grid: Grid, point: Point, terms: Terms, pull: Pull, flow_slope: Floats, k: int
+    grid: GridArrays, point: Iterate, values: Evaluation, duals: Duals, flow_slope: Floats, k: int
 ) -> tuple[branch.Jacobian, branch.Triple, branch.Hessian]:
     """A branch's Jacobian, and the gradient and Hessian of its part of the Lagrangian, ratings included."""
     f, t, ratio, by_rate = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0], grid.inverse_rate[k]
-    u, v, c, s = point.x[f] * ratio, point.x[t], terms.wave[k, 0], terms.wave[k, 1]
-    at_from = np.uint64(len(terms.slope) + len(grid.slot) + k)
+    u, v, c, s = point.x[f] * ratio, point.x[t], values.cross[k, 0], values.cross[k, 1]
+    at_from = np.uint64(len(values.slope) + len(grid.slot) + k)
     at_to = at_from + np.uint64(len(grid.slot))
-    on_from, on_to = pull.multiplier[at_from] * by_rate, pull.multiplier[at_to] * by_rate
+    on_from, on_to = duals.multiplier[at_from] * by_rate, duals.multiplier[at_to] * by_rate
     jacobian = branch.jacobian(grid.admittance, k, u, v, c, s)
-    worth = flow_worth(point.price, f, t, terms.flow, k, on_from, on_to)
-    gradient, h = branch.lagrangian(grid.admittance, k, u, v, c, s, worth)
-    if pull.weight[at_from] + pull.weight[at_to] > 0:
-        near = branch.mix(terms.flow[k, 0] * by_rate, jacobian[0], terms.flow[k, 1] * by_rate, jacobian[1])
-        far = branch.mix(terms.flow[k, 2] * by_rate, jacobian[2], terms.flow[k, 3] * by_rate, jacobian[3])
+    adjoint = flow_adjoint(point.price, f, t, values.flow, k, on_from, on_to)
+    gradient, h = branch.lagrangian(grid.admittance, k, u, v, c, s, adjoint)
+    if duals.weight[at_from] + duals.weight[at_to] > 0:
+        near = branch.mix(values.flow[k, 0] * by_rate, jacobian[0], values.flow[k, 1] * by_rate, jacobian[1])
+        far = branch.mix(values.flow[k, 2] * by_rate, jacobian[2], values.flow[k, 3] * by_rate, jacobian[3])
         h = branch.plus_square(branch.plus_square(h, on_from, jacobian[0]), on_from, jacobian[1])
         h = branch.plus_square(branch.plus_square(h, on_to, jacobian[2]), on_to, jacobian[3])
-        h = branch.plus_square(branch.plus_square(h, pull.weight[at_from], near), pull.weight[at_to], far)
+        h = branch.plus_square(branch.plus_square(h, duals.weight[at_from], near), duals.weight[at_to], far)
         flow_slope[k, 0], flow_slope[k, 1], flow_slope[k, 2] = near[0], near[1] * ratio, near[2]
         flow_slope[k, 3], flow_slope[k, 4], flow_slope[k, 5] = far[0], far[1] * ratio, far[2]
     return jacobian, gradient, h
@@ -162,23 +168,23 @@ def _expand_branch(
 
 @inlined
 def _couple(
-    grid: Grid,
-    point: Point,
-    terms: Terms,
-    pull: Pull,
-    factors: Factors,
+    grid: GridArrays,
+    point: Iterate,
+    values: Evaluation,
+    duals: Duals,
+    factors: KktFactors,
     device: int,
     k: int,
     is_tap: bool,
-    shift: float,
+    delta: float,
 ) -> tuple[float, float]:
     """Store a tap's or a shifter's column. Returns its own curvature, and that between the two."""
     (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(
-        grid, point, terms, pull, factors.flow_slope, k
+        grid, point, values, duals, factors.flow_slope, k
     )
-    h, ratio = _convexified(grid, point.price, k, h, shift), grid.setting[k, 0]
-    lever = -point.x[grid.ends[k, 0]] * ratio
-    du = lever * ratio  # by the tap
+    h, ratio = _convexified(grid, point.price, k, h, delta), grid.setting[k, 0]
+    equivalent = -point.x[grid.ends[k, 0]] * ratio
+    du = equivalent * ratio  # by the tap
     if is_tap:
         near = quad(h[1] * du, (h[3] * du - gradient[1] * ratio) * ratio, p_from[1] * du, q_from[1] * du)
         far = quad(-h[1] * du, h[4] * du, p_to[1] * du, q_to[1] * du)
@@ -186,18 +192,18 @@ def _couple(
     else:
         near = quad(-h[0], -h[1] * ratio, -p_from[0], -q_from[0])
         far = quad(h[0], -h[2], -p_to[0], -q_to[0])
-        own, lever = h[0], -1.0
+        own, equivalent = h[0], -1.0
     store(factors.coupling, 2 * device, near)
     store(factors.coupling, 2 * device + 1, far)
-    factors.lever[device] = lever
+    factors.equivalent[device] = equivalent
     return own, -h[1] * du
 
 
 @inlined
 def _subtract_outer(
-    blocks: Floats, block: int, give: float, coupling: Floats, device: int, left: int, right: int
+    blocks: Floats, block: int, inverse_pivot: float, coupling: Floats, device: int, left: int, right: int
 ) -> None:
-    """Take give * (the column at one end) * (the column at the other)' from a block."""
+    """block -= k_left k_right' / d, with the device's column at each of the two ends."""
     for line in range(4):
-        factor, row = -give * coupling[device, 4 * left + line], 4 * block + line
+        factor, row = -inverse_pivot * coupling[device, 4 * left + line], 4 * block + line
         store(blocks, row, add_product(load(blocks, row), factor, load(coupling, 2 * device + right)))
