@@ -29,6 +29,7 @@ BENCHMARKS = (
     "optima",
     "methods",
     "free_taps",
+    "tuning",
     "outages",
     "state_folder",
     "flood",
