@@ -8,6 +8,9 @@ import sys
 import sysconfig
 from pathlib import Path
 
+from numba.core.caching import UserProvidedCacheLocator
+
+import opfcore
 from opfd.simulation.launch import FREE_PORTS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -65,6 +68,18 @@ class Install:
 
     def demo(self):
         return self.run("opfd", "demo", "--ticks", "10", "--http", "127.0.0.1:0", *FREE_PORTS.flags)
+
+    def borrow_kernels(self):
+        """Fill the user's cache with this checkout's kernels, which numba files by their source's folder."""
+        opfcore.compile_kernels()
+        package = Path(opfcore.__file__).parent
+        compiled = opfcore.jit._cache_folder()
+        cache = self.home / ".cache" / "opfd" / compiled.name
+        for source in package.rglob("__init__.py"):
+            installed = self.site / source.relative_to(package.parent)
+            ours, theirs = map(UserProvidedCacheLocator.get_suitable_cache_subpath, (source, installed))
+            if (compiled / ours).exists():
+                shutil.copytree(compiled / ours, cache / theirs, dirs_exist_ok=True)
 
     def files(self):
         """The content of each file of the two packages. Python's own bytecode is left out."""

@@ -1,6 +1,7 @@
 """Public case files, and the results that their authors published for them."""
 
 import csv
+import os
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +12,8 @@ import numpy as np
 import opfcore
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-MATPOWER_RESULTS = CHECKOUT.parent / "shared" / "data" / "matpower-results.csv"
+RTS_GMLC = Path(os.environ.get("OPFD_RTS_GMLC", CHECKOUT / "build" / "rts-gmlc"))
+NO_RTS_GMLC = "set OPFD_RTS_GMLC to a folder with files from github.com/GridMod/RTS-GMLC"
 
 
 class PglibCase(NamedTuple):
@@ -50,10 +52,11 @@ def matpower_paths():
 
 
 def matpower_results():
-    """What MATPOWER 8.1 finds on its files. Empty unless the table is beside the checkout."""
-    if not MATPOWER_RESULTS.exists():
-        return {}
-    with MATPOWER_RESULTS.open(newline="", encoding="utf-8") as file:
+    """What MATPOWER 8.1 finds on its files, under Octave with its default solvers.
+
+    `runpf` ran to 1e-9 on up to 14,000 buses, and `runopf` on up to 3,500. Both leave DC lines out.
+    """
+    with Path(__file__).with_name("matpower-results.csv").open(newline="", encoding="utf-8") as file:
         return {
             name: MatpowerResult(int(buses), *(float(cell) if cell else None for cell in figures))
             for name, buses, *figures in list(csv.reader(file))[1:]

@@ -23,6 +23,7 @@ class Verdict(NamedTuple):
     worst: str  # the limit with that excess, such as "overload at branch 7"
     vm_pu: np.ndarray
     va_deg: np.ndarray
+    generation_mw: float = np.nan
 
 
 def judge(network, p_mw, vm_pu, *, q_mvar=None, tap=None, shift_deg=None, shunt_mvar=None, start=None):
@@ -62,7 +63,8 @@ def judge(network, p_mw, vm_pu, *, q_mvar=None, tap=None, shift_deg=None, shunt_
         for row in (np.flatnonzero(islands.live_gen) if curves else ())
     )
     losses = solved["branch"][:, [idx_brch.PF, idx_brch.PT]].sum()
-    return Verdict(True, float(cost), float(losses), *_worst_excess(network, islands, solved), *voltages)
+    excess = _worst_excess(network, islands, solved)
+    return Verdict(True, float(cost), float(losses), *excess, *voltages, p[islands.live_gen].sum())
 
 
 def judge_result(network, result):

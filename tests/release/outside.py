@@ -18,9 +18,9 @@ def opfd(*arguments):
 
 
 @contextmanager
-def started(*arguments):
+def started(*arguments, env=None):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with subprocess.Popen([*OPFD, *map(str, arguments)], text=True, **pipes) as process:
+    with subprocess.Popen([*OPFD, *map(str, arguments)], text=True, env=env, **pipes) as process:
         try:
             yield process
         finally:
@@ -60,14 +60,19 @@ class Client:
 
 
 @contextmanager
-def running(case, *flags):
-    ports = [
-        word for name in ("telemetry", "publish", "command") for word in (f"--{name}", "tcp://127.0.0.1:*")
-    ]
-    with started("run", case, *ports, *flags) as process, ExitStack() as stack:
+def ready(case, *flags, env=None):
+    """A daemon on free ports, as its log event `ready`, which names them."""
+    ports = [f"--{name}=tcp://127.0.0.1:*" for name in ("telemetry", "publish", "command")]
+    with started("run", case, *ports, *flags, env=env) as process:
         line = ""
         for line in process.stdout:
             if line.startswith("{") and (event := json.loads(line))["event"] == "ready":
-                yield Client(event, stack)
+                yield event
                 return
         raise RuntimeError(f"the daemon did not start: {line}")
+
+
+@contextmanager
+def running(case, *flags):
+    with ready(case, *flags) as event, ExitStack() as stack:
+        yield Client(event, stack)

@@ -1,9 +1,10 @@
-"""CURVE on a real daemon. A listed peer is served after each stranger, so that silence means refusal."""
+"""CURVE on a real daemon. Silence proves nothing, so each refusal is seen by something that arrives."""
 
 from contextlib import ExitStack
 
 import pytest
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from driving.core import telemetry
 from driving.live import PATIENCE_S, live, raw_socket, until
@@ -60,38 +61,40 @@ def daemon(folder, keys, publishers):
         yield running
 
 
-@pytest.mark.parametrize("name", ["stranger", "no key", "screen", "scada"])
-def test_a_key_that_is_not_listed_for_commands_gets_nothing_there(daemon, keys, name):
-    with Commander(daemon.endpoints.command, keys[name], timeout_s=0.3) as commander, pytest.raises(NoAnswer):
-        commander.ask("mode", mode="closed_loop")
-    assert daemon.status["mode"] == "advisory"
+def is_let_in(kind, endpoint, keys):
+    """How the handshake ends. With none, no message passes in either direction."""
+    ends = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+    with raw_socket(kind) as socket, socket.get_monitor_socket(ends) as monitor:
+        monitor.rcvtimeo = socket.rcvtimeo
+        if keys:
+            keys.secure(socket)
+        socket.connect(endpoint)
+        event = recv_monitor_message(monitor)["event"]
+        socket.disable_monitor()
+    return event == zmq.EVENT_HANDSHAKE_SUCCEEDED
 
 
-def test_only_readers_keys_get_what_is_published(daemon, keys):
-    with ExitStack() as stack:
-        names = ("stranger", "no key", "scada", "screen", "desk")
-        subscribers = {
-            name: stack.enter_context(Subscriber(daemon.endpoints.publish, keys=keys[name])) for name in names
-        }
-        for name in ("screen", "desk"):
-            subscribers.pop(name).wait_until_joined(PATIENCE_S)
-        daemon.tick()
-        assert [subscriber.receive(0.1) for subscriber in subscribers.values()] == [None] * 3
+@pytest.mark.parametrize(
+    ("socket", "kind", "listed"),
+    [
+        ("command", zmq.REQ, {"desk", "ann", "bob"}),
+        ("publish", zmq.SUB, {"screen", "desk", "ann", "bob"}),
+        ("telemetry", zmq.XPUB, {"scada", "spare"}),
+    ],
+)
+def test_each_socket_lets_in_only_the_keys_of_its_roles(daemon, keys, socket, kind, listed):
+    endpoint = getattr(daemon.endpoints, socket)
+    assert {name for name in keys if is_let_in(kind, endpoint, keys[name])} == listed
 
 
-@pytest.mark.parametrize("name", ["stranger", "no key", "screen", "ann"])
-def test_only_a_feeds_key_can_send_telemetry(daemon, keys, name):
-    with Feed(daemon.endpoints.telemetry, name, keys[name]) as feed:
-        with pytest.raises(NoAnswer):
-            feed.wait_until_joined(0.2)
-        feed.send()
-        assert name not in daemon.tick()["based_on"]
+def test_a_readers_key_gets_what_is_published(daemon, keys):
+    with Subscriber(daemon.endpoints.publish, keys=keys["screen"]) as subscriber:
+        assert subscriber.wait_until_joined(PATIENCE_S)["ready"]
 
 
 def test_a_refused_key_is_logged(daemon, keys):
-    def logged():
-        with Subscriber(daemon.endpoints.publish, keys=keys["stranger"]) as subscriber:
-            subscriber.receive(0.2)
+    def logged():  # the log takes one refusal a second
+        assert not is_let_in(zmq.SUB, daemon.endpoints.publish, keys["stranger"])
         return keys["stranger"].public.decode() in [line["key"] for line in daemon.logged("key refused")]
 
     assert until(logged)
@@ -135,8 +138,11 @@ def test_a_key_taken_off_its_list_loses_its_open_connection_at_the_next_reload(d
         until(lambda: daemon.status["rejected_by"].get("key"))
         commander.timeout_s = 0.3
         with pytest.raises(NoAnswer):
-            commander.ask("status")
-    for path in listed:
-        path.with_suffix(".off").rename(path)
-    assert daemon.ask("reload")["ok"]
-    assert "revoked" not in daemon.status["sources"]
+            commander.ask("mode", mode="closed_loop")
+        for path in listed:
+            path.with_suffix(".off").rename(path)
+        assert daemon.ask("reload")["ok"]
+        # One connection keeps its order, so this reply comes after the fate of the refused command.
+        commander.timeout_s = PATIENCE_S
+        status = commander.ask("status")["status"]
+    assert (status["mode"], "revoked" in status["sources"]) == ("advisory", False)

@@ -11,10 +11,10 @@ from opfd.builtin import DEMO_CASE, SCENARIOS
 from opfd.config import Config
 from opfd.simulation.plan import make_plan, read_scenario
 from opfd.simulation.world import World
+from peers.published import NO_RTS_GMLC, RTS_GMLC
 
 NETWORK = opfcore.read_case(DEMO_CASE)
 LOAD, AREA, MINE = NETWORK.buses.p_load_mw, NETWORK.buses.area, 29
-RTS = Path(__file__).parents[4] / "shared/data/rts-gmlc"
 
 
 @pytest.fixture
@@ -157,7 +157,7 @@ def test_an_unknown_scenario_is_answered_with_those_that_ship():
     assert all(read_scenario(path).description for path in SCENARIOS.glob("*.toml"))
 
 
-@pytest.mark.skipif(not RTS.is_dir(), reason="needs the RTS-GMLC load files in ../shared")
+@pytest.mark.skipif(not RTS_GMLC.is_dir(), reason=NO_RTS_GMLC)
 @pytest.mark.parametrize(
     ("name", "ticks", "tick_s", "first_mw"),
     [
@@ -167,7 +167,7 @@ def test_an_unknown_scenario_is_answered_with_those_that_ship():
 )
 def test_the_rts_load_files_work_as_they_are(name, ticks, tick_s, first_mw):
     network = opfcore.read_case("pglib:case73_ieee_rts")
-    plan = make_plan(network, Config(), profiles=[RTS / name])
+    plan = make_plan(network, Config(), profiles=[RTS_GMLC / name])
     assert (plan.ticks, plan.tick_s) == (ticks, tick_s)
     (truth,) = play(plan, 1)
     assert np.bincount(network.buses.area, truth.buses.p_load_mw)[1:] == pytest.approx(first_mw)

@@ -6,7 +6,6 @@ import opfcore
 from peers import published
 
 RESULTS = published.matpower_results()
-needs_results = pytest.mark.skipif(not RESULTS, reason="MATPOWER's results are not beside the checkout")
 
 
 @pytest.mark.parametrize("name", ["case14_ieee", "case14_ieee__api", "case500_goc__sad", "case1888_rte"])
@@ -26,7 +25,6 @@ def test_every_matpower_file_up_to_two_megabytes_reads():
     assert [error for path in paths for error in opfcore.check_case(path).errors] == []
 
 
-@needs_results
 @pytest.mark.parametrize("name", [name for name, row in RESULTS.items() if row.buses <= 2000])
 def test_flow_and_optimum_are_matpowers(name):
     network, expected = opfcore.read_case(published.matpower_paths()[name]), RESULTS[name]

@@ -11,8 +11,8 @@ from casefiles import flow_voltages, phasors
 from peers import published
 from peers.pypower import judge_result
 
-FOLDER = published.MATPOWER_RESULTS.parent / "rts-gmlc"
-pytestmark = pytest.mark.skipif(not FOLDER.exists(), reason="RTS-GMLC is not beside the checkout")
+FOLDER = published.RTS_GMLC
+pytestmark = pytest.mark.skipif(not FOLDER.exists(), reason=published.NO_RTS_GMLC)
 both_forms = pytest.mark.parametrize("name", ["RTS-GMLC.RAW", "pandapower_net.json"])
 
 

@@ -8,6 +8,7 @@ import pytest
 import opfcore
 from peers import published
 from peers.ipopt import Ipopt
+from peers.misses import find_miss
 
 
 def with_ties(name, seed, x_pu):
@@ -21,8 +22,10 @@ def with_ties(name, seed, x_pu):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", ["case14_ieee", "case118_ieee"])
 def test_ties_give_ipopts_optimum_for_a_small_reactance_or_say_what_cannot_hold(name, seed):
-    optimum = Ipopt(with_ties(name, seed, 3e-5), max_iter=200).solve()  # it fails on less
+    optimum = Ipopt(with_ties(name, seed, 3e-5), max_iter=3000).solve()  # it fails on less
+    assert optimum.solved or optimum.status == "Infeasible_Problem_Detected"
     for x_pu in (0.0, 1e-9, 1e-6):
         result = opfcore.solve(with_ties(name, seed, x_pu))
         assert result.status == ("optimal" if optimum.solved else "violated")
         assert not optimum.solved or result.cost == pytest.approx(optimum.cost, rel=1e-4)
+    assert find_miss(with_ties(name, seed, 1e-6), result, None) is None  # PYPOWER needs an impedance too
