@@ -38,20 +38,30 @@ BENCHMARKS = (
     "harness",
     "dashboard",
 )
+COMPARISONS = ("ticks_beside", "pglib_beside")  # with another checkout, so not part of `all`
 
 
 def main():
-    modules = {name: importlib.import_module(f"bench.{name}") for name in BENCHMARKS}
+    modules = {name: importlib.import_module(f"bench.{name}") for name in BENCHMARKS + COMPARISONS}
     parser = _parser(modules)
     arguments = parser.parse_intermixed_args()
     names = arguments.names or (() if arguments.write_page else HEADLINE)
     names = BENCHMARKS if "all" in names else names
     chosen = tuple(arguments.cases.split(",")) if arguments.cases else ()
-    for name in set(names) - set(BENCHMARKS):
+    for name in set(names) - set(modules):
         parser.error(f"there is no benchmark {name!r}; see --help")
     for name in set(chosen) - {*pglib_cases(), *matpower_paths()}:
         parser.error(f"neither PGLib nor MATPOWER has a case {name!r}")
-    options = Options(chosen, arguments.count, arguments.pause_ms / 1000, arguments.reuse_ipopt)
+    if bool(arguments.beside) != bool(set(names) & set(COMPARISONS)):
+        parser.error(f"--beside goes with {' and '.join(COMPARISONS)}, and they with it")
+    options = Options(
+        chosen,
+        arguments.count,
+        arguments.pause_ms / 1000,
+        arguments.reuse_ipopt,
+        arguments.most_buses,
+        arguments.beside,
+    )
 
     missed, broken = 0, []
     if names:
@@ -64,6 +74,7 @@ def main():
             traceback.print_exc()
             broken.append(name)
             continue
+        print(f"\n# {name}\n\n{modules[name].__doc__.strip()}")
         for table in tables:
             print(f"\n## {table.name}\n\n{table.markdown()}\n", flush=True)
             page.save(table, " ".join([name, *options.flags()]))
@@ -89,10 +100,12 @@ def _parser(modules):
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help=f"benchmarks, or all (default: {' '.join(HEADLINE)})")
     add("--cases", metavar="A,B", help="PGLib or MATPOWER cases in place of the benchmark's own")
+    add("--most-buses", type=_positive, metavar="N", help="leave larger cases out")
+    add("--beside", metavar="FOLDER|REVISION", help="the opfd to compare this checkout with")
     add("--count", type=_positive, metavar="N", help="ticks, shuffles, outages or kills, for a shorter run")
     add("--pause-ms", type=float, default=0, metavar="MS", help="rest between the ticks of a walk")
     add("--reuse-ipopt", action="store_true", help="take Ipopt's answers and times from an earlier run")
-    add("--write-page", action="store_true", help="put every saved table into docs/benchmarks.md")
+    add("--write-page", action="store_true", help="renew the tables of docs/benchmarks.md from those saved")
     return parser
 
 

@@ -1,4 +1,8 @@
-"""What twenty open pages cost the daemon, and how smoothly a large network moves on the page."""
+"""What twenty open pages cost the daemon, and how smoothly a large network moves on the page.
+
+The pages run in one more process, receive all that a browser would, and draw nothing. Frames are timed in
+headless Chromium at 1920 by 1080, with five ticks a second.
+"""
 
 import asyncio
 import multiprocessing

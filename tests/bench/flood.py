@@ -1,4 +1,8 @@
-"""The age of the daemon's answers under ten times more messages than it can solve."""
+"""The age of the daemon's answers under ten times more messages than it can solve.
+
+An answer's age runs from sending the newest telemetry that it used. A tick in the flood is the time between
+answers.
+"""
 
 import time
 from contextlib import suppress

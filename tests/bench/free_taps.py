@@ -1,4 +1,7 @@
-"""The time of a `newton` cycle with every tap free, against one with none."""
+"""The time of a `newton` cycle with every tap free, against one with none.
+
+It is the median cycle of a cold solve, in the best of five solves.
+"""
 
 import math
 import time

@@ -1,4 +1,10 @@
-"""The closed loop of `opfd simulate`: a real week of load, and a plant with noise, lag and model error."""
+"""The closed loop of `opfd simulate`: a real week of load, and a plant with noise, lag and model error.
+
+The week is `load-5min-week.csv` in the folder OPFD_RTS_GMLC: a time column, then RTS-GMLC's five-minute
+load of each area from 13 to 19 July 2020, as a share of its peak in that week. The imperfect plant counts
+as stable if it has a power flow at each tick, and its units move at most 1.25 times as far in the second
+swing of load as in the first.
+"""
 
 from contextlib import closing
 from dataclasses import replace
@@ -16,7 +22,7 @@ from opfd.testing import SimulatedGrid
 from peers import published
 from peers.ipopt import Ipopt
 
-WEEK = published.CHECKOUT.parent / "shared" / "data" / "rts-gmlc" / "load-5min-week.csv"
+WEEK = published.RTS_GMLC / "load-5min-week.csv"
 WEEK_CASE = "case73_ieee_rts"
 IPOPT_EVERY = 24  # ticks
 
@@ -27,7 +33,7 @@ MOST_GROWTH = 1.25
 
 def run(options):
     if not WEEK.exists():
-        progress(f"the week is left out: it needs {WEEK}")
+        progress(f"the week is left out: it needs {WEEK.name}; {published.NO_RTS_GMLC}")
         return [imperfect(options)]
     return [week(options), imperfect(options)]
 

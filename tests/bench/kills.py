@@ -1,4 +1,8 @@
-"""Fifty kills at random moments, after each of which every acknowledged command must be there."""
+"""Fifty kills at random moments, after each of which every acknowledged command must be there.
+
+A daemon with a state folder, in closed loop, is sent `shelve` commands as fast as it replies. After every
+fifth kill, another daemon is killed while it starts.
+"""
 
 import itertools
 import tempfile

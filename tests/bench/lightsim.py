@@ -1,4 +1,8 @@
-"""The tracker's tick, without the bus, against one warm power flow by lightsim2grid."""
+"""The tracker's tick, without the bus, against one warm power flow by lightsim2grid.
+
+lightsim2grid uses KLU. It is given the tick's loads and the tracker's setpoints outside the timing, and
+starts from the last voltages. Both close the mismatch to 1e-6.
+"""
 
 from dataclasses import replace
 from importlib.metadata import version

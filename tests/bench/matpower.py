@@ -3,7 +3,6 @@
 from collections import Counter
 
 import opfcore
-from bench.options import progress
 from bench.tables import Table, equal, listing
 from peers import published
 from peers.misses import find_miss
@@ -15,9 +14,6 @@ _COST, _OTHER = "Cost within 2e-4", "No optimum from MATPOWER: `optimal` or `vio
 
 def run(options):
     theirs = published.matpower_results()
-    if not theirs:
-        progress(f"skipped: MATPOWER's results are not at {published.MATPOWER_RESULTS}")
-        return []
     tried, passed, misses = Counter(), Counter(), []
     for name in options.cases(published.matpower_paths()):
         for check, miss in _checks(name, theirs.get(name)):

@@ -1,4 +1,7 @@
-"""The daemon's peak memory at 9,241 and 78,484 buses."""
+"""The daemon's peak memory at 9,241 and 78,484 buses.
+
+The peak is through reading the case, the cold solve, five ticks and a snapshot.
+"""
 
 import math
 

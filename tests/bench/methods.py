@@ -1,4 +1,10 @@
-"""Each method's share of the savings after 1, 4 and 20 cycles, on 300 buses with 80 controls."""
+"""Each method's share of the savings after 1, 4 and 20 cycles, on 300 buses with 80 controls.
+
+A cell gives the share of Ipopt's savings of losses, the excess, and the factorizations so far. A share
+above 100% is bought with that excess. The limits that the case's own power flow breaks are widened to admit
+it, so that the savings are losses alone. Dommel and Tinney had most of the savings on 328 buses and 80
+controls after 4 cycles and 9 factorizations.
+"""
 
 from dataclasses import replace
 from typing import get_args

@@ -1,4 +1,8 @@
-"""Least losses, taps, shifters, other cost curves and prices, against Ipopt."""
+"""Least losses, taps, shifters, other cost curves and prices, against Ipopt.
+
+Losses are those of PYPOWER's power flow. Free taps are the branches with a ratio, from 0.9 to 1.1; shifters
+are the same branches, from -10 to 10 degrees.
+"""
 
 from dataclasses import replace
 

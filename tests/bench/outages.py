@@ -1,4 +1,7 @@
-"""Every single branch and unit outage, tripped and restored in one tracker, with Ipopt as the judge."""
+"""Every single branch and unit outage, tripped and restored in one tracker, with Ipopt as the judge.
+
+Misses are counted as for the shuffles. Load that is cut off from every unit is left out of Ipopt's problem.
+"""
 
 import math
 

@@ -4,7 +4,6 @@ import json
 import os
 import platform
 import re
-import shutil
 from importlib.metadata import version
 from pathlib import Path
 
@@ -37,8 +36,6 @@ def fill(page=PAGE, folder=SAVED):
         if not path.exists():
             return match[0]
         written.append(match[1])
-        if (plot := path.with_suffix(".png")).exists():
-            shutil.copy(plot, page.parent)
         text = json.loads(path.read_text(encoding="utf-8"))["markdown"]
         return f"<!-- table {match[1]} -->\n{text}\n<!-- end -->"
 

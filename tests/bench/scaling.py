@@ -1,4 +1,7 @@
-"""Time for each bus from 118 to 78,484 buses, with a plot."""
+"""Time for each bus from 118 to 78,484 buses, with a plot.
+
+The tick is the tracker's, over the first ten ticks of the walk. The plot is build/bench/scaling.png.
+"""
 
 import numpy as np
 
@@ -32,7 +35,7 @@ def run(options):
         rows.append([name, equal(result.status, "optimal"), duration(cold), duration(tick), *figures])
     _plot(np.array(sorted(points)).T, SAVED / "scaling.png")
     header = ["Case", "Status", "Cold solve", "Tick", "Cold, µs a bus", "Cycle, µs a bus", "Tick, µs a bus"]
-    return [Table("scaling", header, rows, "![Time for each bus against the number of buses](scaling.png)")]
+    return [Table("scaling", header, rows)]
 
 
 def _plot(columns, path):

@@ -1,4 +1,8 @@
-"""Cold solves with loads and costs shuffled at random, with Ipopt as the judge."""
+"""Cold solves with loads and costs shuffled at random, with Ipopt as the judge.
+
+Where Ipopt finds an optimum, a miss is a broken limit or a cost more than 1e-4 above it. Where it finds
+none, PYPOWER must confirm the state, the cost and the violations that the result names.
+"""
 
 import opfcore
 from bench.reference import reference

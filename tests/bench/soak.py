@@ -1,4 +1,9 @@
-"""100,000 ticks over the bus with trips and bad messages: answers, drift and memory."""
+"""100,000 ticks over the bus with trips and bad messages: answers, drift and memory.
+
+The load swings between 80% and 100% with the walk's noise, and the daemon has a state folder. A random
+element is out for 30 ticks in every 100, and a bad message comes before every 20th tick. Drift is the cost
+against a cold solve, at every 251st tick. Growth is counted from the end of the first tenth.
+"""
 
 import itertools
 import math

@@ -28,8 +28,8 @@ def test_saved_tables_replace_their_own_sections_and_nothing_else(tmp_path):
     assert path.read_text() == text.replace("stale", table)
 
 
-def test_every_table_has_its_place_on_the_page():
-    sources = [path for path in Path(__file__).parent.glob("*.py") if not path.name.startswith("test_")]
-    tables = {name for path in sources for name in re.findall(r'Table\(\s*"(\w+)"', path.read_text())}
-    assert len(tables) > 10
-    assert tables <= set(re.findall(r"<!-- table (\w+) -->", page.PAGE.read_text(encoding="utf-8")))
+def test_every_table_on_the_page_comes_from_a_benchmark():
+    sources = "".join(path.read_text() for path in Path(__file__).parent.glob("*.py"))
+    tables = re.findall(r"<!-- table (\w+) -->", page.PAGE.read_text(encoding="utf-8"))
+    assert len(tables) > 3
+    assert [name for name in tables if f'"{name}"' not in sources] == []

@@ -1,4 +1,7 @@
-"""The three-bus example of Dommel and Tinney, by every method, against the figures in their paper."""
+"""The three-bus example of Dommel and Tinney, by every method, against the figures in their paper.
+
+`diagonal` has no target, since the paper says that it can fail.
+"""
 
 from typing import get_args
 
