@@ -7,9 +7,11 @@ from opfcore.errors import CaseError, InputError, SettingsError
 from opfcore.formats import CaseReport, check_case, from_pypower, read_case, write_case
 from opfcore.formats.files import read_text
 from opfcore.model.costs import PiecewiseLinear, Polynomial
+from opfcore.model.limits import LIMIT_KINDS
+from opfcore.model.live_fields import LIVE_FIELDS
 from opfcore.model.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
 from opfcore.model.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
-from opfcore.model.settings_checks import check_settings
+from opfcore.model.settings_checks import check_settings, resolve_settings
 from opfcore.opf.tracker import Tracker, solve
 from opfcore.opf.warmup import compile_kernels
 from opfcore.powerflow.power_flow import power_flow
@@ -20,6 +22,8 @@ from opfcore.sensitivity.operating_point import Control
 from opfcore.sensitivity.relief import Relief, find_relief
 
 __all__ = [
+    "LIMIT_KINDS",
+    "LIVE_FIELDS",
     "BindingLimit",
     "Branches",
     "BusKind",
@@ -60,6 +64,7 @@ __all__ = [
     "power_flow",
     "read_case",
     "read_text",
+    "resolve_settings",
     "solve",
     "write_case",
 ]

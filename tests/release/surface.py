@@ -43,7 +43,7 @@ def python_facts():
         if inspect.isfunction(thing):
             yield from _signature(name, thing)
         elif inspect.isclass(thing):
-            yield from _class(name, thing, set(named.values()))
+            yield from _class(name, thing, set(filter(inspect.isclass, named.values())))
 
 
 def _class(name, kind, public):

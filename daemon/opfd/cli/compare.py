@@ -49,7 +49,7 @@ def compare(
 
     import opfcore
     from opfd.reports.contours import Plane
-    from opfd.reports.convergence import STAND_IN, Trace, trace, without_steps
+    from opfd.reports.convergence import Trace, trace, without_steps
 
     known = get_args(get_type_hints(opfcore.Settings)["method"])
     if unknown := [name for name in methods or () if name not in known]:
@@ -58,7 +58,7 @@ def compare(
     options.load_kernels()
     network, settings = without_steps(network, loaded.settings)
     start = opfcore.Tracker(network, structs.replace(settings, method="gradient")).solve(max_cycles=0)
-    results.warn(warning for warning in start.warnings if STAND_IN not in warning)
+    results.warn(start.warnings if start.method == "gradient" else start.warnings[:-1])
     plane = None if start.status == "failed" else Plane(network, start)
     axes = plane.axes if plane else ()
     traces: list[Trace] = []
@@ -70,7 +70,7 @@ def compare(
                 raise
             results.warn([f"{method} is left out: {error}"])
 
-    losses = results.minimizes_losses(settings, start)
+    losses = opfcore.resolve_settings(settings, network).objective == "losses"
     label = "Losses (MW)" if losses else "Cost ($/h)"
     if as_json:
         columns = {found.method: _columns(found) for found in traces}

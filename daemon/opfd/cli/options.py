@@ -74,17 +74,10 @@ def load(
     max_cycles: int | None = None,
 ) -> tuple["Network", "Config"]:
     """The network, and the configuration with the flags laid over it."""
-    from dataclasses import replace
-
-    from opfcore import Penalty
     from opfd.inputs import Inputs
 
     flags = {"objective": objective, "method": method, "max_cycles": max_cycles}
-    network, loaded = Inputs(case, config, flags).read()
-    if loaded.penalty.mode == "adaptive" and loaded.penalty != Penalty():
-        unused = f'{config}: the factors in [penalty] are not used without mode = "fixed"'
-        network = replace(network, warnings=(*network.warnings, unused))
-    return network, loaded
+    return Inputs(case, config, flags).read()
 
 
 def load_kernels() -> None:

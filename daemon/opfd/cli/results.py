@@ -13,7 +13,7 @@ from opfd import exit_codes
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from opfcore import Network, Result, Settings
+    from opfcore import Network, Result
 
 EveryRow = Annotated[bool, typer.Option("--all", help="Print every row of long tables.")]
 CsvFolder = Annotated[
@@ -71,13 +71,6 @@ class Output:
             export.write_csv(network, result, self.csv_folder)
         if self.solved_case:
             opfcore.write_case(result, self.solved_case)
-
-
-def minimizes_losses(settings: "Settings", result: "Result") -> bool:
-    """The objective may have been left to the case, which then decides by having costs or none."""
-    if settings.objective:
-        return settings.objective == "losses"
-    return result.cost == 0 and result.objective == result.losses_mw
 
 
 def warn(warnings: "Iterable[str]") -> None:

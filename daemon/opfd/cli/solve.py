@@ -21,4 +21,5 @@ def solve(
     network, loaded = options.load(case, config, objective, method, max_cycles)
     options.load_kernels()
     result = opfcore.solve(network, loaded.settings)
-    output.finish(network, result, minimized_losses=results.minimizes_losses(loaded.settings, result))
+    losses = opfcore.resolve_settings(loaded.settings, network).objective == "losses"
+    output.finish(network, result, minimized_losses=losses)

@@ -11,7 +11,6 @@ import opfcore
 from opfcore import Network, Result, Settings, Violation
 
 VISIBLE_EXCESS = 1e-3  # per unit: a stage further beyond a limit than this is marked
-STAND_IN = "newton was used"  # in the warning of a result that is not the asked method's own
 
 
 class Stage(NamedTuple):
@@ -59,7 +58,7 @@ def _cycle_by_cycle(network: Network, settings: Settings, max_cycles: int) -> It
     tracker, factorizations, solve_ms = opfcore.Tracker(network, settings), 0, 0.0
     for cycles in range(max_cycles + 1):
         result = tracker.solve(max_cycles=min(cycles, 1))
-        if any(STAND_IN in warning for warning in result.warnings) or result.cycles < min(cycles, 1):
+        if result.method != settings.method or result.cycles < min(cycles, 1):
             return
         factorizations, solve_ms = factorizations + result.factorizations, solve_ms + result.solve_ms
         yield replace(result, cycles=cycles, factorizations=factorizations, solve_ms=solve_ms)

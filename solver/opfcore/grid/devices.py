@@ -9,7 +9,7 @@ from opfcore.arrays import Bools, Floats, Ints
 from opfcore.grid.circuit import Circuit
 from opfcore.grid.topology import Topology
 from opfcore.model.network import Network
-from opfcore.model.settings import Settings, Tap
+from opfcore.model.settings import Settings
 
 
 class DeviceKind(IntEnum):
@@ -34,11 +34,10 @@ class Devices:
 
     @classmethod
     def of(cls, network: Network, settings: Settings, topology: Topology) -> "Devices":
+        """The settings must be resolved."""
         branches, base = network.branches, network.base_mva
-        rows: list[tuple[float, ...]] = []
-        for tap in _taps(network, settings):
-            assert tap.min is not None
-            assert tap.max is not None
+        rows: list[tuple[float | None, ...]] = []
+        for tap in settings.taps:
             row = tap.branch - 1
             rows.append((DeviceKind.TAP, row, tap.min, tap.max, branches.tap[row], tap.steps or 0))
         for shifter in settings.shifters:
@@ -83,20 +82,3 @@ class Devices:
         shift[self.row[shifters]] = values[shifters]
         y_bus[self.row[shunts]] += 1j * values[shunts]
         return replace(circuit, tap=tap, shift=shift, y_bus=y_bus)
-
-
-def _taps(network: Network, settings: Settings) -> list[Tap]:
-    """The tap controls, with the case file's range wherever the settings give none."""
-    taps, ranges = list(settings.taps), network.branches.tap_ranges
-    if ranges is None:
-        return taps
-    if settings.case_taps:
-        named = {tap.branch for tap in taps}
-        offered = (np.flatnonzero(ranges.min < ranges.max) + 1).tolist()
-        taps += [Tap(branch=branch) for branch in offered if branch not in named]
-    for index, tap in enumerate(taps):
-        if tap.min is None:
-            row = tap.branch - 1
-            steps = tap.steps or int(ranges.steps[row]) or None
-            taps[index] = Tap(branch=tap.branch, min=ranges.min[row], max=ranges.max[row], steps=steps)
-    return taps

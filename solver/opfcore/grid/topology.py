@@ -7,6 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from opfcore.arrays import Bools, Ints
+from opfcore.model.limits import Element
 from opfcore.model.network import BusKind, Network
 
 
@@ -21,6 +22,7 @@ class Topology:
     live_bus: Bools
     live_gen: Bools  # in service, at a live bus
     live_branch: Bools  # in service, between live buses
+    source: Bools  # of each generator: it is live, and no dispatchable load
     reference: Ints  # for each island, the bus that keeps its angle
     slack_bus: Bools  # the file's slack buses that have a unit, and a stand-in where an island has none
 
@@ -39,19 +41,30 @@ class Topology:
         source = gens.in_service & connected[gen_bus]
         if gens.q_per_p is not None:
             source &= np.isnan(gens.q_per_p)
-        has_source = np.bincount(gen_bus[source], minlength=count) > 0
-        energized = np.bincount(part[has_source], minlength=parts) > 0
+        energized = np.bincount(part[gen_bus[source]], minlength=parts) > 0
         live_bus = energized[part]
         island = np.where(live_bus, np.cumsum(energized)[part] - 1, -1)
+        live = live_bus, gens.in_service & live_bus[gen_bus], closed & live_bus[from_bus]
+        return cls(
+            gen_bus, from_bus, to_bus, island, *live, source, *_slack(network, gen_bus, source, island)
+        )
 
-        # The first slack bus with a unit is the reference; failing that, the bus with most capacity.
-        declared = has_source & (buses.kind == BusKind.SLACK)
-        capacity = np.bincount(gen_bus[source], gens.p_max_mw[source], minlength=count)
-        candidates = np.flatnonzero(has_source)
-        ranked = candidates[np.argsort(np.where(declared, -np.inf, -capacity)[candidates], kind="stable")]
-        ranked = ranked[np.argsort(~declared[ranked], kind="stable")]
-        reference = ranked[np.unique(island[ranked], return_index=True)[1]]
-        slack_bus = declared.copy()
-        slack_bus[reference] = True
-        live_gen, live_branch = gens.in_service & live_bus[gen_bus], closed & live_bus[from_bus]
-        return cls(gen_bus, from_bus, to_bus, island, live_bus, live_gen, live_branch, reference, slack_bus)
+    def live(self, element: Element) -> Bools:
+        return getattr(self, f"live_{element}")
+
+    def slack_changes(self, network: Network) -> bool:
+        """Whether the capacities that this network has make another bus a slack."""
+        if (network.buses.kind[self.reference] == BusKind.SLACK).all():
+            return False
+        return bool((_slack(network, self.gen_bus, self.source, self.island)[0] != self.reference).any())
+
+
+def _slack(network: Network, gen_bus: Ints, source: Bools, island: Ints) -> tuple[Ints, Bools]:
+    """An island's reference is its first slack bus with a unit; failing that, its bus with most capacity."""
+    candidates, slack = np.unique(gen_bus[source]), np.zeros(len(island), dtype=bool)
+    slack[candidates] = declared = network.buses.kind[candidates] == BusKind.SLACK
+    capacity = np.bincount(gen_bus[source], network.gens.p_max_mw[source], len(island))[candidates]
+    ranked = candidates[np.lexsort((np.where(declared, 0, -capacity), ~declared))]
+    reference = ranked[np.unique(island[ranked], return_index=True)[1]]
+    slack[reference] = True
+    return reference, slack

@@ -39,6 +39,10 @@ class PiecewiseLinear:
 Cost = Polynomial | PiecewiseLinear
 
 
+def is_zero(curve: Cost) -> bool:
+    return not any(curve.coefficients if isinstance(curve, Polynomial) else (y for _, y in curve.points))
+
+
 @dataclass(frozen=True, eq=False)
 class CostTable:
     """The curves of all units against per unit output: a polynomial each, plus its kinks.

@@ -1,21 +1,47 @@
-"""Refuses settings that are out of range or name what the network lacks."""
+"""Refuses settings that are out of range or name what the network lacks, and fills in their defaults."""
 
 from collections.abc import Iterator
 from math import isfinite
 from typing import get_args
 
+from msgspec import structs
+
 from opfcore.errors import SettingsError
+from opfcore.model.costs import is_zero
+from opfcore.model.limits import SOFT_LIMITS
 from opfcore.model.network import Network
-from opfcore.model.settings import MethodName, ObjectiveName, Settings
+from opfcore.model.settings import MethodName, ObjectiveName, Settings, Tap
 
 MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
 
 
 def check_settings(settings: Settings, network: Network) -> None:
     """Raise `SettingsError` with every mistake, one to a line."""
-    mistakes = [*_options(settings), *_elements(settings, network)] or list(_ranges(settings, network))
-    if mistakes:
+    resolve_settings(settings, network)
+
+
+def resolve_settings(settings: Settings, network: Network) -> Settings:
+    """Checked settings, with the objective and every tap's range as the network decides them."""
+    if not (mistakes := [*_options(settings), *_elements(settings, network)]):
+        has_costs = not all(map(is_zero, (*(network.gens.cost or ()), *(network.gens.q_cost or ()))))
+        objective = settings.objective or ("cost" if has_costs else "losses")
+        settings = structs.replace(settings, objective=objective, taps=tuple(_taps(settings, network)))
+    if mistakes := mistakes or list(_ranges(settings, network)):
         raise SettingsError("\n".join(mistakes))
+    return settings
+
+
+def _taps(settings: Settings, network: Network) -> Iterator[Tap]:
+    """The tap controls, with the case file's range wherever the settings give none."""
+    taps, ranges = {tap.branch: tap for tap in settings.taps}, network.branches.tap_ranges
+    if ranges is not None and settings.case_taps:
+        for row in (ranges.min < ranges.max).nonzero()[0].tolist():
+            taps.setdefault(row + 1, Tap(branch=row + 1))
+    for branch, tap in taps.items():
+        if ranges is not None and tap.min is None and tap.max is None and isfinite(ranges.min[branch - 1]):
+            low, high, steps = (column[branch - 1].item() for column in vars(ranges).values())
+            tap = Tap(branch=branch, min=low, max=high, steps=tap.steps or steps or None)
+        yield tap
 
 
 def _options(settings: Settings) -> Iterator[str]:
@@ -33,16 +59,11 @@ def _options(settings: Settings) -> Iterator[str]:
     for name, choice, known in choices:
         if choice not in known:
             yield f"{name} is {choice!r}, but must be one of {', '.join(known)}"
-    factors = {
-        f"penalty.{kind}": getattr(penalty, kind) for kind in ("voltage", "reactive", "overload", "angle")
-    }
+    factors = {kind.name: getattr(penalty, kind.name) for kind in SOFT_LIMITS if hasattr(penalty, kind.name)}
     if penalty.mode == "fixed" and all(factor is None for factor in factors.values()):
-        yield "penalty.mode is 'fixed', but no factor is given: set voltage, reactive, overload or angle"
-    for name, value in {
-        **factors,
-        "max_cycles": settings.max_cycles,
-        "step.length": settings.step.length,
-    }.items():
+        yield f"penalty.mode is 'fixed', but no factor is given: set one of {', '.join(factors)}"
+    positive = {"max_cycles": settings.max_cycles, "step.length": settings.step.length}
+    for name, value in ({f"penalty.{kind}": factor for kind, factor in factors.items()} | positive).items():
         if value is not None and not (isfinite(value) and value > 0):
             yield f"{name} is {value}, but must be above zero"
     for name, value in (("per_mw_squared", move.per_mw_squared), ("per_step", move.per_step)):
@@ -73,11 +94,7 @@ def _elements(settings: Settings, network: Network) -> Iterator[str]:
 def _ranges(settings: Settings, network: Network) -> Iterator[str]:
     branches = network.branches
     for tap in settings.taps:
-        name = f"tap on branch {tap.branch}"
-        low, high = tap.min, tap.max
-        if low is None and high is None and branches.tap_ranges is not None:
-            low, high = branches.tap_ranges.min[tap.branch - 1], branches.tap_ranges.max[tap.branch - 1]
-            low = low if isfinite(low) else None
+        name, low, high = f"tap on branch {tap.branch}", tap.min, tap.max
         if low is None or high is None:
             yield f"{name} needs both min and max, unless the case file gives its range"
         elif low <= 0:

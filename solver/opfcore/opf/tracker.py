@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opfcore.errors import SettingsError
-from opfcore.model.changes import changed
+from opfcore.model.live_fields import updated
 from opfcore.model.network import Network
 from opfcore.model.settings import Settings
 from opfcore.opf.discrete.method import Stepping
@@ -73,12 +73,7 @@ class Tracker:
         A rating of zero is no limit.
         """
         began = self._clock()
-        network = changed(
-            self.network,
-            buses={"p_load_mw": p_load_mw, "q_load_mvar": q_load_mvar},
-            gens={"in_service": gen_in_service, "p_mw": p_mw, "p_min_mw": p_min_mw, "p_max_mw": p_max_mw},
-            branches={"in_service": branch_in_service, "rate_mva": rate_mva},
-        )
+        network = updated(self.network, locals())  # the keywords are those of `LIVE_FIELDS`
         if network is not self.network:
             self._problem = self._problem.under(network)
         if self._problem.move_weight and self._last:
@@ -104,22 +99,20 @@ class Tracker:
         if max_ms is not None:
             budget.out_of_time = lambda: clock() - began > max_ms / 1000
 
-        solution, reported = self._method.solve(problem, budget), problem
-        if solution is None and problem.settings.method != "newton":
+        solution, reported, method = self._method.solve(problem, budget), problem, problem.settings.method
+        if solution is None and method != "newton":
             self._stand_in = self._stand_in or _method("newton", problem)
             spent, budget = budget, Budget(self._stand_in.default_max_cycles)
             solution = self._stand_in.solve(problem, budget)
             budget.cycles += spent.cycles
             budget.factorizations += spent.factorizations
-            warning = f"{problem.settings.method} found no power flow within the bounds, so newton was used"
-            reported = replace(problem, warnings=(*problem.warnings, warning))
-        result = report(
-            reported, solution, cycles=budget.cycles, factorizations=budget.factorizations, solve_ms=0
-        )
+            warning = f"{method} found no power flow within the bounds, so newton was used"
+            reported, method = replace(problem, warnings=(*problem.warnings, warning)), "newton"
+        result = report(reported, solution, budget)
         if solution and result.status != "failed":
             self._last = problem, solution
         spent_s, self._unreported_s = self._unreported_s + clock() - began, 0.0
-        object.__setattr__(result, "solve_ms", 1000 * spent_s)  # so that it covers the audit too
+        vars(result).update(solve_ms=1000 * spent_s, method=method)  # the time covers the audit too
         return result
 
 

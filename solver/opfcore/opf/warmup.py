@@ -45,7 +45,7 @@ def compile_kernels(on_compile: Callable[[], object] | None = None) -> None:
             method = Newton(problem)
             for load in (1.0, 1.01):
                 solution = method.solve(replace(problem, demand=problem.demand * load), Budget(50))
-            report(problem, solution, cycles=0, factorizations=0, solve_ms=0.0)
+            report(problem, solution, Budget(0))
         _loaded.set()
 
 

@@ -1,10 +1,12 @@
 """One power flow at a network's own setpoints, by MATPOWER's conventions."""
 
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
-from opfcore.arrays import Bools, Floats
+from opfcore.arrays import Bools
+from opfcore.model.limits import SOFT_LIMITS
 from opfcore.model.network import BusKind, Network
 from opfcore.model.settings import Settings
 from opfcore.powerflow.equations import Equations
@@ -12,8 +14,9 @@ from opfcore.powerflow.iteration import Flow, Schedule, solve_flow
 from opfcore.powerflow.jacobian import Jacobian, Pattern
 from opfcore.powerflow.sharing import UNBOUNDED, Fleet, split_reactive
 from opfcore.powerflow.start import first_flow
-from opfcore.problem.method import LimitPrices, Solution
+from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
+from opfcore.results.report import report
 from opfcore.results.result import Result
 
 SWITCH_TOLERANCE = 1e-7  # per unit beyond its reactive limit, before a bus lets its voltage go
@@ -27,8 +30,6 @@ def power_flow(network: Network, *, enforce_q_limits: bool = False, share_imbala
     With `share_imbalance`, an island's units take its imbalance in proportion to their capacity, within
     their bounds; only what none has room for is left to the slack.
     """
-    from opfcore.results.report import report_flow  # it loads the compiler, which `import opfcore` should not
-
     started = perf_counter()
     problem = Problem.of(network, Settings())
     study = _Study(problem, share_imbalance)
@@ -36,20 +37,16 @@ def power_flow(network: Network, *, enforce_q_limits: bool = False, share_imbala
         flow = study.solve(None)
         while flow and enforce_q_limits and study.switch_bus_types(flow):
             flow = study.solve(flow)
-    return report_flow(
-        problem,
-        study.solution(flow) if flow else None,
-        cycles=study.iterations,
-        factorizations=study.factorizations,
-        solve_ms=(perf_counter() - started) * 1e3,
-    )
+    problem = replace(problem, warnings=network.warnings, objective=problem.costs)
+    result = report(problem, study.solution(flow) if flow else None, study.spent, is_flow=True)
+    return replace(result, solve_ms=(perf_counter() - started) * 1e3)
 
 
 class _Study:
     """The bus types and the schedule, which switching changes."""
 
     def __init__(self, problem: Problem, share_imbalance: bool) -> None:
-        self.problem, self.iterations, self.factorizations = problem, 0, 0
+        self.problem, self.spent = problem, Budget(0)
         network, topology = problem.network, problem.topology
         gens, base, live = network.gens, network.base_mva, topology.live_gen
         self.fleet, self.pattern = Fleet(topology), Pattern.of(topology)
@@ -81,12 +78,12 @@ class _Study:
         jacobian = Jacobian(self.pattern, self._any_at_bus(self.regulates) | dead, self.slack | dead)
         if last:
             vm = np.where(jacobian.holds_vm, self.vm, last.state.vm)
-            flow, spent = solve_flow(jacobian, self.equations, self.schedule, vm, last.state.va)
+            flow, iterations = solve_flow(jacobian, self.equations, self.schedule, vm, last.state.va)
         else:
             va = np.radians(network.buses.va_deg)
-            flow, spent = first_flow(jacobian, self.equations, self.schedule, self.vm, va)
-        self.iterations += spent
-        self.factorizations += jacobian.factorizations
+            flow, iterations = first_flow(jacobian, self.equations, self.schedule, self.vm, va)
+        self.spent.cycles += iterations
+        self.spent.factorizations += jacobian.factorizations
         return flow
 
     def switch_bus_types(self, flow: Flow) -> bool:
@@ -129,10 +126,7 @@ class _Study:
             np.where(np.abs(balance) > SWITCH_TOLERANCE, balance, 0) if self.schedule.pools else balance
         )
 
-        def zeros(like: Floats) -> Floats:
-            return np.zeros(len(like))
-
-        vm, tap = flow.state.vm * topology.live_bus, self.problem.circuit.tap
+        vm = flow.state.vm * topology.live_bus
         return Solution(
             converged=True,
             vm=vm,
@@ -140,11 +134,9 @@ class _Study:
             p=p,
             q=q,
             devices=np.empty(0),
-            price_p=zeros(vm),
-            price_q=zeros(vm),
-            limit_prices=lambda: LimitPrices(
-                zeros(vm), zeros(p), zeros(q), np.empty(0), zeros(tap), zeros(tap)
-            ),
+            price_p=np.zeros(len(vm)),
+            price_q=np.zeros(len(vm)),
+            limit_prices=lambda: dict.fromkeys(SOFT_LIMITS, np.zeros(1)),
         )
 
     def _any_at_bus(self, units: Bools) -> Bools:

@@ -2,18 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from opfcore.arrays import Complexes, Floats
+from opfcore.model.limits import LimitKind
 from opfcore.problem.problem import Problem
 
-LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still holds
 MISMATCH_TOLERANCE = 1e-6  # per unit at any bus: a point that balances this well is a power flow
 OVERTIME_CYCLES = 5  # between two tries at closing a power flow, once the time is up
-
-# The price at which a soft limit gives way, for each per unit or radian, in multiples of that of power.
-POWER_CAP = 1e5  # reactive limits and ratings: above any multiplier of a limit that can hold
-VOLTAGE_CAP = 1e6  # voltages and angles, where one per unit is a far larger excess
 
 
 @dataclass
@@ -39,18 +35,10 @@ class Budget:
         return self.cycles < self.max_cycles
 
 
-class LimitPrices(NamedTuple):
-    """The objective's fall for each per unit or radian that a bound or limit is relaxed.
-
-    Positive where the upper one binds, negative where the lower one does.
-    """
-
-    vm: Floats  # of each bus
-    p: Floats  # of each generator
-    q: Floats
-    device: Floats
-    rate: Floats  # of each branch, both ends together
-    angle: Floats
+# The objective's fall for each per unit or radian that a limit is relaxed: positive where the upper one
+# binds, negative where the lower one does. It is by element, with a branch's two ends together; each kind
+# of device has the prices of all the devices.
+LimitPrices = dict[LimitKind, Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

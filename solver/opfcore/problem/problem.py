@@ -8,8 +8,10 @@ see what is new by identity: `problem.controls is not last.controls`.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
+from msgspec import structs
 
 from opfcore.arrays import Bools, Complexes, Floats
 from opfcore.errors import SettingsError
@@ -17,15 +19,17 @@ from opfcore.grid.circuit import Circuit, demand
 from opfcore.grid.devices import Devices
 from opfcore.grid.topology import Topology
 from opfcore.model.costs import CostTable
+from opfcore.model.limits import REACTIVE, SOFT_LIMITS, VOLTAGE, Range, SoftLimit
+from opfcore.model.live_fields import invalidated
 from opfcore.model.network import Network
 from opfcore.model.network_checks import require_sound
 from opfcore.model.settings import Settings
-from opfcore.model.settings_checks import check_settings
+from opfcore.model.settings_checks import resolve_settings
 from opfcore.problem.objective import Objective, UserObjective
 
 
 @dataclass(frozen=True, eq=False)
-class Controls:
+class ControlBounds:
     """Bounds that never give way (16). Where the two are equal, the control is held."""
 
     p_min: Floats  # of each generator; zero when it is not live
@@ -39,27 +43,18 @@ class Controls:
     vm_max: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Limits:
-    """Soft limits on dependent quantities; infinite where there is none."""
-
-    vm_min: Floats  # of each bus that is not regulated
-    vm_max: Floats
-    q_min: Floats  # of each unit that regulates
-    q_max: Floats
-    rate: Floats  # apparent power, at both ends of each branch
-    angle_min: Floats  # the from bus's angle less the to bus's
-    angle_max: Floats
+Limits = dict[SoftLimit, Range]  # infinite for what is not live, and for a quantity that is a control
+Arrays = TypeVar("Arrays", Circuit, ControlBounds)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     network: Network
-    settings: Settings
+    settings: Settings  # resolved
     topology: Topology
     circuit: Circuit
     demand: Complexes
-    controls: Controls
+    controls: ControlBounds
     devices: Devices
     limits: Limits
     objective: Objective
@@ -72,37 +67,37 @@ class Problem:
     @classmethod
     def of(cls, network: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
         require_sound(network)
-        check_settings(settings, network)
-        gens, base = network.gens, network.base_mva
-        curves = (CostTable.of(column, len(gens), base) for column in (gens.cost, gens.q_cost))
-        costs = Objective("cost", next(curves), next(curves), base)
-        name, warnings = "user" if user else settings.objective or "cost", network.warnings
-        if name == "cost" and costs.p_curves.is_zero and costs.q_curves.is_zero:
-            if settings.objective is None:
-                name, warnings = "losses", (*warnings, "the case has no costs, so losses are minimized")
-            elif gens.cost is None:
-                raise SettingsError(
-                    f"{network.name} has no costs: add them, or choose the objective 'losses'"
-                )
-        return cls._build(network, settings, Topology.of(network), name, user, costs, warnings)
+        warnings = list(network.warnings)
+        resolved = resolve_settings(
+            structs.replace(settings, objective="cost") if user else settings, network
+        )
+        if resolved.objective == "losses" and settings.objective is None:
+            warnings.append("the case has no costs, so losses are minimized")
+        if settings.penalty.mode != "fixed" and any(
+            getattr(settings.penalty, k.name, 0) for k in SOFT_LIMITS
+        ):
+            warnings.append('the factors in [penalty] are not used without mode = "fixed"')
+        costs = _costs(network)
+        if resolved.objective == "cost" and not user and network.gens.cost is None and costs.q_curves.is_zero:
+            raise SettingsError(f"{network.name} has no costs: add them, or choose the objective 'losses'")
+        return cls._build(network, resolved, user, costs, tuple(warnings))
 
     @classmethod
     def _build(
         cls,
         network: Network,
         settings: Settings,
-        topology: Topology,
-        name: str,
         user: UserObjective | None,
         costs: Objective,
         warnings: tuple[str, ...],
     ) -> "Problem":
-        objective, base = costs, network.base_mva
-        if name != "cost":
+        topology, objective, base = Topology.of(network), costs, network.base_mva
+        if user or settings.objective == "losses":
             nothing = np.zeros(len(network.gens))
             slopes = nothing if user else nothing + topology.slack_bus[topology.gen_bus]
-            objective = Objective(name, CostTable.linear(slopes), CostTable.linear(nothing), base, user)
-        controls = _controls(network, settings, topology, name)
+            curves = CostTable.linear(slopes), CostTable.linear(nothing)
+            objective = Objective("user" if user else "losses", *curves, base, user)
+        controls = _controls(network, settings, topology)
         return cls(
             network=network,
             settings=settings,
@@ -119,39 +114,52 @@ class Problem:
         )
 
     def under(self, network: Network) -> "Problem":
-        """This problem with the loads, states, schedules, bounds and ratings that `network` has now."""
-        old, settings, topology, objective = self.network, self.settings, self.topology, self.objective
-        if (
-            network.gens.in_service is not old.gens.in_service
-            or network.branches.in_service is not old.branches.in_service
-        ):
-            parts = objective.name, objective.user, self.costs, self.warnings
-            return replace(self._build(network, settings, Topology.of(network), *parts), p_last=self.p_last)
-        controls, limits = self.controls, self.limits
-        if network.gens is not old.gens:
-            controls = _unless_same(_controls(network, settings, topology, objective.name), controls)
-        if network.branches is not old.branches:
-            limits = _limits(network, settings, topology, controls)
-        return replace(
-            self, network=network, demand=demand(network, topology), controls=controls, limits=limits
-        )
+        """This problem on a network that has the same elements, and any other columns."""
+        stale, settings, topology = invalidated(self.network, network), self.settings, self.topology
+        if "topology" in stale or ("slack" in stale and topology.slack_changes(network)):
+            costs = _costs(network) if "costs" in stale else self.costs
+            problem = self._build(network, settings, self.objective.user, costs, self.warnings)
+            return replace(problem, p_last=self.p_last)
+        new: dict[str, Any] = {}
+        if "demand" in stale:
+            new["demand"] = demand(network, topology)
+        if "circuit" in stale:
+            new["circuit"] = _unless_same(Circuit.of(network, topology), self.circuit)
+        if "controls" in stale:
+            new["controls"] = _unless_same(_controls(network, settings, topology), self.controls)
+        if "limits" in stale:
+            new["limits"] = _limits(network, settings, topology, self.controls)
+        return replace(self, network=network, **new)
+
+    def range(self, kind: SoftLimit) -> Range:
+        """Each element's soft limits, or its bounds where the quantity is a control."""
+        controls, (low, high) = self.controls, self.limits[kind]
+        bounds = {VOLTAGE: (controls.vm_min, controls.vm_max), REACTIVE: (controls.q_min, controls.q_max)}
+        least, most = bounds.get(kind, (low, high))
+        return np.maximum(low, least), np.minimum(high, most)
 
 
-def _unless_same(new: Controls, old: Controls) -> Controls:
+def _unless_same(new: Arrays, old: Arrays) -> Arrays:
     """A measured output, for one, moves no bound unless the unit is held to its schedule."""
-    return old if np.array_equal(new.p_min, old.p_min) and np.array_equal(new.p_max, old.p_max) else new
+    same = all(column.tobytes() == getattr(old, name).tobytes() for name, column in vars(new).items())
+    return old if same else new
 
 
-def _controls(network: Network, settings: Settings, topology: Topology, objective: str) -> Controls:
+def _costs(network: Network) -> Objective:
+    gens, base = network.gens, network.base_mva
+    p_curves, q_curves = (CostTable.of(column, len(gens), base) for column in (gens.cost, gens.q_cost))
+    return Objective("cost", p_curves, q_curves, base)
+
+
+def _controls(network: Network, settings: Settings, topology: Topology) -> ControlBounds:
     buses, gens, base, live = network.buses, network.gens, network.base_mva, topology.live_gen
     held, reactive = np.zeros((2, len(gens)), dtype=bool)
     for unit in settings.units:
         held[unit.id - 1], reactive[unit.id - 1] = unit.hold, unit.control == "reactive"
     q_per_p = np.full(len(gens), np.nan) if gens.q_per_p is None else gens.q_per_p
-    reactive &= live & np.isnan(q_per_p)
-    regulates = live & ~reactive & np.isnan(q_per_p)
+    reactive, regulates = topology.source & reactive, topology.source & ~reactive
 
-    scheduled = held | ~topology.slack_bus[topology.gen_bus] if objective == "losses" else held
+    scheduled = held | ~topology.slack_bus[topology.gen_bus] if settings.objective == "losses" else held
     p = gens.p_mw.clip(gens.p_min_mw, gens.p_max_mw)
     q = gens.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
 
@@ -161,7 +169,7 @@ def _controls(network: Network, settings: Settings, topology: Topology, objectiv
     vm = buses.vm_pu.copy()
     vm[topology.gen_bus[regulates]] = gens.vm_pu[regulates]
     vm = vm.clip(buses.vm_min_pu, buses.vm_max_pu)
-    return Controls(
+    return ControlBounds(
         p_min=np.where(live, np.where(scheduled, p, gens.p_min_mw), 0.0) / base,
         p_max=np.where(live, np.where(scheduled, p, gens.p_max_mw), 0.0) / base,
         regulates=regulates,
@@ -174,19 +182,11 @@ def _controls(network: Network, settings: Settings, topology: Topology, objectiv
     )
 
 
-def _limits(network: Network, settings: Settings, topology: Topology, controls: Controls) -> Limits:
-    buses, gens, branches, base = network.buses, network.gens, network.branches, network.base_mva
-    dependent, live = topology.live_bus & ~controls.regulated, topology.live_branch
-    angle_min, angle_max = branches.angle_min_deg.copy(), branches.angle_max_deg.copy()
-    for tie in settings.ties:
-        angle_min[tie.branch - 1] = max(angle_min[tie.branch - 1], tie.angle_deg - tie.tolerance_deg)
-        angle_max[tie.branch - 1] = min(angle_max[tie.branch - 1], tie.angle_deg + tie.tolerance_deg)
-    return Limits(
-        vm_min=np.where(dependent, buses.vm_min_pu, -np.inf),
-        vm_max=np.where(dependent, buses.vm_max_pu, np.inf),
-        q_min=np.where(controls.regulates, gens.q_min_mvar / base, -np.inf),
-        q_max=np.where(controls.regulates, gens.q_max_mvar / base, np.inf),
-        rate=np.where(live, branches.rate_mva / base, np.inf),
-        angle_min=np.where(live, np.radians(angle_min), -np.inf),
-        angle_max=np.where(live, np.radians(angle_max), np.inf),
-    )
+def _limits(network: Network, settings: Settings, topology: Topology, controls: ControlBounds) -> Limits:
+    dependent = {VOLTAGE: topology.live_bus & ~controls.regulated, REACTIVE: controls.regulates}
+    limits = {}
+    for kind in SOFT_LIMITS:
+        applies = dependent.get(kind, topology.live(kind.element))
+        low, high = kind.per_unit_bounds(network, settings)
+        limits[kind] = np.where(applies, low, -np.inf), np.where(applies, high, np.inf)
+    return limits

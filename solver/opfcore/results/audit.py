@@ -1,54 +1,56 @@
-"""Checks a solution from its voltages alone, with no code or state that a method has touched."""
+"""Checks a solution from its voltages alone, with no code or state that a method has touched.
+
+Limits are read from the network, so that a problem which missed a change of one is caught too.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from opfcore.arrays import Complexes, Floats, Ints
+from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.grid.circuit import Circuit
 from opfcore.jit import allocating_kernel, kernel
+from opfcore.model.limits import LIMIT_TOLERANCE, SOFT_LIMITS, FlowValues, SoftLimit
 from opfcore.problem.method import Solution
-from opfcore.problem.problem import Controls, Limits, Problem
+from opfcore.problem.problem import Problem
 
 
 class Audit(NamedTuple):
     """Per unit. Any NaN in the solution makes the mismatch NaN."""
 
     circuit: Circuit  # with the devices where the solution has them
-    flows: Floats  # rows: P and Q into the from end, P and Q into the to end
+    flow: FlowValues
     losses: float
     mismatch: float  # the worst at any bus
-    excess: float  # the worst over any soft limit
+    exceeded: list[SoftLimit]
     overrun: float  # the worst over any control's bound
 
 
-def audit(problem: Problem, solution: Solution, limits: Limits) -> Audit:
-    topology, devices = problem.topology, problem.devices
+def audit(problem: Problem, solution: Solution) -> Audit:
+    network, topology = problem.network, problem.topology
+    controls, devices = problem.controls, problem.devices
     circuit = devices.apply(problem.circuit, solution.devices)
     served = problem.demand if solution.unserved is None else problem.demand - solution.unserved
     vm, va, p, q = solution.vm, solution.va, solution.p, solution.q
-    flows = np.empty((4, len(circuit.tap)))
+    entering = np.empty(2 * len(circuit.tap), complex)
     losses, mismatch = _balance(
         vm, va, p, q, served, topology.gen_bus, topology.from_bus, topology.to_bus,
-        circuit.series, circuit.y_from, circuit.y_to, circuit.tap, circuit.shift, circuit.y_bus, flows,
+        circuit.series, circuit.y_from, circuit.y_to, circuit.tap, circuit.shift, circuit.y_bus, entering,
     )  # fmt: skip
-    excess = max(
-        _outside(vm, limits.vm_min, limits.vm_max),
-        _outside(q, limits.q_min, limits.q_max),
-        _branch_excess(
-            va, topology.from_bus, topology.to_bus, flows, limits.rate, limits.angle_min, limits.angle_max
-        ),
+    flow, exceeded = FlowValues(vm, va, q, entering, topology.from_bus, topology.to_bus), []
+    for kind in SOFT_LIMITS:
+        low, high = kind.per_unit_bounds(network, problem.settings)
+        if _outside(kind.value(flow), low, high, topology.live(kind.element)) > LIMIT_TOLERANCE:
+            exceeded.append(kind)
+    gens, base = network.gens, network.base_mva
+    overrun = max(
+        _outside(p, gens.p_min_mw / base, gens.p_max_mw / base, topology.live_gen),
+        _outside(p, controls.p_min, controls.p_max, None),
+        _outside(q, controls.q_min, controls.q_max, None),
+        _outside(vm, controls.vm_min, controls.vm_max, None),
+        _outside(solution.devices, devices.low, devices.high, None),
     )
-    overrun = max(_overrun(solution, problem.controls), _outside(solution.devices, devices.low, devices.high))
-    return Audit(circuit, flows, losses, mismatch, excess, overrun)
-
-
-def _overrun(solution: Solution, controls: Controls) -> float:
-    return max(
-        _outside(solution.p, controls.p_min, controls.p_max),
-        _outside(solution.q, controls.q_min, controls.q_max),
-        _outside(solution.vm, controls.vm_min, controls.vm_max),
-    )
+    return Audit(circuit, flow, losses, mismatch, exceeded, overrun)
 
 
 @allocating_kernel
@@ -56,7 +58,7 @@ def _balance(
     vm: Floats, va: Floats, p: Floats, q: Floats, served: Complexes,
     gen_bus: Ints, from_bus: Ints, to_bus: Ints,
     series: Complexes, y_from: Complexes, y_to: Complexes, tap: Floats, shift: Floats, y_bus: Complexes,
-    flows: Floats,
+    entering: Complexes,
 ) -> tuple[float, float]:  # fmt: skip
     voltage = np.empty(len(vm), np.complex128)
     leaving = np.empty(len(vm), np.complex128)
@@ -75,7 +77,7 @@ def _balance(
         s_to = far * (y_to[k] * far - current).conjugate()
         leaving[from_bus[k]] += s_from
         leaving[to_bus[k]] += s_to
-        flows[0, k], flows[1, k], flows[2, k], flows[3, k] = s_from.real, s_from.imag, s_to.real, s_to.imag
+        entering[k], entering[len(tap) + k] = s_from, s_to
         losses += s_from.real + s_to.real
     worst = total = 0.0
     for bus in range(len(vm)):
@@ -85,28 +87,13 @@ def _balance(
 
 
 @kernel
-def _outside(values: Floats, low: Floats, high: Floats) -> float:
+def _outside(values: Floats, low: Floats, high: Floats, live: Bools | None) -> float:
+    """The worst excess. There may be several runs of values, each with these limits."""
     worst = 0.0
-    for k in range(len(values)):
-        worst = max(worst, values[k] - high[k], low[k] - values[k])
-    return worst
-
-
-@kernel
-def _branch_excess(
-    va: Floats,
-    from_bus: Ints,
-    to_bus: Ints,
-    flows: Floats,
-    rate: Floats,
-    angle_min: Floats,
-    angle_max: Floats,
-) -> float:
-    worst = 0.0
-    for k in range(len(rate)):
-        angle = va[from_bus[k]] - va[to_bus[k]]
-        worst = max(worst, angle - angle_max[k], angle_min[k] - angle)
-        square = max(flows[0, k] ** 2 + flows[1, k] ** 2, flows[2, k] ** 2 + flows[3, k] ** 2)
-        if square > rate[k] ** 2:
-            worst = max(worst, np.sqrt(square) - rate[k])
+    for first in range(0, len(values), max(len(low), 1)):
+        run = values[first:]
+        for k in range(len(low)):
+            excess = max(run[k] - high[k], low[k] - run[k])
+            if excess > worst and (live is None or live[k]):
+                worst = excess
     return worst

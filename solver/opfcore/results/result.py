@@ -6,21 +6,21 @@ from functools import cached_property
 from typing import Any, Literal
 
 from opfcore.arrays import Floats, Ints
+from opfcore.model.limits import Element
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 
 Status = Literal["optimal", "violated", "partial", "failed", "solved"]
-Element = Literal["bus", "gen", "branch"]
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
+class _Columns:
     def to_dict(self) -> dict[str, list[Any]]:
         return {column.name: getattr(self, column.name).tolist() for column in fields(self)}
 
 
 @dataclass(frozen=True, eq=False)
-class BusResults(_Table):
+class BusResults(_Columns):
     id: Ints
     vm_pu: Floats
     va_deg: Floats
@@ -29,7 +29,7 @@ class BusResults(_Table):
 
 
 @dataclass(frozen=True, eq=False)
-class GenResults(_Table):
+class GenResults(_Columns):
     id: Ints
     bus: Ints
     p_mw: Floats
@@ -38,7 +38,7 @@ class GenResults(_Table):
 
 
 @dataclass(frozen=True, eq=False)
-class BranchResults(_Table):
+class BranchResults(_Columns):
     id: Ints
     tap: Floats
     shift_deg: Floats
@@ -49,7 +49,7 @@ class BranchResults(_Table):
 
 
 @dataclass(frozen=True, eq=False)
-class ShuntResults(_Table):
+class ShuntResults(_Columns):
     """The switched shunts only."""
 
     bus: Ints
@@ -60,8 +60,7 @@ class ShuntResults(_Table):
 class Violation:
     """A soft limit that is exceeded, or power that is not balanced.
 
-    Kinds: voltage_high, voltage_low, reactive_high, reactive_low, overload, angle, and with the
-    megawatts as `value`, load_unserved and generation_surplus.
+    Its kind is in `LIMIT_KINDS`, or with the megawatts as `value`, load_unserved and generation_surplus.
     """
 
     kind: str
@@ -75,10 +74,7 @@ class Violation:
 
 @dataclass  # not frozen: a large network has thousands, and freezing triples the time to make them
 class BindingLimit:
-    """A bound or limit that holds the optimum back.
-
-    Kinds: those of a violated limit, and power, tap, shift or shunt with _high or _low.
-    """
+    """A bound or limit that holds the optimum back. Its kind is in `LIMIT_KINDS`."""
 
     kind: str
     element: Element
@@ -109,6 +105,7 @@ class Result:
     _problem: Problem = field(repr=False)
     _solution: Solution | None = field(repr=False)
     _find_binding: Callable[[], tuple[BindingLimit, ...]] = field(default=tuple, repr=False)
+    method: str = "newton"  # that gave the answer; if it stood in for another, the last warning says why
 
     @cached_property
     def binding(self) -> tuple[BindingLimit, ...]:

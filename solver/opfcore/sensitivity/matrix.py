@@ -6,9 +6,10 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.errors import InputError
+from opfcore.model.limits import DEGREES, REACTIVE
 from opfcore.powerflow.jacobian import SingularError
 from opfcore.results.result import Result
-from opfcore.sensitivity.operating_point import DEGREES, Control, ControlKind, OperatingPoint, Quantity
+from opfcore.sensitivity.operating_point import Control, ControlKind, OperatingPoint
 
 
 class Response(NamedTuple):
@@ -40,7 +41,7 @@ class Sensitivity:
             for control, place in zip(self.controls, self._places, strict=True)
         }
 
-    def row(self, quantity: Quantity, element_id: int) -> Floats:
+    def row(self, quantity: str, element_id: int) -> Floats:
         """The change of one quantity for one unit of each of `controls`."""
         return (self._point.rows([(quantity, element_id)])[0] / self._point.size)[self._places]
 
@@ -53,11 +54,9 @@ class Sensitivity:
         du = np.zeros(len(point.u))
         du[place] = 1 / point.size[place]
         tangent = point.linear.tangent(du)
-        following = point.reactive_share * tangent.dh[space.reactive][space.fleet.bus]
-        return Response(
-            voltage=tangent.dh[space.voltage],
-            bus_angle=tangent.voltage.imag * DEGREES,
-            reactive=(following + du[space.q] + space.fleet.q_per_p * du[space.p]) * base,
-            loading=tangent.dh[point.heavier_end] * base,
-            angle=tangent.dh[space.angle] * DEGREES,
+        change = {limit: tangent.dh[places] for limit, places in point.places.items()}
+        change[REACTIVE] = (
+            point.reactive_share * change[REACTIVE] + du[space.q] + space.fleet.q_per_p * du[space.p]
         )
+        scaled = {limit.quantity: values * limit.scale(base) for limit, values in change.items()}
+        return Response(bus_angle=tangent.voltage.imag * DEGREES, **scaled)

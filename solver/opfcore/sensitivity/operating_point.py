@@ -2,22 +2,33 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
-from opfcore.arrays import Complexes, Floats, Ints
+from opfcore.arrays import Floats, Ints
 from opfcore.errors import InputError
-from opfcore.grid.devices import DeviceKind, Devices
+from opfcore.grid.devices import Devices
+from opfcore.model.limits import (
+    DEGREES,
+    DEVICE_LIMITS,
+    POWER,
+    REACTIVE,
+    SOFT_LIMITS,
+    VOLTAGE,
+    Element,
+    LimitKind,
+    SoftLimit,
+    element_ids,
+)
 from opfcore.opf.gradient.linearization import Linearization, Weights
 from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.iteration import Flow
-from opfcore.results.result import Element, Result
+from opfcore.results.result import Result
 
 ControlKind = Literal["power", "reactive", "voltage", "tap", "shift", "shunt"]
-Quantity = Literal["voltage", "bus_angle", "reactive", "loading", "angle"]
+QUANTITIES = {kind.quantity: kind for kind in SOFT_LIMITS}  # and "bus_angle", which has no limit
 
-DEGREES = 180 / np.pi
 NUDGE = 1e-7  # per unit: the reactive power whose split shows each unit's part in a change at its bus
 
 
@@ -41,53 +52,55 @@ class OperatingPoint:
             raise InputError("a failed result has no power flow, and so no sensitivities")
         self.network, topology = problem.network, problem.topology
         # A tracker holds stepped devices at their positions; what matters here is their whole range.
-        self.space = space = Space(
-            replace(problem, devices=Devices.of(self.network, problem.settings, topology))
-        )
+        devices = Devices.of(self.network, problem.settings, topology)
+        self.space = space = Space(replace(problem, devices=devices))
         self.u = np.concatenate([solution.p, solution.q, solution.vm, solution.devices]) * space.is_control
         state = space.equations(self.u).at(np.where(topology.live_bus, solution.vm, 1.0), solution.va)
-        self.h = space.quantities(
-            Flow(state, solution.p, space.fleet.at_buses(1j * solution.q * space.follows))
-        )
+        following = space.fleet.at_buses(1j * solution.q * space.follows)
+        self.h = space.quantities(Flow(state, solution.p, following))
         self.linear = Linearization(space, space.new_jacobian(), state)
 
-        # What a result shows for one per unit or radian of each control.
-        self.size = np.ones(len(self.u))
-        self.size[: space.q.stop] = self.size[space.devices][space.shunts] = self.network.base_mva
-        self.size[space.devices][space.shifters] = DEGREES
+        # Of each entry of u: its kind, its element's id, and what a result shows for one per unit or radian.
+        self.kinds: list[LimitKind] = []
+        self.ids: list[int] = []
+        sizes = []
+        parts: list[tuple[LimitKind, Ints | slice]] = [
+            (kind, slice(None)) for kind in (POWER, REACTIVE, VOLTAGE)
+        ]
+        parts += [(kind, devices.row[devices.kind == number]) for number, kind in enumerate(DEVICE_LIMITS)]
+        for kind, rows in parts:
+            ids = element_ids(self.network, kind.element)[rows].tolist()
+            self.kinds += [kind] * len(ids)
+            self.ids += ids
+            sizes.append(np.full(len(ids), kind.scale(self.network.base_mva)))
+        self.size = np.concatenate(sizes)
 
     def control(self, index: int) -> Control:
-        columns = self.u, self.space.low, self.space.high
-        return Control(*self._name(index), *(float(column[index] * self.size[index]) for column in columns))
+        kind, columns = self.kinds[index], (self.u, self.space.low, self.space.high)
+        values = (float(column[index] * self.size[index]) for column in columns)
+        return Control(cast(ControlKind, kind.name), kind.element, self.ids[index], kind.unit, *values)
 
-    def _name(self, index: int) -> tuple[ControlKind, Element, int, str]:
-        space, bus_ids = self.space, self.network.buses.id
-        if index < space.p.stop:
-            return "power", "gen", index + 1, "MW"
-        if index < space.q.stop:
-            return "reactive", "gen", index - space.q.start + 1, "MVAr"
-        if index < space.vm.stop:
-            return "voltage", "bus", int(bus_ids[index - space.vm.start]), "pu"
-        devices = space.problem.devices
-        kind, row = devices.kind[index - space.vm.stop], int(devices.row[index - space.vm.stop])
-        if kind == DeviceKind.SHUNT:
-            return "shunt", "bus", int(bus_ids[row]), "MVAr"
-        if kind == DeviceKind.TAP:
-            return "tap", "branch", row + 1, "pu"
-        return "shift", "branch", row + 1, "deg"
-
-    def rows(self, wanted: list[tuple[Quantity, int]]) -> Floats:
+    def rows(self, wanted: list[tuple[str, int]]) -> Floats:
         """Each quantity, in users' units, by each entry of u. It takes one transposed solve for each."""
         space, count = self.space, len(wanted)
-        weights = (
-            np.zeros((count, len(self.h))),
-            np.zeros((count, len(self.u))),
-            np.zeros((count, space.pattern.bus_count), complex),
-        )
+        by_h, by_u = np.zeros((count, len(self.h))), np.zeros((count, len(self.u)))
+        by_voltage = np.zeros((count, space.pattern.bus_count), complex)
         for row, (quantity, element_id) in enumerate(wanted):
-            self._select(quantity, element_id, *(part[row] for part in weights))
+            if quantity == "bus_angle":
+                by_voltage[row, self._row("bus", element_id)] = 1j * DEGREES
+                continue
+            if (kind := QUANTITIES.get(quantity)) is None:
+                raise InputError(
+                    f"quantity is {quantity!r}, but must be {', '.join(QUANTITIES)} or bus_angle"
+                )
+            element, scale = self._row(kind.element, element_id), kind.scale(self.network.base_mva)
+            by_h[row, self.places[kind][element]] = scale
+            if kind is REACTIVE:
+                by_h[row] *= self.reactive_share[element]
+                by_u[row, space.q][element] = scale
+                by_u[row, space.p][element] = scale * space.fleet.q_per_p[element]
         self.linear.make_exact()
-        return self.linear.gradient(Weights(weights[0], weights[1], by_voltage=weights[2]))
+        return self.linear.gradient(Weights(by_h, by_u, by_voltage=by_voltage))
 
     @cached_property
     def reactive_share(self) -> Floats:
@@ -96,37 +109,15 @@ class OperatingPoint:
         return (outputs(self.u, self.h + NUDGE) - outputs(self.u, self.h - NUDGE)) / (2 * NUDGE)
 
     @cached_property
-    def heavier_end(self) -> Ints:
-        """The place in h of each branch's loading, at the end where it is higher."""
-        by_end = self.h[self.space.loading].reshape(2, -1)
-        return self.space.loading.start + by_end.argmax(axis=0) * by_end.shape[1] + np.arange(by_end.shape[1])
+    def places(self) -> dict[SoftLimit, Ints]:
+        """Where each element's value is in h: for a unit, its bus's; for a branch, its higher end's."""
+        places = {}
+        for kind, rows in self.space.rows.items():
+            by_end = self.h[rows].reshape(kind.ends, -1)
+            places[kind] = rows.start + by_end.argmax(axis=0) * by_end.shape[1] + np.arange(by_end.shape[1])
+        return places | {REACTIVE: places[REACTIVE][self.space.fleet.bus]}
 
-    def _select(
-        self, quantity: Quantity, element_id: int, by_h: Floats, by_u: Floats, by_voltage: Complexes
-    ) -> None:
-        space, base = self.space, self.network.base_mva
-        if quantity in ("voltage", "bus_angle"):
-            bus = self._row("bus", element_id)
-            by_voltage[bus] = self.linear.state.vm[bus] if quantity == "voltage" else 1j * DEGREES
-        elif quantity == "reactive":
-            unit = self._row("generator", element_id)
-            by_h[space.reactive][space.fleet.bus[unit]] = base * self.reactive_share[unit]
-            by_u[space.q][unit], by_u[space.p][unit] = base, base * space.fleet.q_per_p[unit]
-        elif quantity == "loading":
-            by_h[self.heavier_end[self._row("branch", element_id)]] = base
-        elif quantity == "angle":
-            by_h[space.angle][self._row("branch", element_id)] = DEGREES
-        else:
-            raise InputError(
-                f"quantity is {quantity!r}, but must be voltage, bus_angle, reactive, loading or angle"
-            )
-
-    def _row(self, element: str, element_id: int) -> int:
-        network = self.network
-        count = {"bus": len(network.buses), "generator": len(network.gens), "branch": len(network.branches)}[
-            element
-        ]
-        row = int(network.buses.rows([element_id])[0]) if element == "bus" else element_id - 1
-        if not 0 <= row < count:
-            raise InputError(f"{network.name} has no {element} {element_id}")
-        return row
+    def _row(self, element: Element, element_id: int) -> int:
+        if not len(rows := np.flatnonzero(element_ids(self.network, element) == element_id)):
+            raise InputError(f"{self.network.name} has no {element.replace('gen', 'generator')} {element_id}")
+        return int(rows[0])

@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.model.limits import LIMIT_KINDS, Element, SoftLimit
 from opfcore.powerflow.jacobian import SingularError
-from opfcore.results.result import Element, Result, Violation
-from opfcore.sensitivity.operating_point import ControlKind, OperatingPoint, Quantity
+from opfcore.results.result import Result, Violation
+from opfcore.sensitivity.operating_point import ControlKind, OperatingPoint
 
 AT_BOUND = 1e-4  # per unit or radians: a barrier leaves a control this far short of the bound that stops it
 WORTH_NAMING = 0.01  # of what the best control does over its range
@@ -17,15 +18,8 @@ NO_EFFECT = 1e-7  # in the violation's unit, over a control's range: this is rou
 WIDEST_RANGE = 10.0  # per unit: stands in for the range of a control with no bounds
 BLOCK = 64  # violations in one repeat solution, which bounds the memory that they take
 
-_QUANTITIES: dict[str, Quantity] = {
-    "voltage_high": "voltage",
-    "voltage_low": "voltage",
-    "reactive_high": "reactive",
-    "reactive_low": "reactive",
-    "overload": "loading",
-    "angle": "angle",
-}
-_NOUNS = {"power": "output", "reactive": "reactive output", "shift": "phase shift"}
+_QUANTITIES = {name: kind.quantity for name, kind in LIMIT_KINDS.items() if isinstance(kind, SoftLimit)}
+_NOUNS = {kind.name: kind.subject.rpartition(" ")[0] for kind in LIMIT_KINDS.values()}
 
 
 @dataclass(frozen=True)
@@ -44,7 +38,7 @@ class Relief:
 
     def __str__(self) -> str:
         element = "generator" if self.element == "gen" else self.element
-        move = f"{self.direction} the {_NOUNS.get(self.control, self.control)} of {element} {self.element_id}"
+        move = f"{self.direction} the {_NOUNS[self.control]} of {element} {self.element_id}"
         side = "maximum" if self.direction == "raise" else "minimum"
         if self.bound is None:
             return f"{move} (now {self.value:.5g} {self.unit})"
@@ -89,11 +83,8 @@ def _excess_rows(point: OperatingPoint, violations: Sequence[Violation], span: F
         wanted = [(_QUANTITIES[item.kind], item.element_id) for item in block if item.kind in _QUANTITIES]
         rows = iter(_shared(point, point.rows(wanted), span) if wanted else ())
         for item in block:
-            yield (
-                next(rows) * np.sign(item.value - item.limit)
-                if item.kind in _QUANTITIES
-                else _imbalance(point, item)
-            )
+            is_limit = item.kind in _QUANTITIES
+            yield next(rows) * np.sign(item.value - item.limit) if is_limit else _imbalance(point, item)
 
 
 def _shared(point: OperatingPoint, rows: Floats, span: Floats) -> Floats:

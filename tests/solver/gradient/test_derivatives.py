@@ -82,7 +82,7 @@ def neighbours(reduced, point, step):
 def test_the_start_exceeds_a_limit_of_each_kind(start):
     reduced, point = start
     space = reduced.space
-    for rows in (space.voltage, space.reactive, space.loading, space.angle):
+    for rows in space.rows.values():
         assert point.limit_prices[rows].any()
 
 

@@ -1,12 +1,26 @@
 """Settings that cannot apply are refused by name."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import opfcore
-from opfcore import MoveCost, Penalty, Settings, SettingsError, Shifter, Shunt, Tap, Tie, Unit
+from opfcore import (
+    MoveCost,
+    Penalty,
+    PiecewiseLinear,
+    Polynomial,
+    Settings,
+    SettingsError,
+    Shifter,
+    Shunt,
+    Tap,
+    TapRanges,
+    Tie,
+    Unit,
+)
 
 TAP = Tap(branch=5, min=0.9, max=1.1)
 
@@ -44,3 +58,31 @@ def test_all_mistakes_are_listed_at_once(ring):
     with pytest.raises(SettingsError) as refusal:
         opfcore.solve(ring, Settings(units=(Unit(id=3), Unit(id=4)), max_cycles=-1))
     assert len(str(refusal.value).splitlines()) == 3
+
+
+def test_factors_that_the_mode_leaves_unused_are_a_warning(ring):
+    (warning,) = opfcore.solve(ring, Settings(penalty=Penalty(voltage=7.5))).warnings
+    assert 'not used without mode = "fixed"' in warning
+
+
+@pytest.mark.parametrize("cost", [None, (Polynomial((0, 0)), PiecewiseLinear(((0, 0), (200, 0))))])
+def test_losses_are_the_default_objective_where_nothing_costs_anything(ring, cost):
+    free = replace(ring, gens=replace(ring.gens, cost=cost))
+    result = opfcore.solve(free)
+    assert result.objective == result.losses_mw
+    assert opfcore.resolve_settings(Settings(), free).objective == "losses"
+    assert opfcore.resolve_settings(Settings(), ring).objective == "cost"
+
+
+def test_a_tap_without_a_range_has_that_of_the_case(ring):
+    low = np.array([np.nan, np.nan, 0.95, 0.8, 0.9])
+    ranges = TapRanges(min=low, max=2 - low, steps=np.array([0, 0, 0, 9, 33]))
+    network = replace(ring, branches=replace(ring.branches, tap_ranges=ranges))
+    settings = Settings(case_taps=True, taps=(Tap(branch=5, steps=5), Tap(branch=4, min=1, max=1.1)))
+    resolved = opfcore.resolve_settings(settings, network)
+    assert resolved.taps == (
+        Tap(branch=5, min=0.9, max=1.1, steps=5),
+        Tap(branch=4, min=1, max=1.1),
+        Tap(branch=3, min=0.95, max=1.05),
+    )
+    assert opfcore.resolve_settings(resolved, network) == resolved

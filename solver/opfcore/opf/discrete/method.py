@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.model.limits import TAP
 from opfcore.opf.discrete.positions import Move, Positions
 from opfcore.problem.method import Budget, Method, Solution
 from opfcore.problem.problem import Problem
@@ -105,7 +106,7 @@ class Stepping:
             return
         pressure = wanted - best.positions
         if best.solution:
-            pressure = best.solution.limit_prices().device * problem.objective.unit
+            pressure = best.solution.limit_prices()[TAP] * problem.objective.unit
         options = [positions.following(devices, wanted)]
         if lost > WORTH_SEARCHING * size:
             options += positions.neighbours(devices, wanted, pressure)
@@ -145,7 +146,7 @@ class Stepping:
         return self._judge(problem, positions, self._held.solve(held, self._budget))
 
     def _judge(self, problem: Problem, values: Floats, solution: Solution | None) -> _Trial:
-        result = report(problem, solution, cycles=0, factorizations=0, solve_ms=0.0)
+        result = report(problem, solution, self._budget)
         if solution is None or result.status == "failed":
             return _Trial(values, None, np.inf, 0.0)
         # Load that is cut off is the same wherever the devices are, and a surplus is not to be burnt.

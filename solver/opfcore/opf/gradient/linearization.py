@@ -4,12 +4,12 @@ Here each island's reference bus takes the balance, as the paper's slack node do
 may have a leading axis, to treat many in one repeat solution.
 """
 
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from opfcore.arrays import Complexes, Floats
+from opfcore.model.limits import OVERLOAD, SOFT_LIMITS
 from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.equations import State, Terms
 from opfcore.powerflow.jacobian import Jacobian
@@ -37,12 +37,12 @@ class Tangent(NamedTuple):
 class Linearization:
     def __init__(self, space: Space, jacobian: Jacobian, state: State) -> None:
         self.space, self.jacobian, self.state = space, jacobian, state
-        rows = space.problem.devices.row
-        self._tap_end, self._shifter_end, self._shunt_bus = (
-            rows[space.taps],
-            rows[space.shifters],
-            rows[space.shunts],
-        )
+        rows, kinds = space.problem.devices.row, (space.taps, space.shifters, space.shunts)
+        self._tap_end, self._shifter_end, self._shunt_bus = (rows[kind] for kind in kinds)
+        values = space.values(state, np.zeros(len(state.vm)))
+        self._slopes = [  # of each kind's rows of h, by each variable that it depends on
+            (space.rows[kind], *by) for kind in SOFT_LIMITS for by in kind.derivative(values).items()
+        ]
         self._tap = state.equations.circuit.tap[self._tap_end]
 
     def make_exact(self) -> None:
@@ -61,15 +61,16 @@ class Linearization:
             voltage = voltage + jacobian.voltage_part(unknowns)
             terms = self._terms_change(du, voltage)
         from_bus, to_bus = np.split(pattern.near, 2)
-        dh = [
-            voltage.real * self.state.vm,
-            unknowns.real * jacobian.holds_vm,
-            (self._heading.conj() * (terms.own + terms.cross)).real,
-            voltage.imag[..., from_bus] - voltage.imag[..., to_bus],
-        ]
-        return Tangent(
-            du, voltage, terms, np.concatenate(dh, axis=-1), unknowns.imag[..., space.fleet.reference]
-        )
+        change = {
+            "voltage": voltage,
+            "across": voltage[..., from_bus] - voltage[..., to_bus],
+            "reactive": unknowns.real * jacobian.holds_vm,
+            "entering": terms.own + terms.cross,
+        }
+        dh = np.zeros((*du.shape[:-1], space.rows[SOFT_LIMITS[-1]].stop))
+        for rows, variable, slope in self._slopes:
+            dh[..., rows] += (np.conj(slope) * change[variable]).real
+        return Tangent(du, voltage, terms, dh, unknowns.imag[..., space.fleet.reference])
 
     def gradient(self, weights: Weights) -> Floats:
         """The function's reduced gradient (13), by one transposed solve (12)."""
@@ -83,21 +84,20 @@ class Linearization:
         The real price at a reference bus is the factor z of (45), and is taken as given.
         """
         space, jacobian, vm = self.space, self.jacobian, self.state.vm
-        by_quantity, by_angle = weights.by_quantity, weights.by_quantity[..., space.angle]
-        ends, buses = self.state.terms.gradient(space.pattern, self._by_end(weights, prices), prices)
-        buses = buses + weights.by_voltage + by_quantity[..., space.voltage] * vm
-        if by_angle.any():
-            buses += 1j * space.pattern.at_buses(np.concatenate([by_angle, -by_angle], axis=-1))
-        by_follower = (by_quantity[..., space.reactive] - prices.imag) * jacobian.holds_vm
+        by = self._by_variable(weights, prices)
+        ends, buses = self.state.terms.gradient(space.pattern, by["entering"], prices)
+        buses = buses + by["voltage"]
+        if by["across"].any():
+            buses += space.pattern.at_buses(np.concatenate([by["across"], -by["across"]], axis=-1))
+        by_follower = by["reactive"] * jacobian.holds_vm
 
         by_control = np.empty((*buses.shape[:-1], len(space.low)))
         by_control[..., space.p] = -space.fleet.worth(prices)
         by_control[..., space.q] = -prices.imag[..., space.fleet.bus]
         by_control[..., space.vm] = buses.real / vm
         self._by_devices(by_control, ends, prices.imag * vm**2)
-        return jacobian.voltage_part(buses) + by_follower, (
-            by_control + weights.by_control
-        ) * space.is_control
+        by_control = (by_control + weights.by_control) * space.is_control
+        return jacobian.voltage_part(buses) + by_follower, by_control
 
     def second_order(self, weights: Weights, prices: Complexes, tangent: Tangent) -> Weights:
         """How the Lagrangian's partial derivatives change along a tangent, through the network alone.
@@ -105,7 +105,7 @@ class Linearization:
         The `gradient` of the answer is the product of the reduced Hessian (53) with the tangent's du.
         """
         space, pattern, vm = self.space, self.space.pattern, self.state.vm
-        by_end = self._by_end(weights, prices)
+        by_end = self._by_variable(weights, prices)["entering"]
         ends, buses = self.state.terms.gradient(pattern, by_end, prices)
         ends_change, buses_change = tangent.terms.gradient(pattern, by_end, prices)
         # The terms are exponentials in ln V and ln tap. Going back to V and tap costs a term each.
@@ -115,22 +115,25 @@ class Linearization:
         by_control = np.zeros_like(tangent.du)
         self._by_devices(by_control, ends_change, 2 * prices.imag * vm**2 * tangent.voltage.real)
 
-        # Apparent power curves across its own heading.
-        across = 1j * self._heading * (self._heading.conj() * (tangent.terms.own + tangent.terms.cross)).imag
-        by_entering = across * (weights.by_quantity[space.loading] / self._loading)
+        # The curvature of |S|: d(S / |S|) = j (S / |S|) Im(conj(S) dS) / |S|^2.
+        entering = self.state.entering
+        size = np.maximum(np.abs(entering), np.finfo(float).eps)
+        turn = (entering.conj() * (tangent.terms.own + tangent.terms.cross)).imag / size**2
+        by_entering = 1j * entering / size * turn * weights.by_quantity[space.rows[OVERLOAD]]
         return Weights(np.zeros_like(tangent.dh), by_control, by_entering, buses_change)
 
-    @cached_property
-    def _loading(self) -> Floats:
-        return np.maximum(np.abs(self.state.entering), np.finfo(float).eps)
-
-    @cached_property
-    def _heading(self) -> Complexes:
-        return self.state.entering / self._loading
-
-    def _by_end(self, weights: Weights, prices: Complexes) -> Complexes:
-        by_loading = weights.by_quantity[..., self.space.loading]
-        return prices[..., self.space.pattern.near] + weights.by_entering + by_loading * self._heading
+    def _by_variable(self, weights: Weights, prices: Complexes) -> dict[str, Any]:
+        """The Lagrangian's partial derivatives by the variables that h depends on."""
+        by_end = prices[..., self.space.pattern.near] + weights.by_entering
+        by: dict[str, Any] = {
+            "voltage": weights.by_voltage,
+            "across": 0.0,
+            "reactive": -prices.imag,
+            "entering": by_end,
+        }
+        for rows, variable, slope in self._slopes:
+            by[variable] = by[variable] + weights.by_quantity[..., rows] * slope
+        return by
 
     def _by_devices(self, by_control: Floats, ends: Complexes, shunt_worth: Floats) -> None:
         """A tap or a shift acts on U at its from end as the opposite change of that bus's voltage (48)."""
@@ -146,7 +149,6 @@ class Linearization:
         at_ends[..., self._tap_end] -= devices[..., space.taps] / self._tap
         at_ends[..., self._shifter_end] -= 1j * devices[..., space.shifters]
         terms = self.state.terms.change(space.pattern, at_ends, voltage)
-        terms.shunt[..., self._shunt_bus] -= (
-            1j * devices[..., space.shunts] * self.state.vm[self._shunt_bus] ** 2
-        )
+        buses = self._shunt_bus
+        terms.shunt[..., buses] -= 1j * devices[..., space.shunts] * self.state.vm[buses] ** 2
         return terms

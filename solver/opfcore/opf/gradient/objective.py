@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Bools, Floats
+from opfcore.model.limits import REACTIVE, VOLTAGE
 from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.equations import add_up
 from opfcore.problem.problem import Problem
@@ -50,8 +51,8 @@ def derivatives(space: Space, problem: Problem, u: Floats, h: Floats) -> tuple[P
     def partials(of_p: Floats, of_q: Floats, of_vm: Floats) -> Partials:
         by_control, by_quantity = np.zeros(len(u)), np.zeros(len(h))
         by_control[space.p], by_control[space.q] = of_p, of_q
-        by_quantity[space.voltage] = of_vm * problem.topology.live_bus
-        by_quantity[space.reactive][space.follower_bus] = of_q[space.follows]
+        by_quantity[space.rows[VOLTAGE]] = of_vm * problem.topology.live_bus
+        by_quantity[space.rows[REACTIVE]][space.follower_bus] = of_q[space.follows]
         return Partials(by_control * space.is_control, by_quantity)
 
     return partials(by_p, by_q, by_vm), partials(p_bend, q_bend, vm_bend)
@@ -85,4 +86,4 @@ def _arguments(space: Space, u: Floats, h: Floats) -> tuple[Floats, Floats, Floa
     topology, objective = space.problem.topology, space.problem.objective
     needs_q = objective.user is not None or not objective.q_curves.is_zero
     q = space.reactive_outputs(u, h) if needs_q else u[space.q]
-    return u[space.p], q, h[space.voltage] * topology.live_bus, topology.live_gen
+    return u[space.p], q, h[space.rows[VOLTAGE]] * topology.live_bus, topology.live_gen

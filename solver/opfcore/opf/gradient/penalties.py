@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.model.limits import LIMIT_TOLERANCE, REACTIVE
 from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.equations import add_up
-from opfcore.problem.method import LIMIT_TOLERANCE, POWER_CAP, VOLTAGE_CAP
 
 EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
 RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough
@@ -38,14 +38,12 @@ class Penalties:
     """
 
     def __init__(self, space: Space, first_factors: Floats, price: float, last: "Penalties | None") -> None:
-        kinks, settings = space.follower_kinks, space.problem.settings.penalty
-        low, high = space.limits()
+        kinks, (low, high) = space.follower_kinks, space.limits()
         self._count = len(low)
         self.index = np.concatenate([np.arange(len(low)), kinks.place])
         self.low = np.concatenate([low, np.full(len(kinks.at), -np.inf)])
         self.high = np.concatenate([high, kinks.at])
-        self.cap = np.concatenate([np.full(len(low), POWER_CAP), kinks.rise / price])
-        self.cap[space.voltage] = self.cap[space.angle] = VOLTAGE_CAP
+        self.cap = np.concatenate([np.empty(len(low)), kinks.rise / price])
         self._first = first_factors[self.index]
         self.factor, self.shift = self._first.copy(), np.zeros(len(self.index))
         self._last_error = np.full(len(self.index), np.inf)
@@ -59,13 +57,10 @@ class Penalties:
                 self.shift[:] = 0  # the prices of limits that could not hold say nothing of another grid
 
         self.adaptive = np.ones(len(self.index), dtype=bool)
-        for rows, factor, sharers in (
-            (space.voltage, settings.voltage, 1),
-            (space.reactive, settings.reactive, np.maximum(space.followers_at, 1)),
-            (space.loading, settings.overload, 1),
-            (space.angle, settings.angle, 1),
-        ):
-            if factor is not None and settings.mode == "fixed":
+        for kind, rows in space.rows.items():
+            self.cap[rows] = kind.cap
+            if factor := kind.fixed_factor(space.problem.settings):
+                sharers = np.maximum(space.followers_at, 1) if kind is REACTIVE else 1
                 self.factor[rows] = factor / sharers / price
                 self.cap[rows], self.adaptive[rows] = np.inf, False
 

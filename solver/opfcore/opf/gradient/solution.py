@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.model.limits import DEVICE_LIMITS, POWER, REACTIVE, VOLTAGE
 from opfcore.opf.gradient import objective
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import ReducedProblem
@@ -33,11 +34,9 @@ def _limit_prices(reduced: ReducedProblem, point: Point) -> LimitPrices:
     on_bound = np.where(point.gradient > 0, point.u - space.low, space.high - point.u) <= objective.KINK_WIDTH
     of_control: Floats = -point.gradient / reduced.scale * on_bound * reduced.price
     of_quantity = point.limit_prices[: len(point.h)] * reduced.price
-    return LimitPrices(
-        vm=of_control[space.vm] + of_quantity[space.voltage],
-        p=of_control[space.p],
-        q=of_control[space.q] + of_quantity[space.reactive][space.fleet.bus] * space.follows,
-        device=of_control[space.devices],
-        rate=of_quantity[space.loading].reshape(2, -1).sum(axis=0),
-        angle=of_quantity[space.angle],
-    )
+    prices: LimitPrices = {
+        kind: of_quantity[rows].reshape(kind.ends, -1).sum(axis=0) for kind, rows in space.rows.items()
+    }
+    prices[VOLTAGE] += of_control[space.vm]
+    prices[REACTIVE] = of_control[space.q] + prices[REACTIVE][space.fleet.bus] * space.follows
+    return prices | {POWER: of_control[space.p]} | dict.fromkeys(DEVICE_LIMITS, of_control[space.devices])

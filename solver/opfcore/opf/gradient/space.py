@@ -1,7 +1,7 @@
 """The controls [u] of a problem as one vector, and its dependent quantities as another.
 
     u = [P of each unit, Q of each unit, V of each bus, devices]
-    h = [V of each bus, Q that follows at each bus, apparent power at each end, angle across each branch]
+    h = [the values of each kind of soft limit]; reactive output is that which follows at each bus
 
 Every element has its place whatever its state, so what a method has learned outlasts an outage.
 An entry of u that is no control is held at zero.
@@ -13,7 +13,8 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.grid.devices import DeviceKind
-from opfcore.powerflow.equations import Equations, add_up
+from opfcore.model.limits import REACTIVE, SOFT_LIMITS, FlowValues, Range
+from opfcore.powerflow.equations import Equations, State, add_up
 from opfcore.powerflow.iteration import Flow
 from opfcore.powerflow.jacobian import Jacobian, Pattern
 from opfcore.powerflow.sharing import Fleet, split_reactive
@@ -40,26 +41,24 @@ class Space:
         self.problem = problem
         topology, controls, devices = problem.topology, problem.controls, problem.devices
         self.pattern, self.fleet = Pattern.of(topology), Fleet(topology, controls.q_per_p)
-        units, buses, branches = len(topology.gen_bus), self.pattern.bus_count, self.pattern.branch_count
+        units, buses = len(topology.gen_bus), self.pattern.bus_count
         self.p, self.q, self.vm, self.devices = _slices(units, units, buses, len(devices))
-        self.voltage, self.reactive, self.loading, self.angle = _slices(buses, buses, 2 * branches, branches)
+        sizes = (
+            buses if kind is REACTIVE else kind.ends * len(problem.limits[kind][0]) for kind in SOFT_LIMITS
+        )
+        self.rows = dict(zip(SOFT_LIMITS, _slices(*sizes), strict=True))  # of h
         self.taps, self.shifters, self.shunts = (np.flatnonzero(devices.kind == kind) for kind in DeviceKind)
 
         self.follows = self._followers()
         self.follower_bus = topology.gen_bus[self.follows]
         self.followers_at = np.bincount(self.follower_bus, minlength=buses)
-        sets_q = topology.live_gen & ~self.follows & np.isnan(controls.q_per_p)
-        q_low = np.maximum(controls.q_min, problem.limits.q_min)
-        q_high = np.minimum(controls.q_max, problem.limits.q_max)
+        sets_q, (q_low, q_high) = topology.source & ~self.follows, problem.range(REACTIVE)
         self.is_control = np.concatenate(
             [topology.live_gen, sets_q, controls.regulated, np.ones(len(devices), bool)]
         )
-        self.low = np.where(
-            self.is_control, np.concatenate([controls.p_min, q_low, controls.vm_min, devices.low]), 0
-        )
-        self.high = np.where(
-            self.is_control, np.concatenate([controls.p_max, q_high, controls.vm_max, devices.high]), 0
-        )
+        low = np.concatenate([controls.p_min, q_low, controls.vm_min, devices.low])
+        high = np.concatenate([controls.p_max, q_high, controls.vm_max, devices.high])
+        self.low, self.high = np.where(self.is_control, [low, high], 0)
         self.movable = self.low < self.high
         self.kinks, self.follower_kinks = self._kinks(sets_q)
         self._equations = Equations(self.pattern, problem.circuit)
@@ -84,30 +83,31 @@ class Space:
         """The nearest vector of controls within the bounds (16)."""
         return np.concatenate([p, q, vm, devices]).clip(self.low, self.high)
 
-    def quantities(self, flow: Flow) -> Floats:
-        state, topology = flow.state, self.problem.topology
-        angle = state.va[topology.from_bus] - state.va[topology.to_bus]
-        reactive = flow.lacking.imag * self.problem.controls.regulated
-        return np.concatenate([state.vm, reactive, np.abs(state.entering), angle])
+    def values(self, state: State, q: Floats) -> FlowValues:
+        topology = self.problem.topology
+        return FlowValues(state.vm, state.va, q, state.entering, topology.from_bus, topology.to_bus)
 
-    def limits(self) -> tuple[Floats, Floats]:
+    def quantities(self, flow: Flow) -> Floats:
+        values = self.values(flow.state, flow.lacking.imag * self.problem.controls.regulated)
+        return np.concatenate([kind.value(values) for kind in SOFT_LIMITS])
+
+    def limits(self) -> Range:
         """Those of h. The units that follow at one bus reach their limits together."""
         limits, regulated = self.problem.limits, self.problem.controls.regulated
-        q_min = np.where(regulated, self._at_buses(limits.q_min), -np.inf)
-        q_max = np.where(regulated, self._at_buses(limits.q_max), np.inf)
-        rate = np.tile(limits.rate, 2)
-        return (
-            np.concatenate([limits.vm_min, q_min, np.full(len(rate), -np.inf), limits.angle_min]),
-            np.concatenate([limits.vm_max, q_max, rate, limits.angle_max]),
+        by_kind = {kind: np.tile(limits[kind], kind.ends) for kind in SOFT_LIMITS}
+        by_kind[REACTIVE] = np.where(
+            regulated, [*map(self._at_buses, limits[REACTIVE])], [[-np.inf], [np.inf]]
         )
+        low, high = np.hstack([*by_kind.values()])
+        return low, high
 
     def reactive_outputs(self, u: Floats, h: Floats) -> Floats:
         """Of each unit. What a bus needs beyond its units' limits is shared equally, which pays least."""
-        q, total, bus = u[self.q] + self.fleet.q_per_p * u[self.p], h[self.reactive], self.follower_bus
+        q, total, bus = u[self.q] + self.fleet.q_per_p * u[self.p], h[self.rows[REACTIVE]], self.follower_bus
         if self.followers_at.max() < 2:
             q[self.follows] = total[bus]
             return q
-        low, high = self.problem.limits.q_min, self.problem.limits.q_max
+        low, high = self.problem.limits[REACTIVE]
         within = total.clip(self._at_buses(low), self._at_buses(high))
         beyond = (total - within)[bus] / self.followers_at[bus]
         q[self.follows] = split_reactive(within, bus, low[self.follows], high[self.follows]) + beyond
@@ -123,7 +123,7 @@ class Space:
         if objective.q_curves.is_zero and objective.user is None:
             return regulates
         units = np.flatnonzero(regulates)
-        units = units[np.argsort((problem.limits.q_min - problem.limits.q_max)[units], kind="stable")]
+        units = units[np.argsort(np.subtract(*problem.limits[REACTIVE])[units], kind="stable")]
         widest = units[np.unique(self.fleet.bus[units], return_index=True)[1]]
         return np.isin(np.arange(len(regulates)), widest)
 
@@ -139,5 +139,5 @@ class Space:
                 np.concatenate([real.kink_at, at[is_set], at[tied] / ratio[tied]]),
                 np.concatenate([real.kink_rise, rise[is_set], rise[tied] * np.abs(ratio[tied])]),
             ),
-            Kinks(self.reactive.start + self.fleet.bus[unit[follows]], at[follows], rise[follows]),
+            Kinks(self.rows[REACTIVE].start + self.fleet.bus[unit[follows]], at[follows], rise[follows]),
         )

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from opfcore.arrays import Complexes, Floats
+from opfcore.model.limits import ANGLE, DEVICE_LIMITS, OVERLOAD, POWER, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.layout import Iterate
@@ -48,14 +49,13 @@ def _unserved(form: Formulation, x: Floats) -> Complexes | None:
 def _limit_prices(form: Formulation, multiplier: Floats) -> LimitPrices:
     place, count = form.order.branch_place, len(form.problem.controls.p_min)
     flows = multiplier[form.flows].reshape(2, -1)
-    return LimitPrices(
-        vm=multiplier[form.order.bus_place],
-        p=_of_end_segments(form, multiplier, form.real, count),
-        q=_of_end_segments(form, multiplier, form.reactive, count),
-        device=multiplier[form.devices],
-        rate=(flows[0] + flows[1])[place],
-        angle=multiplier[form.angles][place],
-    )
+    return {
+        VOLTAGE: multiplier[form.order.bus_place],
+        POWER: _of_end_segments(form, multiplier, form.real, count),
+        REACTIVE: _of_end_segments(form, multiplier, form.reactive, count),
+        OVERLOAD: (flows[0] + flows[1])[place],
+        ANGLE: multiplier[form.angles][place],
+    } | dict.fromkeys(DEVICE_LIMITS, multiplier[form.devices])
 
 
 def _of_end_segments(form: Formulation, multiplier: Floats, part: slice, count: int) -> Floats:

@@ -7,13 +7,13 @@ import numpy as np
 from opfcore.arrays import Floats, Indices, Ints
 from opfcore.grid.devices import DeviceKind
 from opfcore.linalg.ordering import BlockPattern, order_buses
+from opfcore.model.limits import ANGLE, OVERLOAD, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.imbalance import imbalance_injections, surplus_tax
 from opfcore.opf.newton.formulation.inequalities import QuantityRanges
 from opfcore.opf.newton.formulation.injections import InjectionTable, reactive_injections, real_injections
 from opfcore.opf.newton.formulation.scaling import Scaling
 from opfcore.opf.newton.layout import DeviceArrays, GridArrays, Injections
-from opfcore.problem.method import POWER_CAP, VOLTAGE_CAP
 from opfcore.problem.problem import Problem
 
 
@@ -64,6 +64,7 @@ class Formulation:
         self.vm, self.real, self.reactive, self.shed, self.devices, self.angles, self.flows = map(
             slice, edges, edges[1:]
         )
+        self.limited = {VOLTAGE: self.vm, REACTIVE: self.reactive, ANGLE: self.angles, OVERLOAD: self.flows}
         self.powers = slice(buses, self.shed.stop)
         self.variables, self.quantities = self.angles.start, self.flows.stop
         self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and injection in x
@@ -119,27 +120,20 @@ class Formulation:
 
     def _ranges(self) -> QuantityRanges:
         problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
-        controls, limits, devices = problem.controls, problem.limits, problem.devices
-        live = problem.topology.live_bus
-        vm_min = np.where(live, np.maximum(controls.vm_min, limits.vm_min), 1.0)[buses]
-        vm_max = np.where(live, np.minimum(controls.vm_max, limits.vm_max), 1.0)[buses]
-        flow_max, no_floor = limits.rate[branches] / 2, np.full(2 * len(branches), -np.inf)
-        low = np.concatenate([vm_min, table.low, devices.low, limits.angle_min[branches], no_floor])
-        high = np.concatenate(
-            [vm_max, table.high, devices.high, limits.angle_max[branches], flow_max, flow_max]
-        )
+        controls, devices, live = problem.controls, problem.devices, problem.topology.live_bus
+        vm_min, vm_max = (np.where(live, limit, 1.0)[buses] for limit in problem.range(VOLTAGE))
+        angle_min, angle_max = (limit[branches] for limit in problem.limits[ANGLE])
+        flow_max, no_floor = problem.limits[OVERLOAD][1][branches] / 2, np.full(2 * len(branches), -np.inf)
+        low = np.concatenate([vm_min, table.low, devices.low, angle_min, no_floor])
+        high = np.concatenate([vm_max, table.high, devices.high, angle_max, flow_max, flow_max])
         soft = np.ones((2, self.quantities), dtype=bool)
         soft[:, self.vm] = (live & ~controls.regulated)[buses]
         soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
-        cap, inverse_penalty = (
-            np.full(self.quantities, POWER_CAP * self.penalty_scale),
-            np.zeros(self.quantities),
-        )
-        cap[self.vm] = cap[self.angles] = VOLTAGE_CAP * self.penalty_scale
-        if (penalty := problem.settings.penalty).mode == "fixed":
-            factors = penalty.voltage, penalty.reactive, penalty.angle, penalty.overload
-            for kind, factor in zip((self.vm, self.reactive, self.angles, self.flows), factors, strict=True):
-                inverse_penalty[kind] = self.price_scale / (2 * factor) if factor else 0.0
+        cap, inverse_penalty = np.zeros((2, self.quantities))
+        for kind, part in self.limited.items():
+            factor = kind.fixed_factor(problem.settings)
+            cap[part] = kind.cap * self.penalty_scale
+            inverse_penalty[part] = self.price_scale / (2 * factor) if factor else 0.0
         gain = np.ones(self.quantities)
         admittance = np.abs(problem.circuit.series[branches])
         gain[self.flows] = np.tile(admittance.clip(1.0, tuning.MAX_ADMITTANCE), 2)
@@ -175,7 +169,7 @@ def _grid(problem: Problem, order: Ordering) -> GridArrays:
         ends=order.ends,
         slot=order.slot,
         admittance=admittance.take(row, axis=0).view(float),
-        inverse_rate=1 / problem.limits.rate[row],
+        inverse_rate=1 / problem.limits[OVERLOAD][1][row],
         setting=np.stack([1 / circuit.tap[row], circuit.shift[row]], axis=1),
         diagonal=order.pattern.start[:-1],
         shunt=circuit.y_bus[order.bus_row, None].view(float),

@@ -10,6 +10,7 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.model.costs import CostTable
+from opfcore.model.limits import REACTIVE
 from opfcore.problem.problem import Problem
 
 
@@ -41,11 +42,8 @@ def real_injections(problem: Problem) -> InjectionTable:
 
 
 def reactive_injections(problem: Problem) -> InjectionTable:
-    controls, limits = problem.controls, problem.limits
-    free = problem.topology.live_gen & np.isnan(controls.q_per_p)
-    low = np.where(free, np.maximum(controls.q_min, limits.q_min), 0.0)
-    high = np.where(free, np.minimum(controls.q_max, limits.q_max), 0.0)
-    table = _segments(problem, problem.objective.q_curves, low, high, controls.regulates)
+    low, high = (np.where(problem.topology.source, limit, 0.0) for limit in problem.range(REACTIVE))
+    table = _segments(problem, problem.objective.q_curves, low, high, problem.controls.regulates)
     table.share[:, 1] = 1.0
     return table
 

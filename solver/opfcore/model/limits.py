@@ -1,0 +1,139 @@
+"""Each kind of limit, stated once. Whatever treats limits loops over `SOFT_LIMITS` or `LIMIT_KINDS`.
+
+Values are in per unit or radians. A quantity of branch ends lists the from ends, then the to ends.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from opfcore.arrays import Complexes, Floats, Ints
+from opfcore.model.network import Network
+from opfcore.model.settings import Settings
+
+Element = Literal["bus", "gen", "branch"]
+Range = tuple[Floats, Floats]  # the lower and the upper limits; infinite where there is none
+# A derivative g by a complex z means d(value) = Re(conj(g) dz), entry by entry. z may be each bus's
+# "voltage" as dV/V + j dtheta, that change "across" each branch, "reactive" output, or the power "entering".
+Derivative = dict[Literal["voltage", "across", "reactive", "entering"], Complexes | Floats | complex]
+
+DEGREES = 180 / np.pi
+LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still holds
+
+
+class FlowValues(NamedTuple):
+    """What a limited quantity may depend on."""
+
+    vm: Floats
+    va: Floats
+    q: Floats
+    entering: Complexes  # the power into each branch end
+    from_bus: Ints
+    to_bus: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class LimitKind:
+    """The words and the unit of a limited quantity."""
+
+    name: str
+    element: Element
+    unit: str
+    subject: str  # comes before an element's name in a sentence
+    limit_word: str = "limit"
+    _sided: bool = True  # a result calls it name_low or name_high
+
+    def scale(self, base_mva: float) -> float:
+        """How many of `unit` make one per unit or radian."""
+        return {"pu": 1.0, "deg": DEGREES}.get(self.unit, base_mva)
+
+    def __reduce__(self) -> str:
+        return self.name.upper()  # kinds are keys by identity, also in a result that was pickled
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SoftLimit(LimitKind):
+    """A limit on a dependent quantity (18), which gives way at a price."""
+
+    quantity: str  # its name in `Sensitivity`
+    ends: int = 1  # values for each element, each of which has the limit
+    cap: float  # that price, in multiples of the price of power; above that of any limit which can hold
+    bounds: Callable[[Network, Settings], Range]  # in `unit`
+    value: Callable[[FlowValues], Floats]
+    derivative: Callable[[FlowValues], Derivative]
+
+    def per_unit_bounds(self, network: Network, settings: Settings) -> Range:
+        (low, high), scale = self.bounds(network, settings), self.scale(network.base_mva)
+        return low / scale, high / scale
+
+    def fixed_factor(self, settings: Settings) -> float | None:
+        """The s of the penalty s * excess^2 (20), if the user has fixed it."""
+        return getattr(settings.penalty, self.name, None) if settings.penalty.mode == "fixed" else None
+
+
+def _reactive_bounds(network: Network, _: Settings) -> Range:
+    gens = network.gens
+    if gens.q_per_p is None:
+        return gens.q_min_mvar, gens.q_max_mvar
+    limited = np.isnan(gens.q_per_p)  # a dispatchable load's limits only state its power factor
+    return np.where(limited, gens.q_min_mvar, -np.inf), np.where(limited, gens.q_max_mvar, np.inf)
+
+
+def _angle_bounds(network: Network, settings: Settings) -> Range:
+    low, high = network.branches.angle_min_deg, network.branches.angle_max_deg
+    if settings.ties:
+        low, high = low.astype(float), high.astype(float)
+    for tie in settings.ties:
+        low[tie.branch - 1] = max(low[tie.branch - 1], tie.angle_deg - tie.tolerance_deg)
+        high[tie.branch - 1] = min(high[tie.branch - 1], tie.angle_deg + tie.tolerance_deg)
+    return low, high
+
+
+# One per unit of voltage, or one radian, is a far larger excess than one of power, so its cap is higher.
+VOLTAGE = SoftLimit(
+    "voltage", "bus", "pu", "voltage at", quantity="voltage", cap=1e6,
+    bounds=lambda network, _: (network.buses.vm_min_pu, network.buses.vm_max_pu),
+    value=lambda flow: flow.vm,
+    derivative=lambda flow: {"voltage": flow.vm},
+)  # fmt: skip
+REACTIVE = SoftLimit(
+    "reactive", "gen", "MVAr", "reactive output of", quantity="reactive", cap=1e5,
+    bounds=_reactive_bounds,
+    value=lambda flow: flow.q,
+    derivative=lambda flow: {"reactive": 1.0},
+)  # fmt: skip
+OVERLOAD = SoftLimit(
+    "overload", "branch", "MVA", "flow on", "rating", _sided=False, quantity="loading", ends=2, cap=1e5,
+    bounds=lambda network, _: (np.full(len(network.branches), -np.inf), network.branches.rate_mva),
+    value=lambda flow: np.abs(flow.entering),
+    derivative=lambda flow: {"entering": np.sign(flow.entering)},
+)  # fmt: skip
+ANGLE = SoftLimit(
+    "angle", "branch", "deg", "angle across", _sided=False, quantity="angle", cap=1e6,
+    bounds=_angle_bounds,
+    value=lambda flow: flow.va[flow.from_bus] - flow.va[flow.to_bus],
+    derivative=lambda flow: {"across": 1j},
+)  # fmt: skip
+SOFT_LIMITS = (VOLTAGE, REACTIVE, OVERLOAD, ANGLE)
+
+# Bounds on controls (15), which never give way.
+POWER = LimitKind("power", "gen", "MW", "output of")
+TAP = LimitKind("tap", "branch", "pu", "tap of")
+SHIFT = LimitKind("shift", "branch", "deg", "phase shift of")
+SHUNT = LimitKind("shunt", "bus", "MVAr", "shunt at")
+DEVICE_LIMITS = (TAP, SHIFT, SHUNT)  # in the order of `DeviceKind`
+
+
+def side_names(kind: LimitKind) -> tuple[str, str]:
+    """What a result calls the lower and the upper limit."""
+    return (f"{kind.name}_low", f"{kind.name}_high") if kind._sided else (kind.name, kind.name)
+
+
+LIMIT_KINDS = {name: kind for kind in (*SOFT_LIMITS, POWER, *DEVICE_LIMITS) for name in side_names(kind)}
+
+
+def element_ids(network: Network, element: Element) -> Ints:
+    count = len(network.gens if element == "gen" else network.branches)
+    return network.buses.id if element == "bus" else np.arange(1, count + 1)

@@ -1,0 +1,119 @@
+"""For every live field: updating a tracker and solving equals a cold solve of the changed network."""
+
+import inspect
+from dataclasses import replace
+
+import numpy as np
+import pandapower
+import powerio
+import pytest
+
+import opfcore
+from casefiles import append, as_script, five_bus, pandapower_nets, unit
+from opfcore import LIVE_FIELDS, Polynomial, Settings, Tracker
+from opfcore.problem.problem import Problem
+from peers import published
+
+
+def awkward():
+    """Bus 6 hangs on an unrated bus coupler, and two more units share the place of a missing slack."""
+    case = five_bus()
+    case["bus"][0, 1], case["branch"][:, 5] = 2, 150
+    append(case, bus=[6, 2, 25, 5, 0, 0, 1, 1, 0, 230, 1, 1.08, 0.92])
+    append(case, branch=[2, 6, 0, 0, 0, 0, 0, 0, 0, 0, 1, -360, 360])
+    append(case, branch=[6, 4, 0.01, 0.09, 0, 0, 0, 0, 0, 0, 1, -360, 360])
+    return append(case, gen=unit(6, 20, 1.02, 280), gencost=[2, 0, 0, 3, 0.03, 25, 0])
+
+
+@pytest.fixture(scope="module", params=[".m", ".mat", ".raw", ".json", "pypower"])
+def network(request, tmp_path_factory):
+    if request.param == "pypower":
+        return opfcore.from_pypower(awkward())
+    path = tmp_path_factory.mktemp("case") / f"grid{request.param}"
+    if request.param == ".json":
+        pandapower.to_json(pandapower_nets.build("coupler_between_two_units"), path)
+    elif request.param == ".raw":
+        (script := path.with_suffix(".m")).write_text(as_script(awkward()))
+        path.write_text(powerio.emit(powerio.parse(script), "psse").text)
+    else:
+        opfcore.write_case(opfcore.from_pypower(awkward()), path)
+    return opfcore.read_case(path)
+
+
+def new_column(name, network, result, random):
+    """A change that matters at this result. A new live field needs its case here."""
+    gens, old = network.gens, LIVE_FIELDS[name].of(network)
+    share, p_mw = random.uniform(0.6, 1.2, len(old)), result.gens.p_mw
+    match name:
+        case "p_load_mw" | "q_load_mvar" | "p_mw":
+            return old * share
+        case "gen_in_service" | "branch_in_service":
+            return np.arange(len(old)) != random.integers(len(old))
+        case "p_min_mw":
+            return np.minimum(p_mw * share * 0.9, gens.p_max_mw)
+        case "p_max_mw":
+            return np.maximum(p_mw * share + random.uniform(20, 100, len(old)), gens.p_min_mw)
+        case "rate_mva":
+            flows = np.hypot(result.branches.p_from_mw, result.branches.q_from_mvar)
+            return np.where(random.random(len(old)) < 0.4, np.inf, flows * (share + 0.3) + 1)
+    raise AssertionError(f"no change is made to {name}")
+
+
+def with_column(network, table, column, values):
+    return replace(network, **{table: replace(getattr(network, table), **{column: values})})
+
+
+def assert_same_problem(ours, cold):
+    for part in ("topology", "circuit", "controls", "devices"):
+        np.testing.assert_equal(vars(getattr(ours, part)), vars(getattr(cold, part)), err_msg=part)
+    np.testing.assert_equal(ours.limits, cold.limits)
+    np.testing.assert_equal(ours.demand, cold.demand)
+    np.testing.assert_equal(ours.objective.p_curves.coefficients, cold.objective.p_curves.coefficients)
+
+
+@pytest.mark.parametrize("objective", [None, "losses"])
+@pytest.mark.parametrize("name", LIVE_FIELDS)
+def test_an_update_gives_the_answer_of_a_cold_solve(network, name, objective):
+    field, settings, random = LIVE_FIELDS[name], Settings(objective=objective), np.random.default_rng(0)
+    tracker = Tracker(network, settings)
+    first = tracker.solve()
+    for _ in range(4):
+        values = new_column(name, network, first, random)
+        tracker.update(**{name: values})
+        warm = tracker.solve()
+        cold = opfcore.solve(with_column(network, field.table, field.column, values), settings)
+        assert_same_problem(warm._problem, cold._problem)
+        assert warm.status == cold.status != "failed"
+        if cold.status == "optimal":
+            assert warm.objective == pytest.approx(cold.objective, rel=2e-4)  # 1e-4 for each
+
+
+def test_every_live_field_is_a_keyword_of_update():
+    assert list(inspect.signature(Tracker.update).parameters)[1:] == list(LIVE_FIELDS)
+
+
+def test_a_rating_that_comes_to_a_branch_with_no_impedance_is_a_violation():
+    network = published.read("case14_ieee")
+    for column, value in (("r_pu", 0), ("x_pu", 0), ("rate_mva", np.inf)):
+        values = np.where(np.arange(20) == 11, value, getattr(network.branches, column))
+        network = with_column(network, "branches", column, values)
+    tracker = Tracker(network)
+    assert tracker.solve().status == "optimal"
+    tracker.update(rate_mva=np.where(np.arange(20) == 11, 12.35, network.branches.rate_mva))
+    warm, cold = tracker.solve(), opfcore.solve(tracker.network)
+    assert warm.status == cold.status == "violated"
+    assert warm.cost == pytest.approx(cold.cost, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "values"),
+    [
+        ("buses", "vm_max_pu", np.full(5, 1.03)),
+        ("gens", "q_max_mvar", np.full(2, 20.0)),
+        ("gens", "cost", (Polynomial((0, 40)), Polynomial((0, 10)))),
+        ("branches", "tap", np.full(5, 1.01)),
+    ],
+)
+def test_a_column_that_is_not_live_leaves_nothing_stale_either(ring, table, column, values):
+    changed = with_column(ring, table, column, values)
+    assert_same_problem(Problem.of(ring, Settings()).under(changed), Problem.of(changed, Settings()))
