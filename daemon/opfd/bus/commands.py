@@ -1,6 +1,6 @@
 """The commands that the daemon takes, and their decoding."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -17,9 +17,9 @@ class Command(Struct, tag_field="command", tag=str.lower, kw_only=True):
     v: int
     time: float | None = None
 
-    @property
-    def name(self) -> str:
-        return str(self.__struct_config__.tag)
+    @classmethod
+    def name(cls) -> str:
+        return str(cls.__struct_config__.tag)
 
 
 class Snapshot(Command):
@@ -68,9 +68,8 @@ class Reload(Command):
     changes = True
 
 
-_COMMAND = msgspec.msgpack.Decoder(
-    Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload
-)
+_Any = Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+_COMMAND = msgspec.msgpack.Decoder(_Any)
 
 
 def decode_command(payload: bytes) -> Command:
@@ -82,8 +81,7 @@ def decode_command(payload: bytes) -> Command:
     except UNREADABLE as error:
         cause = str(error)
         if cause.endswith("`$.command`"):
-            cause = "unknown command; there are snapshot, status, alarms, network, journal, ack, shelve, "
-            cause += "unshelve, mode and reload"
+            cause = f"unknown command; there are {', '.join(kind.name() for kind in get_args(_Any))}"
         elif cause.endswith("`$.mode`"):
             cause = "mode must be advisory or closed_loop"
         raise Rejected("malformed", cause) from None

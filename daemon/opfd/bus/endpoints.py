@@ -3,6 +3,8 @@
 import ipaddress
 from typing import TYPE_CHECKING
 
+from opfd.bus.errors import refuse
+
 if TYPE_CHECKING:
     import zmq
 
@@ -48,6 +50,4 @@ def require_endpoint(endpoint: str) -> None:
     host, _, port = address.rpartition(":")
     is_port = port == "*" or (port.isascii() and port.isdigit() and int(port) < 2**16)
     if not ((transport == "ipc" and address) or (transport == "tcp" and host and is_port)):
-        from opfcore import InputError
-
-        raise InputError(f"{endpoint!r} is not an endpoint: write tcp://HOST:PORT or ipc://PATH")
+        refuse(f"{endpoint!r} is not an endpoint: write tcp://HOST:PORT or ipc://PATH")

@@ -6,10 +6,11 @@ The daemon's key folder has `server.key_secret`, and a folder of public keys for
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NoReturn
 
 import zmq
 from zmq.auth import load_certificate
+
+from opfd.bus.errors import refuse
 
 # `query` is a reader that may also ask for a snapshot and the like, but can change nothing.
 ROLES = ("feed", "read", "query", "command")
@@ -50,10 +51,10 @@ class KeyFolder:
             try:
                 files = sorted((folder / role).iterdir()) if (folder / role).exists() else []
             except OSError as error:
-                _refuse(f"{folder / role}: {error.strerror}")
+                refuse(f"{folder / role}: {error.strerror}")
             names[role] = {read_public_key(file): file.stem for file in files if file.suffix == ".key"}
         if not any(names.values()):
-            _refuse(f"{folder} lists no client: put NAME.key files in its folders {', '.join(ROLES)}")
+            refuse(f"{folder} lists no client: put NAME.key files in its folders {', '.join(ROLES)}")
         return cls(*pair, names)
 
     def name_of(self, key: bytes, *roles: str) -> str | None:
@@ -68,14 +69,14 @@ def write_key_pair(folder: Path, name: str) -> tuple[Path, Path]:
     text = f'metadata\ncurve\n    public-key = "{public}"\n'
     for path in (public_file, secret_file):
         if path.exists():
-            _refuse(f"{path} exists already: remove it, or choose another name")
+            refuse(f"{path} exists already: remove it, or choose another name")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with open(secret_file, "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.write(f'{text}    secret-key = "{secret}"\n')
         public_file.write_text(text)
     except OSError as error:
-        _refuse(f"{error.filename or folder}: {error.strerror}")
+        refuse(f"{error.filename or folder}: {error.strerror}")
     return public_file, secret_file
 
 
@@ -86,9 +87,9 @@ def read_public_key(path: Path) -> bytes:
 def read_key_pair(path: Path) -> tuple[bytes, bytes]:
     public, secret = _read(path)
     if secret is None:
-        _refuse(f"{path} holds no secret key: give the file that ends in .key_secret")
+        refuse(f"{path} holds no secret key: give the file that ends in .key_secret")
     if zmq.curve_public(secret) != public:
-        _refuse(f"{path}: its public key does not belong to its secret key")
+        refuse(f"{path}: its public key does not belong to its secret key")
     return public, secret
 
 
@@ -102,13 +103,7 @@ def _read(path: Path) -> tuple[bytes, bytes | None]:
                 raise ValueError
             zmq.curve_public(key)  # fails on what is not Z85
     except OSError as error:
-        _refuse(f"{path}: {error.strerror or error}")
+        refuse(f"{path}: {error.strerror or error}")
     except (ValueError, IndexError, zmq.ZMQError):
-        _refuse(f"{path} is not a key file: make one with `opfd keygen`")
+        refuse(f"{path} is not a key file: make one with `opfd keygen`")
     return public, secret
-
-
-def _refuse(message: str) -> NoReturn:
-    from opfcore import InputError  # not at the top: clients start quicker without the solver
-
-    raise InputError(message) from None

@@ -22,14 +22,14 @@ class Rejected(Exception):
         self.reason = reason
 
 
-class Versioned(msgspec.Struct, gc=False):
+class _Versioned(msgspec.Struct, gc=False):
     v: int
 
 
 def require_version(payload: bytes) -> None:
     """Another version may have other fields, so it is named before any of them."""
     try:
-        theirs = msgspec.msgpack.decode(payload, type=Versioned).v
+        theirs = msgspec.msgpack.decode(payload, type=_Versioned).v
     except UNREADABLE:
         return
     if theirs != VERSION:

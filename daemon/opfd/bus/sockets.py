@@ -8,6 +8,7 @@ import msgspec
 import zmq
 
 from opfd.bus import endpoints
+from opfd.bus.errors import refuse
 from opfd.bus.keys import ClientKeys
 from opfd.bus.protocol import TOPICS, UNREADABLE, VERSION
 
@@ -32,10 +33,8 @@ class _Connection:
         try:
             self.socket.connect(endpoint)
         except zmq.ZMQError as error:
-            from opfcore import InputError
-
             self.close()
-            raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+            refuse(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}")
 
     def close(self) -> None:
         self.socket.close()

@@ -8,23 +8,12 @@ from typing import Annotated
 
 import typer
 
+from opfd.cli.options import say
 from opfd.exit_codes import BAD_INPUT
 
-# In the order of the help page. Each names a module here, and in it a function or a typer.Typer.
-COMMANDS: dict[str, str] = {
-    "demo": "demo:demo",
-    "simulate": "simulate:simulate",
-    "run": "run:run",
-    "solve": "solve:solve",
-    "flow": "flow:flow",
-    "compare": "compare:compare",
-    "check": "check:check",
-    "dashboard": "dashboard:dashboard",
-    "watch": "watch:watch",
-    "ctl": "ctl:ctl",
-    "replay": "replay:replay",
-    "keygen": "keygen:keygen",
-}
+# In the order of the help page. Each names a module here, and in that a function or a typer.Typer.
+_CASE_COMMANDS = ("demo", "simulate", "run", "solve", "flow", "compare", "check")
+COMMANDS = (*_CASE_COMMANDS, "dashboard", "watch", "ctl", "replay", "keygen")
 
 
 def main() -> None:
@@ -38,11 +27,10 @@ def main() -> None:
         sys.exit(1)
     except ValueError as error:
         from opfcore import InputError
-        from opfd.logs import printable
 
         if not isinstance(error, InputError):
             raise
-        print("opfd:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        say(str(error))
         sys.exit(BAD_INPUT)
 
 
@@ -50,8 +38,7 @@ def _app(wanted: str) -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_opfd)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        module, attribute = COMMANDS[name].split(":")
-        command = getattr(import_module(f"opfd.cli.{module}"), attribute)
+        command = getattr(import_module(f"opfd.cli.{name}"), name)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:

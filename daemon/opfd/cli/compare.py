@@ -1,7 +1,6 @@
 """`opfd compare`: each method's objective against its work, like Fig. 6 of the paper."""
 
 import json
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, get_args, get_type_hints
 
@@ -85,7 +84,7 @@ def compare(
         plot = plot or Path(f"{Path(case.removeprefix('pglib:')).stem}-compare.png")
         surface = (axes, plane.surface(settings.penalty, losses)) if plane and axes else None
         draw(plot, network.name, label, traces, surface)
-        print(f"opfd: the figure is in {plot}", file=sys.stderr)
+        options.say(f"the figure is in {plot}")
 
 
 def _columns(trace: "Trace") -> dict[str, object]:

@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, NoReturn
 
 import typer
@@ -84,9 +83,7 @@ def ask(commander: "Commander", command: str, **fields: Any) -> "Message":
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    from opfd.logs import printable
-
-    print("opfd:", "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
+    options.say(message)
     raise typer.Exit(code)
 
 

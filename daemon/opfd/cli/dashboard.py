@@ -1,6 +1,5 @@
 """`opfd dashboard`"""
 
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -53,9 +52,7 @@ def dashboard(
         is_local = endpoints.is_loopback(listener.getsockname()[0])
         access = Access(token, bool(origins) or not is_local, allow_commands, origins)
         if not is_local and not origins:
-            print(
-                "opfd: the page and its token travel unencrypted; see --origin for a proxy", file=sys.stderr
-            )
+            options.say("the page and its token travel unencrypted; see --origin for a proxy")
         board = Board(mirror, commands=allow_commands)
         app = make_app(board, access, partial(Commander, command, keys))
         # A lasting token stays out of the output, which a service's log would keep.

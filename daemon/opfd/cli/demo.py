@@ -8,7 +8,7 @@ import typer
 
 from opfd.bus import endpoints
 from opfd.cli import options
-from opfd.cli.simulate import say
+from opfd.cli.options import say
 
 if TYPE_CHECKING:
     from opfd.simulation.launch import Endpoints

@@ -66,6 +66,13 @@ ServerKey = Annotated[
 ]
 
 
+def say(text: str) -> None:
+    """To standard error. What a file or a peer wrote cannot drive the terminal."""
+    from opfd.logs import printable
+
+    print("opfd:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
+
+
 def load(
     case: str,
     config: Path | None = None,
@@ -85,7 +92,7 @@ def load_kernels() -> None:
     import opfcore
     from opfd.logs import COMPILING
 
-    opfcore.compile_kernels(lambda: print(f"opfd: {COMPILING}", file=sys.stderr, flush=True))
+    opfcore.compile_kernels(lambda: say(COMPILING))
 
 
 def client_keys(key: Path | None, server_key: Path | None) -> "ClientKeys | None":

@@ -1,6 +1,5 @@
 """`opfd replay`: the setpoints of a recording, computed again."""
 
-import sys
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -50,14 +49,11 @@ def replay(
             if solve.setpoints is not None:
                 print(msgspec.json.encode(solve.setpoints).decode())
     except Damaged as damage:
-        print(
-            f"opfd: {recording} is cut or damaged at byte {damage.offset}; the rest is left out",
-            file=sys.stderr,
-        )
+        options.say(f"{recording} is cut or damaged at byte {damage.offset}; the rest is left out")
     verdict = f"{different.total()} differ from" if different else "all are the same as"
-    print(f"opfd: {count} solves replayed; {verdict} those recorded", file=sys.stderr)
+    options.say(f"{count} solves replayed; {verdict} those recorded")
     if is_as_recorded:
         for explanation in filter(None, different):
-            print(f"opfd: {explanation}", file=sys.stderr)
+            options.say(f"{explanation}")
         if None in different:
             raise typer.Exit(DIFFERENT)

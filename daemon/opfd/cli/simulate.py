@@ -1,7 +1,6 @@
 """`opfd simulate`: close the loop around a simulated grid, and judge the result."""
 
 import json
-import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +9,7 @@ import typer
 
 from opfd.bus import endpoints
 from opfd.cli import options
+from opfd.cli.options import say
 
 if TYPE_CHECKING:
     from opfd.simulation.closed_loop import Simulation
@@ -138,12 +138,6 @@ def simulate(
         write_report(path, plan, summary, simulation.record.ticks)
         say(f"wrote {path}")
     raise typer.Exit(cut_short or (0 if summary["passed"] else NOT_MET))
-
-
-def say(text: str) -> None:
-    from opfd.logs import printable
-
-    print("opfd:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr, flush=True)
 
 
 def _join(

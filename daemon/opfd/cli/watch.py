@@ -90,10 +90,7 @@ def _json_lines(publish: str, topics: list[str], keys: "ClientKeys | None") -> I
             while received := subscriber.receive(SILENCE_S):
                 if received[0] in topics:
                     yield _json_line(*received)
-            print(
-                f"opfd: no word from {publish}: is the daemon running, and are the keys right?",
-                file=sys.stderr,
-            )
+            options.say(f"no word from {publish}: is the daemon running, and are the keys right?")
             subscriber.socket.poll()
 
 

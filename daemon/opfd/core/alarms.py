@@ -137,6 +137,10 @@ class AlarmList:
         else:
             alarm.condition = structs.replace(condition, priority=alarm.condition.priority)
 
+    def fault(self, kind: str, priority: Priority, text: str, now: Instant) -> None:
+        """Raise an alarm about the daemon itself, whose id is its kind."""
+        self.raise_now(Condition(kind, kind, priority, text), now)
+
     def clear_now(self, alarm_id: str, now: Instant) -> None:
         if not self.is_active(alarm_id):
             return

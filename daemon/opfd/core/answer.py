@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from msgspec import Raw
 
-from opfcore import Result
+from opfcore import LIVE_FIELDS, Result
 from opfd.bus.columns import Bools, encode, pack
-from opfd.core.grid_state import COLUMNS, GridState
+from opfd.core.fields import TABLES
+from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.solver import conditions
 
-_NOTHING_HELD = Raw(encode(dict.fromkeys(COLUMNS, ())))
+_NOTHING_HELD = Raw(encode(dict.fromkeys(TABLES, ())))
 _NO_BRANCHES = Raw(encode(dict.fromkeys(("id", "tap", "shift_deg"), ())))
 _NO_SHUNTS = Raw(encode(dict.fromkeys(("bus", "b_mvar"), ())))
 
@@ -59,9 +60,9 @@ class Answer:
         now = conditions(self.model, self.grid, set(self.grid.reported))
         now["p_mw"] = self.grid.reported["p_mw"]
         grid = {
-            table: {"bus" if table == "loads" else "id": ids[table]}
-            | {column: pack(now[name]) for column, name in names.items()}
-            for table, names in COLUMNS.items()
+            name: {table.key: ids[name]}
+            | {column: pack(LIVE_FIELDS[field].stored(now[field])) for column, field in table.fields.items()}
+            for name, table in TABLES.items()
         }
         return {
             "status": result.status,
@@ -86,15 +87,9 @@ class Answer:
     @cached_property
     def held_at(self) -> Bools:
         """For each bus, whether its load, or a unit or branch at it, is a held point."""
-        model, held = self.model, self.grid.held
-        at_bus = held["loads"].copy() if "loads" in held else np.zeros(len(model.network.buses), bool)
-        for table, buses in (
-            ("gens", model.gen_bus),
-            ("branches", model.from_bus),
-            ("branches", model.to_bus),
-        ):
-            if table in held:
-                at_bus[buses[held[table]]] = True
+        at_bus = np.zeros(len(self.model.network.buses), bool)
+        for table, held in self.grid.held.items():
+            at_bus[self.model.ends[TABLES[table].element][:, held]] = True
         return at_bus
 
     def _held(self) -> object:

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from opfd.bus.protocol import Mode
 from opfd.core.alarms import Alarm
-from opfd.core.grid_state import GridState, Places
+from opfd.core.model import Places
 
 
 class DaemonState(Struct):
@@ -20,5 +20,5 @@ class DaemonState(Struct):
 
 class Checkpoint(NamedTuple):
     places: Places
-    grid: GridState
+    parts: dict[str, bytes]  # of the grid state
     daemon: DaemonState

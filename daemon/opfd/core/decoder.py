@@ -1,21 +1,24 @@
 """Decodes a telemetry message into rows and columns of the network, or says why it cannot."""
 
+from collections import deque
+from collections.abc import Callable
 from math import isfinite
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
-from msgspec import Meta, Raw, Struct
+from msgspec import Meta, Raw
 
-from opfcore import Network
+from opfcore import LIVE_FIELDS
 from opfd.bus.columns import Bools, Floats, Ints, array_length, unpack_numbers
-from opfd.bus.protocol import UNREADABLE, VERSION, Rejected, Versioned, require_version
+from opfd.bus.protocol import UNREADABLE, VERSION, Rejected, require_version
+from opfd.core.fields import NOUNS, TABLES
+from opfd.core.model import NetworkModel
 
+Decoded = TypeVar("Decoded")
 Quality = Literal["good", "substituted", "stale", "invalid"]
 
 REMEMBERED_COLUMNS = 16  # id and quality columns of one table, which feeds repeat from message to message
-
-_ABSENT = Raw()
 
 
 class TableUpdate(NamedTuple):
@@ -35,39 +38,15 @@ class TelemetryMessage(NamedTuple):
     tables: list[TableUpdate]
 
 
-class _Loads(Struct, gc=False):
-    bus: Raw
-    quality: Raw = _ABSENT
-    p_mw: Raw = _ABSENT
-    q_mvar: Raw = _ABSENT
-
-
-class _Gens(Struct, gc=False):
-    id: Raw
-    quality: Raw = _ABSENT
-    in_service: Raw = _ABSENT
-    p_mw: Raw = _ABSENT
-    p_min_mw: Raw = _ABSENT
-    p_max_mw: Raw = _ABSENT
-
-
-class _Branches(Struct, gc=False):
-    id: Raw
-    quality: Raw = _ABSENT
-    in_service: Raw = _ABSENT
-    rate_mva: Raw = _ABSENT
-
-
-class _Message(Versioned, gc=False):
-    source: Annotated[str, Meta(min_length=1, max_length=128)]
-    seq: Annotated[int, Meta(ge=0)]
-    time: float
-    loads: _Loads | None = None
-    gens: _Gens | None = None
-    branches: _Branches | None = None
-
-
-_MESSAGE = msgspec.msgpack.Decoder(_Message)
+_HEADER = [
+    ("v", int),
+    ("source", Annotated[str, Meta(min_length=1, max_length=128)]),
+    ("seq", Annotated[int, Meta(ge=0)]),
+    ("time", float),
+]
+_MESSAGE: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(
+    msgspec.defstruct("Message", [*_HEADER, *((name, dict[str, Raw] | None, None) for name in TABLES)])
+)
 # Whole doubles pass as ids and states: a feed that draws on a MATPOWER table has no other numbers.
 _IDS = msgspec.msgpack.Decoder(list[Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float])
 _STATES = msgspec.msgpack.Decoder(list[bool | float | None])
@@ -76,12 +55,8 @@ _NO_ROWS = np.empty(0, np.int64)
 
 
 class TelemetryDecoder:
-    def __init__(self, network: Network) -> None:
-        self._tables = (
-            _TableDecoder("loads", "bus", network.buses.id),
-            _TableDecoder("gens", "generator", np.arange(1, len(network.gens) + 1)),
-            _TableDecoder("branches", "branch", np.arange(1, len(network.branches) + 1)),
-        )
+    def __init__(self, model: NetworkModel) -> None:
+        self._tables = {name: _TableDecoder(name, ids) for name, ids in model.ids.items()}
 
     def decode(self, payload: bytes) -> TelemetryMessage:
         """Columns stay undecoded until their length is known, so a false length allocates nothing."""
@@ -94,37 +69,38 @@ class TelemetryDecoder:
             require_version(payload)
         if not isfinite(message.time):
             raise Rejected("value", f"time is {message.time}")
-        sent = zip(self._tables, (message.loads, message.gens, message.branches), strict=True)
-        tables = [decoder.decode(table) for decoder, table in sent if table is not None]
+        tables = [
+            decoder.decode(table)
+            for name, decoder in self._tables.items()
+            if (table := getattr(message, name)) is not None
+        ]
         return TelemetryMessage(message.source, message.seq, message.time, tables)
 
 
 class _TableDecoder:
-    def __init__(self, table: str, element: str, ids: Ints) -> None:
-        self._table, self._element, self._ids = table, element, ids
+    def __init__(self, table: str, ids: Ints) -> None:
+        self._table, self._ids = table, ids
+        element, self._key, self._fields = TABLES[table]
+        self._element = NOUNS[element]
         self._order = np.argsort(ids)
         self._sorted_ids = ids[self._order]
-        # Lists, not maps: comparing a column's bytes is far quicker than hashing them.
-        self._known_rows: list[tuple[bytes, Ints, bool]] = []
-        self._known_qualities: list[tuple[bytes, Bools | None]] = []
+        self._rows, self._usable = _remembering(self._find_rows), _remembering(_usable)
 
-    def decode(self, table: Struct) -> TableUpdate:
-        first, _, *names = table.__struct_fields__
-        ids, quality, *values = msgspec.structs.astuple(table)
-        name, usable, columns = first, None, {}
+    def decode(self, table: dict[str, Raw]) -> TableUpdate:
+        name, usable, columns = self._key, None, {}
+        if name not in table:
+            raise Rejected("malformed", f"{self._table} has no column `{name}`")
         try:
-            rows, is_whole = self._rows(name, bytes(ids))
-            if quality:
-                name = "quality"
-                usable = self._usable(self._column(name, quality, len(rows)))
-            for name, raw in zip(names, values, strict=True):
-                if not raw:
-                    continue
-                column = self._column(name, raw, len(rows))
-                if name == "in_service":
-                    columns[name] = np.array(_STATES.decode(column), dtype=np.float64)
-                else:
-                    columns[name] = unpack_numbers(column, len(rows))
+            rows, is_whole = self._rows(bytes(table[name]))
+            for name, raw in table.items():
+                if name == "quality":
+                    usable = self._usable(self._column(name, raw, len(rows)))
+                elif name in self._fields:
+                    column = self._column(name, raw, len(rows))
+                    if LIVE_FIELDS[self._fields[name]].unit:
+                        columns[name] = unpack_numbers(column, len(rows))
+                    else:
+                        columns[name] = np.array(_STATES.decode(column), dtype=np.float64)
         except UNREADABLE as error:
             cause = str(error).replace(" | null", "").replace("- at `$", f"at `{name}")
             raise Rejected("malformed", f"{self._table}.{name}: {cause}") from None
@@ -145,11 +121,8 @@ class _TableDecoder:
             raise Rejected("malformed", f"{self._table}.{name} is not an array")
         return length
 
-    def _rows(self, name: str, column: bytes) -> tuple[Ints, bool]:
-        for known, rows, is_whole in self._known_rows:
-            if known == column:
-                return rows, is_whole
-        count = len(self._ids)
+    def _find_rows(self, column: bytes) -> tuple[Ints, bool]:
+        name, count = self._key, len(self._ids)
         if (length := self._length(name, column)) > count:
             raise Rejected("element", f"{self._table} has {length} rows, but the case has only {count}")
         ids = np.array(_IDS.decode(column))
@@ -163,16 +136,24 @@ class _TableDecoder:
             raise Rejected("element", cause)
         if (repeated := np.bincount(rows)[rows] > 1).any():
             raise Rejected("element", f"{self._table} names {self._element} {ids[repeated][0]} twice")
-        is_whole = length == count and bool((ids == self._ids).all())
-        self._known_rows = [(column, rows, is_whole), *self._known_rows[: REMEMBERED_COLUMNS - 1]]
-        return rows, is_whole
+        return rows, length == count and bool((ids == self._ids).all())
 
-    def _usable(self, column: bytes) -> Bools | None:
-        """Which points can be used; None if all can."""
-        for known, usable in self._known_qualities:
-            if known == column:
-                return usable
-        flags = np.array([quality in ("good", "substituted") for quality in _QUALITIES.decode(column)], bool)
-        usable = None if flags.all() else flags
-        self._known_qualities = [(column, usable), *self._known_qualities[: REMEMBERED_COLUMNS - 1]]
-        return usable
+
+def _usable(column: bytes) -> Bools | None:
+    """Which points can be used; None if all can."""
+    flags = np.array([quality in ("good", "substituted") for quality in _QUALITIES.decode(column)], bool)
+    return None if flags.all() else flags
+
+
+def _remembering(decode: Callable[[bytes], Decoded]) -> Callable[[bytes], Decoded]:
+    """Not `lru_cache`: comparing a column's bytes is far quicker than hashing them."""
+    known: deque[tuple[bytes, Decoded]] = deque(maxlen=REMEMBERED_COLUMNS)
+
+    def remembered(column: bytes) -> Decoded:
+        for theirs, decoded in known:
+            if theirs == column:
+                return decoded
+        known.appendleft((column, decode(column)))
+        return known[0][1]
+
+    return remembered

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from opfcore import Result
 from opfd.bus.protocol import VERSION, Mode
-from opfd.core.alarms import URGENCY, Alarm, AlarmList, Condition, Refused
+from opfd.core.alarms import URGENCY, Alarm, AlarmList, Refused
 from opfd.core.answer import Answer
 from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.events import Entry, Events, Instant
-from opfd.core.grid_state import GridState
+from opfd.core.grid_state import GridState, is_same_grid
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
 from opfd.core.model import NetworkModel
@@ -131,11 +131,11 @@ class Dispatcher:
 
     def adopt(self, model: NetworkModel, now: Instant) -> None:
         """Go on under a reloaded case and configuration. Call it between solves."""
-        grid = self.intake.grid.mapped(self.model.places, model.places)
         if any(old != model.places[table][: len(old)] for table, old in self.model.places.items()):
             self._suspend("The reloaded case numbers its elements differently", now)
-        if grid is None:
-            grid, self._live_since = GridState.blank(model.places), now.steady
+        if not is_same_grid(self.model.places, model.places):
+            self._live_since = now.steady
+        grid = self.intake.grid.moved(self.model, model)
         self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
         self.intake.adopt(model, grid)
         self.wants_solve, self._stall, self._is_warm = True, StallDetector(), False
@@ -150,11 +150,12 @@ class Dispatcher:
             heard=None if intake.usable_at is None else now.unix - (now.steady - intake.usable_at),
             alarms=[copy(alarm) for alarm in self.alarms.alarms.values()],
         )
-        return Checkpoint(self.model.places, intake.grid, daemon)
+        return Checkpoint(self.model.places, intake.grid.parts(), daemon)
 
-    def restore(self, grid: GridState, daemon: DaemonState, now: Instant) -> None:
+    def restore(self, checkpoint: Checkpoint, now: Instant) -> None:
         """Go on from an earlier run. Only an operator closes the loop after one."""
-        self.intake.grid = grid
+        places, parts, daemon = checkpoint
+        self.intake.grid = GridState.of(self.model, parts, places)
         self.intake.sources = {
             name: Source(*place, now.steady, is_restored=True) for name, place in daemon.sources.items()
         }
@@ -221,7 +222,7 @@ class Dispatcher:
             self.alarms.clear_now(FEED_LOST, now)
 
     def _fault(self, kind: str, text: str, now: Instant) -> None:
-        self.alarms.raise_now(Condition(kind, kind, "high", text), now)
+        self.alarms.fault(kind, "high", text, now)
         self.alarms.restart_off_delays()
         self._suspend(text, now)
 

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from opfcore import Violation
+from opfcore import LIMIT_KINDS, Violation
 from opfd.bus.columns import Ints
 from opfd.core.alarms import MAX_ACTIVE, URGENCY, Condition, Priority
 from opfd.core.answer import Answer
-from opfd.core.grid_state import overlay
 from opfd.core.model import NetworkModel
 
 MIN_GROUP = 3  # neighbours of one kind; two are still shown apart
@@ -22,8 +21,11 @@ MAX_OF_A_KIND, MAX_LISTED = 5, MAX_ACTIVE - 1
 MAX_RELATED = 50
 FLOOD = "alarm_flood"
 
-# These are the island's, at whichever bus they show.
-UNBALANCED = ("load_unserved", "generation_surplus")
+# Power that is not balanced is its island's, at whichever bus it shows.
+UNBALANCED = {
+    "load_unserved": "{value:.2f} {unit} of load is not served at {label}",
+    "generation_surplus": "{value:.2f} MW of generation has nowhere to go at {label}",
+}
 
 # The excess, in per unit or radians, from which a violation is of medium and of high priority.
 # An overload's is a share of its rating. A unit's own limiter guards its reactive output.
@@ -32,17 +34,6 @@ _PRIORITY_FROM = {
     "MVA": (0.02, 0.10),
     "MVAr": (0.10, inf),
     "deg": (radians(1), radians(5)),
-}
-
-_PHRASES = {
-    "voltage_high": "Voltage at {0} is {1:.4f} pu, above its limit of {2:g}",
-    "voltage_low": "Voltage at {0} is {1:.4f} pu, below its limit of {2:g}",
-    "reactive_high": "Reactive output of {0} is {1:.2f} MVAr, above its limit of {2:g}",
-    "reactive_low": "Reactive output of {0} is {1:.2f} MVAr, below its limit of {2:g}",
-    "overload": "Flow on {0} is {1:.2f} MVA, above its rating of {2:g}",
-    "angle": "Angle across {0} is {1:.2f} degrees, beyond its limit of {2:g}",
-    "load_unserved": "{1:.2f} {3} of load is not served at {0}",
-    "generation_surplus": "{1:.2f} MW of generation has nowhere to go at {0}",
 }
 
 
@@ -114,21 +105,20 @@ class Grouper:
         model = self._model
         rows = [model.bus_rows(violation.element, violation.element_id) for violation in violations]
         if kind in UNBALANCED:
-            if (states := answer.grid.reported["branch_in_service"]) is not self._states:
-                closed = overlay(states, model.network.branches.in_service.astype(float)) != 0
-                self._states, self._islands = states, self._components(closed)
+            if (states := answer.grid.values["branch_in_service"]) is not self._states:
+                self._states, self._islands = states, self._components(states != 0)
             return self._islands[[buses[0] for buses in rows]].tolist()
         # The places in trouble seldom change from one tick to the next.
         if self._neighbourhoods.get(kind, ([], []))[0] != sorted(rows):
             touched = np.zeros(len(model.network.buses), bool)
             touched[[bus for buses in rows for bus in buses]] = True
-            labels = self._components(touched[model.from_bus] & touched[model.to_bus])
+            labels = self._components(np.logical_and(*touched[model.ends["branch"]]))
             self._neighbourhoods[kind] = sorted(rows), labels.tolist()
         return [self._neighbourhoods[kind][1][buses[0]] for buses in rows]
 
     def _components(self, joins: np.ndarray) -> Ints:
-        count, ends = len(self._model.network.buses), (self._model.from_bus[joins], self._model.to_bus[joins])
-        graph = coo_array((np.ones(len(ends[0])), ends), shape=(count, count))
+        count, ends = len(self._model.network.buses), self._model.ends["branch"][:, joins]
+        graph = coo_array((np.ones(len(ends[0])), tuple(ends)), shape=(count, count))
         return connected_components(graph, directed=False)[1]
 
     def _condition(self, group: list[Violation]) -> Condition:
@@ -139,8 +129,7 @@ class Grouper:
             penalty = sum(each.penalty for each in group)
             label += f" and {len(related)} more in its island"
             leader, related = replace(leader, value=value, penalty=penalty), group
-        phrase = _PHRASES.get(leader.kind, leader.kind + " at {0}: {1:g} against {2:g}")
-        text = phrase.format(label, leader.value, leader.limit, leader.unit)
+        text = _text(leader, label)
         if related and leader.kind not in UNBALANCED:
             text += f"; {len(related)} more nearby"
         priority = min(map(self._priority, group[:2]), key=URGENCY.__getitem__)
@@ -150,13 +139,22 @@ class Grouper:
 
     def _excess(self, violation: Violation) -> float:
         excess = abs(violation.value - violation.limit)
-        if violation.unit == "MVA":
-            return excess / violation.limit
-        if violation.unit == "deg":
-            return radians(excess)
-        return excess if violation.unit == "pu" else excess / self._model.network.base_mva
+        if (kind := LIMIT_KINDS.get(violation.kind)) is None:
+            return excess / self._model.network.base_mva
+        return excess / (
+            violation.limit if kind.limit_word == "rating" else kind.scale(self._model.network.base_mva)
+        )
 
     def _priority(self, violation: Violation) -> Priority:
         medium, high = _PRIORITY_FROM.get(violation.unit, (0.0, 0.0))
         excess = self._excess(violation)
         return "high" if excess >= high else "medium" if excess >= medium else "low"
+
+
+def _text(violation: Violation, label: str) -> str:
+    value, limit, unit = violation.value, violation.limit, violation.unit
+    if violation.kind in UNBALANCED:
+        return UNBALANCED[violation.kind].format(value=value, unit=unit, label=label)
+    kind, side = LIMIT_KINDS[violation.kind], "above" if value > limit else "below"
+    amount = f"{value:.{4 if unit == 'pu' else 2}f} {unit}"
+    return f"{kind.subject.capitalize()} {label} is {amount}, {side} its {kind.limit_word} of {limit:g}"

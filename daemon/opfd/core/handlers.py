@@ -54,5 +54,5 @@ def journal(
     subject, text = getattr(command, "alarm", getattr(command, "mode", "")), refusal or ""
     if isinstance(command, Shelve) and not refusal:
         text = f"for {command.duration_s:g} s" + (f": {command.reason}" if command.reason else "")
-    entry = Entry(now.unix, "command", command.name, subject, text, not refusal, sender.key, sender.name)
+    entry = Entry(now.unix, "command", command.name(), subject, text, not refusal, sender.key, sender.name)
     dispatcher.events.journal(entry)

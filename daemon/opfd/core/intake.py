@@ -6,7 +6,8 @@ from math import inf
 from opfd.bus.protocol import Rejected
 from opfd.core.decoder import TelemetryDecoder, TelemetryMessage
 from opfd.core.events import Events, Instant
-from opfd.core.grid_state import GridState, Merger
+from opfd.core.grid_state import GridState
+from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.sources import MAX_SOURCES, Source
 
@@ -21,12 +22,12 @@ class Intake:
         self.accepted = self.duplicates = self.late = self.gaps = self.restarts = 0
         self.rejected: Counter[str] = Counter()
         self.last_rejection: str | None = None
-        self.adopt(model, GridState.blank(model.places))
+        self.adopt(model, GridState.of(model, {}, {}))
 
     def adopt(self, model: NetworkModel, grid: GridState) -> None:
         self.grid = grid
         self._config = model.config.telemetry
-        self._decoder, self._merger = TelemetryDecoder(model.network), Merger(model)
+        self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
 
     def take(self, payload: bytes, now: Instant) -> bool:
         """Whether the message was accepted. If not, only the counts have changed."""

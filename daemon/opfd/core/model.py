@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 from msgspec import Raw
 
-from opfcore import Network, SettingsError, Tap
+from opfcore import Network, SettingsError, resolve_settings
 from opfd.bus.columns import Floats, Ints, encode, pack
 from opfd.config import Config
+from opfd.core.fields import TABLES
+
+Places = dict[str, list[tuple[int, ...]]]
 
 
 class NetworkModel:
@@ -19,22 +22,15 @@ class NetworkModel:
     def __init__(self, network: Network, config: Config) -> None:
         buses, gens, branches = network.buses, network.gens, network.branches
         self.network, self.config = network, config
-        self.ids = {
-            "loads": buses.id,
-            "gens": np.arange(1, len(gens) + 1),
-            "branches": np.arange(1, len(branches) + 1),
-        }
+        ids = {"bus": buses.id, "gen": np.arange(1, len(gens) + 1), "branch": np.arange(1, len(branches) + 1)}
+        self.ids = {name: ids[table.element] for name, table in TABLES.items()}
         self.packed_ids = {table: pack(ids) for table, ids in self.ids.items()}
-        self.gen_bus, self.from_bus, self.to_bus = (
-            buses.rows(ids) for ids in (gens.bus, branches.from_bus, branches.to_bus)
-        )
+        ends = {"bus": [buses.id], "gen": [gens.bus], "branch": [branches.from_bus, branches.to_bus]}
+        # The rows of the buses at which each element is, a row for each of its ends.
+        self.ends = {element: buses.rows(ends[element]) for element in ends}
         self.bus_row = {bus: row for row, bus in enumerate(buses.id.tolist())}
         # By where it is, an element is still known when rows are added to its file.
-        self.places = {
-            "loads": _places(buses.id),
-            "gens": _places(gens.bus),
-            "branches": _places(branches.from_bus, branches.to_bus),
-        }
+        self.places = {name: _places(*ends[table.element]) for name, table in TABLES.items()}
         self.ramp_mw = _ramp_mw(network, config)
         description = _describe(network, config, self.ids)
         self.version = hashlib.sha256(encode(description)).hexdigest()[:12]
@@ -44,8 +40,7 @@ class NetworkModel:
         """The buses at which an element is; none if this case has no such element."""
         if element == "bus":
             return (self.bus_row[element_id],) if element_id in self.bus_row else ()
-        ends = (self.gen_bus,) if element == "gen" else (self.from_bus, self.to_bus)
-        return tuple(int(end[element_id - 1]) for end in ends if element_id <= len(end))
+        return tuple(int(end[element_id - 1]) for end in self.ends[element] if element_id <= len(end))
 
     def label(self, element: str, element_id: int) -> str:
         """An element as an operator knows it."""
@@ -90,6 +85,7 @@ def _ramp_mw(network: Network, config: Config) -> Floats | None:
 
 
 def _describe(network: Network, config: Config, ids: dict[str, Ints]) -> dict[str, Any]:
+    settings = resolve_settings(config.settings, network)
     east, north = (None, None) if network.buses.coordinates is None else network.buses.coordinates.T
     buses = _columns(network.buses, "id name kind area base_kv vm_min_pu vm_max_pu p_load_mw q_load_mvar")
     gens = _columns(network.gens, "name bus in_service p_min_mw p_max_mw q_min_mvar q_max_mvar")
@@ -100,27 +96,14 @@ def _describe(network: Network, config: Config, ids: dict[str, Ints]) -> dict[st
     return {
         "name": network.name,
         "base_mva": network.base_mva,
-        "objective": config.objective or ("losses" if network.gens.cost is None else "cost"),
+        "objective": settings.objective,
         "buses": buses | {"east": east, "north": north},
         "gens": {"id": ids["gens"]} | gens,
         "branches": {"id": ids["branches"]} | branches,
-        "taps": _rows_as_columns(_taps(network, config), "branch min max steps"),
+        "taps": _rows_as_columns(settings.taps, "branch min max steps"),
         "shifters": _rows_as_columns(config.shifters, "branch min_deg max_deg steps"),
         "shunts": _rows_as_columns(config.shunts, "bus min_mvar max_mvar steps"),
     }
-
-
-def _taps(network: Network, config: Config) -> list[Tap]:
-    """The controlled taps, with the ranges that are left to the case file filled in."""
-    taps, ranges = {tap.branch: tap for tap in config.taps}, network.branches.tap_ranges
-    if ranges is not None:
-        for row in np.flatnonzero(ranges.min <= ranges.max).tolist():
-            is_offered = config.case_taps and ranges.min[row] < ranges.max[row]
-            tap = taps.get(row + 1, Tap(branch=row + 1) if is_offered else None)
-            if tap is not None and tap.min is None:
-                steps = tap.steps or int(ranges.steps[row]) or None
-                taps[row + 1] = Tap(branch=row + 1, min=ranges.min[row], max=ranges.max[row], steps=steps)
-    return list(taps.values())
 
 
 def _columns(table: object, names: str) -> dict[str, Any]:

@@ -9,46 +9,25 @@ import numpy as np
 import opfcore
 from opfcore import Result
 from opfd.bus.columns import Floats
-from opfd.core.grid_state import GridState, overlay
+from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
-
-_UNIT_COLUMNS = ("p_mw", "p_min_mw", "p_max_mw")
 
 
 def conditions(model: NetworkModel, grid: GridState, names: set[str]) -> dict[str, Any]:
-    """These columns as the tracker is to have them, and those that follow from them."""
-    buses, gens, branches = model.network.buses, model.network.gens, model.network.branches
-    case: dict[str, Any] = {
-        "p_load_mw": buses.p_load_mw,
-        "q_load_mvar": buses.q_load_mvar,
-        "gen_in_service": gens.in_service,
-        "p_mw": gens.p_mw,
-        "branch_in_service": branches.in_service,
-        "rate_mva": branches.rate_mva,
-    }
-    columns: dict[str, Any] = {name: grid.over(name, case[name]) for name in names & case.keys()}
-    for name in columns.keys() & {"gen_in_service", "branch_in_service"}:
-        columns[name] = columns[name] != 0
-    if "rate_mva" in columns:
-        columns["rate_mva"][columns["rate_mva"] == 0] = np.inf
+    """These live fields as the tracker is to have them, and those that follow from them."""
+    columns = {name: grid.values[name] for name in names}
     if names & {"p_min_mw", "p_max_mw"} or ("p_mw" in names and model.ramp_mw is not None):
-        columns["p_min_mw"], columns["p_max_mw"] = _bounds(model, grid)
+        high = grid.values["p_max_mw"]
+        low = np.minimum(grid.values["p_min_mw"], high)
+        if model.ramp_mw is not None:
+            # fmax and fmin pass over NaN: a unit that was never measured has no ramp limit. One that is
+            # measured far outside its bounds goes to the nearest, since those never give way.
+            low, high = (
+                np.minimum(np.fmax(grid.reported["p_mw"] - model.ramp_mw, low), high),
+                np.maximum(np.fmin(grid.reported["p_mw"] + model.ramp_mw, high), low),
+            )
+        columns |= {"p_min_mw": low, "p_max_mw": high}
     return columns
-
-
-def _bounds(model: NetworkModel, grid: GridState) -> tuple[Floats, Floats]:
-    gens = model.network.gens
-    measured, low, high = (grid.reported[name] for name in _UNIT_COLUMNS)
-    high = overlay(high, gens.p_max_mw)
-    low = np.minimum(overlay(low, gens.p_min_mw), high)
-    if model.ramp_mw is None:
-        return low, high
-    # fmax and fmin pass over NaN: a unit that was never measured has no ramp limit. One that is
-    # measured far outside its bounds goes to the nearest, since those never give way.
-    return (
-        np.minimum(np.fmax(measured - model.ramp_mw, low), high),
-        np.maximum(np.fmin(measured + model.ramp_mw, high), low),
-    )
 
 
 class Solver:

@@ -1,6 +1,5 @@
 """Prometheus metrics. They are read from the last status, so a scrape costs the loop nothing."""
 
-import socket
 from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate
@@ -35,7 +34,7 @@ class Metrics(Collector):
         registry.register(self)
         try:
             server, _ = start_http_server(int(port), host.strip("[]"), registry)
-        except (OSError, socket.gaierror) as error:
+        except OSError as error:
             raise InputError(f"cannot bind --metrics to {address}: {error.strerror}") from None
         self.address = f"{host}:{server.server_port}"
 
@@ -67,9 +66,8 @@ class Metrics(Collector):
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"opfd_{name}", meaning, float(value))
-        outcomes = {name: now[name] for name in ("accepted", "rejected", "late")} | {
-            "duplicate": now["duplicates"]
-        }
+        counts = now | {"duplicate": now["duplicates"]}
+        outcomes = {name: counts[name] for name in ("accepted", "rejected", "late", "duplicate")}
         reasons = {reason: now["rejected_by"].get(reason, 0) for reason in get_args(Reason)}
         solves = {name: now["by_status"][name] for name in ("optimal", "violated", "partial", "failed")}
         priorities = {name: now["priorities"][name] for name in URGENCY}
@@ -77,13 +75,7 @@ class Metrics(Collector):
             (CounterMetricFamily, "telemetry_messages", "Telemetry received.", "outcome", outcomes),
             (CounterMetricFamily, "telemetry_rejected", "Telemetry rejected.", "reason", reasons),
             (CounterMetricFamily, "solves", "Solves.", "status", solves),
-            (
-                GaugeMetricFamily,
-                "alarms_active",
-                "Active alarms that are not shelved.",
-                "priority",
-                priorities,
-            ),
+            (GaugeMetricFamily, "alarms_active", "Active alarms, less the shelved.", "priority", priorities),
         ):
             family = kind(f"opfd_{name}", meaning, labels=[label])
             for key, count in counts.items():

@@ -1,5 +1,6 @@
 """Keeps the store abreast of the core, from a thread of its own, and alarms when it cannot."""
 
+import sqlite3
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
@@ -7,10 +8,12 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from opfcore import InputError
-from opfd.core.alarms import Condition
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
+from opfd.core.grid_state import is_same_grid
 from opfd.service import clock
 from opfd.service.background import WakeupPipe, Worker
 from opfd.service.store import Store
@@ -23,14 +26,17 @@ class Persistence:
     def __init__(self, folder: Path, dispatcher: Dispatcher, wakeup: WakeupPipe) -> None:
         self._store, self._dispatcher, self._worker = Store(folder), dispatcher, Worker("store", wakeup)
         self._saved_at, self._saved = -inf, (0, 0)
-        if (checkpoint := self._store.load()) is None:
-            return
-        grid = checkpoint.grid.mapped(checkpoint.places, dispatcher.model.places)
-        if grid is None:
+        try:
+            if (checkpoint := self._store.load()) is None:
+                return
+            dispatcher.restore(checkpoint, clock.now())
+            is_same = is_same_grid(checkpoint.places, dispatcher.model.places)
+        except (sqlite3.Error, ValueError, KeyError, msgspec.DecodeError) as error:
+            raise self._store.damaged(error) from None
+        if not is_same:
             raise InputError(
                 f"{folder} holds the state of another grid ({checkpoint.daemon.case}): use another folder"
             )
-        dispatcher.restore(grid, checkpoint.daemon, clock.now())
         dispatcher.events.log("info", "restored", state_dir=str(folder), alarms=len(checkpoint.daemon.alarms))
 
     def advance(self, now: Instant) -> None:
@@ -71,5 +77,5 @@ class Persistence:
             then(None)
         else:
             text = f"Cannot write {self._store.path}: {error}"
-            alarms.raise_now(Condition(STORAGE_FAILED, STORAGE_FAILED, "high", text), now)
+            alarms.fault(STORAGE_FAILED, "high", text, now)
             then(text)

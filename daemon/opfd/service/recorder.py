@@ -13,22 +13,11 @@ import msgspec
 
 from opfcore import InputError
 from opfd.config import RecordConfig
-from opfd.core.alarms import Condition
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
-from opfd.service import clock
+from opfd.service import clock, recording
 from opfd.service.background import WakeupPipe, Worker
-from opfd.service.recording import (
-    FIRST_LINE,
-    Ended,
-    Loaded,
-    Received,
-    RecordingItem,
-    Start,
-    framed,
-    require_first_line,
-    whole_length,
-)
+from opfd.service.recording import FIRST_LINE, Ended, Loaded, Received, RecordingItem, Start, framed
 
 WRITE_EVERY_S = 0.25
 BATCH_BYTES = 250_000  # a larger batch would hold the interpreter for too long
@@ -99,17 +88,16 @@ class Recorder:
         if not self._has_stopped:
             self._has_stopped, self._batch = True, []
             text = f"Recording to {self._file.path} has stopped: {cause}"
-            self._dispatcher.alarms.raise_now(
-                Condition(RECORDING_FAILED, RECORDING_FAILED, "low", text), clock.now()
-            )
+            self._dispatcher.alarms.fault(RECORDING_FAILED, "low", text, clock.now())
 
     def _opening(self, *, is_midway: bool) -> list[RecordingItem]:
         return [Start(self._dispatcher.run, is_midway, self._release), self._load(keeps_tracker=False)]
 
     def _load(self, keeps_tracker: bool) -> Loaded:
         intake, config = self._dispatcher.intake, msgspec.to_builtins(self._dispatcher.model.config)
-        grid = {name: part.tobytes() for name, part in intake.grid.parts().items()}
-        return Loaded(self._case, self._case_file, config, keeps_tracker, grid, intake.based_on())
+        return Loaded(
+            self._case, self._case_file, config, keeps_tracker, intake.grid.parts(), intake.based_on()
+        )
 
 
 class CappedFile:
@@ -160,6 +148,6 @@ class CappedFile:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         if size := file.seek(0, os.SEEK_END):
             file.seek(0)
-            require_first_line(file, self.path)
-            size = file.truncate(whole_length(file, size))
+            recording.require_first_line(file, self.path)
+            size = file.truncate(recording.whole_length(file, size))
         return file, size or file.write(FIRST_LINE)

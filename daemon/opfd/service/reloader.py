@@ -87,7 +87,7 @@ class Reloader:
         keys = KeyFolder.read(Path(old.config.bus.keys)) if old.config.bus.keys else None
         if case_file == self._case_file and config.settings == old.config.settings:
             return _Reloaded(model, None, case_file, keys, needs_restart)
-        trial = Solver(model).solve(grid.mapped(old.places, model.places) or GridState.blank(model.places))
+        trial = Solver(model).solve(grid.moved(old, model))
         if trial.status == "failed" and not is_failing:
             raise InputError(
                 f"{self._inputs.case} has no power flow with these settings under the present telemetry"

@@ -17,7 +17,8 @@ from opfd.bus.protocol import Rejected
 from opfd.config import Config
 from opfd.core.answer import Answer
 from opfd.core.decoder import TelemetryDecoder
-from opfd.core.grid_state import GridState, Merger
+from opfd.core.grid_state import GridState
+from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.solver import Solver
 from opfd.service.recording import Began, Ended, Loaded, Received, RecordingItem, Start
@@ -92,7 +93,7 @@ class _Session:
         recorded = msgspec.convert(load.config, Config)
         self._model = model = NetworkModel(_network(load), amend(recorded))
         self._is_amended = model.config.settings != recorded.settings
-        self._decoder, self._merger = TelemetryDecoder(model.network), Merger(model)
+        self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
         self._clock = clock
         self._solver: Solver = (
             before._solver
@@ -100,7 +101,7 @@ class _Session:
             else Solver(model, time.perf_counter if self._is_amended else clock)
         )
         self._solver.adopt(model)
-        self.grid, self.based_on = GridState.unpacked(model.places, load.grid), load.based_on
+        self.grid, self.based_on = GridState.of(model, load.grid, model.places), load.based_on
         self.taken = self.grid, self.based_on
 
     def take(self, payload: bytes) -> None:

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from opfcore import InputError
 from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.events import Entry
-from opfd.core.grid_state import GridState, Places
+from opfd.core.model import Places
 
 VERSION = 1
 FILE_NAME = "opfd.sqlite"
@@ -58,33 +57,26 @@ class Store:
         except sqlite3.OperationalError as error:
             raise InputError(f"cannot open {self.path}: {error}") from None
         except sqlite3.DatabaseError as error:
-            raise self._damaged(error) from None
+            raise self.damaged(error) from None
 
     def load(self) -> Checkpoint | None:
-        try:
-            parts = dict(self._database.execute("SELECT name, value FROM memory"))
-            if not parts:
-                return None
-            places = msgspec.json.decode(parts["places"], type=Places)
-            grid = GridState.unpacked(places, parts)
-            return Checkpoint(places, grid, msgspec.json.decode(parts["standing"], type=DaemonState))
-        except (sqlite3.Error, ValueError, KeyError, msgspec.DecodeError) as error:
-            raise self._damaged(error) from None
+        if not (parts := dict(self._database.execute("SELECT name, value FROM memory"))):
+            return None
+        places = msgspec.json.decode(parts["places"], type=Places)
+        return Checkpoint(places, parts, msgspec.json.decode(parts["standing"], type=DaemonState))
 
     def save(self, checkpoint: Checkpoint, entries: list[Entry]) -> None:
         """All or nothing, and on the disk when it returns. Entries that fail are written the next time."""
         self._unwritten.extend(entries)
-        parts: dict[str, Any] = {
-            "places": checkpoint.places,
-            "standing": checkpoint.daemon,
-            **checkpoint.grid.parts(),
-        }
+        parts = {"places": checkpoint.places, "standing": checkpoint.daemon, **checkpoint.parts}
         changed = [
-            (name, part.tobytes() if isinstance(part, np.ndarray) else msgspec.json.encode(part))
+            (name, part if isinstance(part, bytes) else msgspec.json.encode(part))
             for name, part in parts.items()
-            if part is not self._written.get(name)
+            if part != self._written.get(name)
         ]
         with self._database as database:
+            if not self._written:  # a column of another release would go stale
+                database.execute("DELETE FROM memory")
             database.executemany("INSERT OR REPLACE INTO memory VALUES (?, ?)", changed)
             if self._unwritten:
                 rows = map(msgspec.structs.astuple, self._unwritten)
@@ -120,5 +112,5 @@ class Store:
             raise
         return database
 
-    def _damaged(self, error: Exception) -> InputError:
+    def damaged(self, error: Exception) -> InputError:
         return InputError(f"{self.path} is damaged ({error}): move it away to start afresh")

@@ -54,8 +54,8 @@ BAD = {
     "number as text": (gens(p_mw=["5"]), "malformed", "gens.p_mw"),
     "number as flag": (gens(p_mw=[True]), "malformed", "gens.p_mw"),
     "flag as text": (gens(in_service=["no"]), "malformed", "gens.in_service"),
-    "flag of 2": (gens(in_service=[2]), "value", "neither true nor false"),
-    "flag of a half": (gens(in_service=[0.5]), "value", "neither true nor false"),
+    "flag of 2": (gens(in_service=[2]), "value", "not true or false"),
+    "flag of a half": (gens(in_service=[0.5]), "value", "not true or false"),
     "flag of nil": (gens(in_service=[None]), "value", "generator 1"),
     "id as fraction": (telemetry(loads={"bus": [1.5]}), "malformed", "loads.bus"),
     "id of NaN": (telemetry(loads={"bus": [math.nan]}), "malformed", "loads.bus"),
@@ -78,7 +78,7 @@ BAD = {
     "absurd sum of a few": (telemetry(loads={"bus": [4, 7], "p_mw": [5 * WHOLE_LOAD] * 2}), "value", "sum"),
     "absurd output": (gens(p_mw=[1e9]), "value", "absurd"),
     "absurd rating": (telemetry(branches={"id": [1], "rate_mva": [1e6]}), "value", "absurd"),
-    "negative rating": (telemetry(branches={"id": [1], "rate_mva": [-1.0]}), "value", "negative"),
+    "negative rating": (telemetry(branches={"id": [1], "rate_mva": [-1.0]}), "value", "not zero or more"),
     "reversed bounds": (gens(p_min_mw=[80.0], p_max_mw=[60.0]), "value", "above p_max_mw 60"),
     "minimum above the case's maximum": (gens(p_min_mw=[500.0]), "value", "above p_max_mw 220"),
     "negative availability": (gens(p_max_mw=[-5.0]), "value", "p_max_mw -5"),
@@ -257,7 +257,7 @@ def test_a_feed_that_restarts_with_the_daemon_is_served_at_once(last, first_hear
     before, after = unsolved(), unsolved()
     verdicts(before, (last, 0))
     checkpoint = before.dispatcher.checkpoint(before.now)
-    after.dispatcher.restore(checkpoint.grid, checkpoint.daemon, after.now)
+    after.dispatcher.restore(checkpoint, after.now)
     assert verdicts(after, (last, 0), (first_heard, 0.5), (first_heard, 0.6)) == [False, True, False]
 
 

@@ -9,7 +9,7 @@ from opfcore import InputError
 from opfd.builtin import DEMO_CASE, DEMO_CONFIG
 from opfd.config import RecordConfig, load_config
 from opfd.service.recorder import CappedFile
-from opfd.service.recording import FIRST_LINE, Damaged, Ended, Received, Start, framed, read_records
+from opfd.service.recording import FIRST_LINE, Damaged, Ended, Loaded, Received, Start, framed, read_records
 from opfd.service.replay import replay
 
 
@@ -68,6 +68,13 @@ def test_replay_notices_setpoints_that_do_not_follow_from_the_telemetry(recorded
     records = list(read_records(recorded[0]))
     del records[max(index for index, record in enumerate(records) if isinstance(record, Received))]
     assert not list(replay(records))[-1].is_same
+
+
+def test_a_recording_replays_with_a_column_too_few_and_a_column_too_many(recorded):
+    records = list(read_records(recorded[0]))
+    for loaded in (record for record in records if isinstance(record, Loaded)):
+        loaded.grid["later_mw"] = loaded.grid.pop("rate_mva")
+    assert {solve.is_same for solve in replay(records)} == {True}
 
 
 def test_a_recording_cut_by_a_crash_reads_up_to_the_cut_and_a_new_run_goes_on_from_there(recorded, tmp_path):

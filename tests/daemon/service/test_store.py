@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import opfcore
-from driving.core import CASES, MINE_ALARM, Core, mine
+from driving.core import CASES, DEMO, MINE_ALARM, Core, mine
 from driving.live import PATIENCE_S, live, until
-from opfcore import InputError
+from opfcore import LIVE_FIELDS, InputError
 from opfd.core.events import Entry
+from opfd.core.fields import TABLES
 from opfd.service import store
 from opfd.service.background import WakeupPipe
 from opfd.service.persistence import Persistence
@@ -83,6 +84,48 @@ def test_the_state_of_another_grid_is_refused(tmp_path):
     other = Core(opfcore.read_case(CASES / "three_bus.m"), solved=False)
     with pytest.raises(InputError, match=r"another grid \(demo\)"):
         Persistence(tmp_path, other.dispatcher, WakeupPipe())
+
+
+def all_reported(folder):
+    """A state folder in which every live field has been reported, and a row of each table is held."""
+    core = Core(solved=False)
+    for name, table in TABLES.items():
+        ids = core.dispatcher.model.ids[name][:2].tolist()
+        columns = {column: [1, 1] for column in table.fields}
+        assert core.send(**{name: {table.key: ids, "quality": ["good", "stale"], **columns}})
+    with closing(Store(folder)) as written:
+        written.save(core.dispatcher.checkpoint(core.now), [])
+
+
+def restored(folder, *edit):
+    with closing(sqlite3.connect(folder / FILE_NAME)) as database, database:
+        assert database.execute(*edit).rowcount == 1
+    core = Core(solved=False)
+    Persistence(folder, core.dispatcher, WakeupPipe()).close(PATIENCE_S)
+    return core.dispatcher.intake.grid
+
+
+@pytest.mark.parametrize("lacking", [*LIVE_FIELDS, "held_gens"])
+def test_a_column_that_the_folder_lacks_was_never_reported(tmp_path, lacking):
+    all_reported(tmp_path)
+    grid = restored(tmp_path, "DELETE FROM memory WHERE name = ?", (lacking,))
+    for name, field in LIVE_FIELDS.items():
+        assert np.isnan(grid.reported[name]).all() == (name == lacking)
+        assert grid.values[name][0] == (field.of(DEMO)[0] if name == lacking else 1)
+    assert grid.held.keys() == TABLES.keys() - {lacking.removeprefix("held_")}
+
+
+def test_a_column_of_a_later_release_is_passed_over_and_not_left_to_go_stale(tmp_path):
+    all_reported(tmp_path)
+    grid = restored(tmp_path, "INSERT INTO memory VALUES ('later_mw', x'010203')")
+    assert all(column[0] == 1 for column in grid.reported.values())
+    assert on_disk(tmp_path, "later_mw") is None
+
+
+def test_a_column_of_the_wrong_length_is_damage(tmp_path):
+    all_reported(tmp_path)
+    with pytest.raises(InputError, match="is damaged"):
+        restored(tmp_path, "UPDATE memory SET value = zeroblob(16) WHERE name = 'p_load_mw'")
 
 
 def test_a_newer_state_folder_is_refused(tmp_path):
