@@ -8,9 +8,9 @@ from opfcore.grid.devices import DeviceKind
 from opfcore.model.limits import DEGREES
 from opfcore.problem.method import MISMATCH_TOLERANCE, Budget, Solution
 from opfcore.problem.problem import Problem
-from opfcore.results import findings
 from opfcore.results.audit import audit
 from opfcore.results.result import BranchResults, BusResults, GenResults, Result, ShuntResults, Status
+from opfcore.results.violations import binding, exceeded, unbalanced
 
 BOUND_ROUNDING = 1e-12  # per unit: how far arithmetic may put a control beyond its bound
 
@@ -28,11 +28,11 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
     network, topology, objective = problem.network, problem.topology, problem.objective
     base, running, live = network.base_mva, topology.live_gen, topology.live_branch
     vm, p, q = solution.vm, solution.p, solution.q
-    violations = list(findings.unbalanced(problem, solution))
+    violations = list(unbalanced(problem, solution))
     if checked.exceeded:
         prices = solution.limit_prices()
         for kind in checked.exceeded:
-            violations += findings.exceeded(problem, kind, checked.flow, prices[kind])
+            violations += exceeded(problem, kind, checked.flow, prices[kind])
     status: Status = "partial" if not solution.converged else "violated" if violations else "optimal"
     cost, losses_mw = problem.costs.value(p, q, vm, running), checked.losses * base
     value = losses_mw if objective.name == "losses" else cost
@@ -76,7 +76,7 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         warnings=problem.warnings,
         _problem=problem,
         _solution=solution,
-        _find_binding=tuple if is_flow else partial(findings.binding, problem, solution, checked.flow),
+        _find_binding=tuple if is_flow else partial(binding, problem, solution, checked.flow),
     )
 
 

@@ -1,1 +1,1 @@
-"""What the controls do to the dependent quantities at a result (appendix I of the paper)."""
+"""The power flow linearized: what the controls do to the dependent quantities (appendix I of the paper)."""

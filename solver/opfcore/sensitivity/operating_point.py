@@ -21,10 +21,10 @@ from opfcore.model.limits import (
     SoftLimit,
     element_ids,
 )
-from opfcore.opf.gradient.linearization import Linearization, Weights
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.iteration import Flow
 from opfcore.results.result import Result
+from opfcore.sensitivity.linearization import Linearization, Weights
+from opfcore.sensitivity.space import Space
 
 ControlKind = Literal["power", "reactive", "voltage", "tap", "shift", "shunt"]
 QUANTITIES = {kind.quantity: kind for kind in SOFT_LIMITS}  # and "bus_angle", which has no limit

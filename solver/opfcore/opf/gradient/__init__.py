@@ -2,11 +2,11 @@
 
 from opfcore.errors import SettingsError
 from opfcore.opf.gradient.descent import Descent
-from opfcore.opf.gradient.space import Space
 from opfcore.opf.gradient.steps import STEP_METHODS
 from opfcore.opf.gradient.steps.fixed_hessian import MAX_CONTROLS
 from opfcore.problem.method import Method
 from opfcore.problem.problem import Problem
+from opfcore.sensitivity.space import Space
 
 
 def make_method(name: str, problem: Problem) -> Method:

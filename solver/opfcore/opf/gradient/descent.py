@@ -10,12 +10,12 @@ from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import ReducedProblem
 from opfcore.opf.gradient.scaling import find_scales
 from opfcore.opf.gradient.solution import solution_at
-from opfcore.opf.gradient.space import Space
 from opfcore.opf.gradient.starting import starting_flow
 from opfcore.opf.gradient.steps import StepMethod
 from opfcore.powerflow.jacobian import Jacobian, SingularError
 from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
+from opfcore.sensitivity.space import Space
 
 PATIENCE = 25  # cycles after which the penalties adapt even if their minimum has not been reached
 

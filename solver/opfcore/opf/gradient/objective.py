@@ -6,9 +6,9 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats
 from opfcore.model.limits import REACTIVE, VOLTAGE
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.equations import add_up
 from opfcore.problem.problem import Problem
+from opfcore.sensitivity.space import Space
 
 KINK_WIDTH = 1e-11  # per unit: a control this near to a kink or a bound is on it
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.model.limits import LIMIT_TOLERANCE, REACTIVE
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.equations import add_up
+from opfcore.sensitivity.space import Space
 
 EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
 RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfcore.arrays import Bools, Complexes, Floats
-from opfcore.opf.gradient.linearization import Linearization, Weights
 from opfcore.opf.gradient.objective import Partials
 from opfcore.powerflow.iteration import Flow
+from opfcore.sensitivity.linearization import Linearization, Weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,14 @@ import numpy as np
 
 from opfcore.arrays import Bools, Complexes, Floats
 from opfcore.opf.gradient import objective
-from opfcore.opf.gradient.linearization import Linearization, Weights
 from opfcore.opf.gradient.penalties import Penalties
 from opfcore.opf.gradient.point import Point, Trial
 from opfcore.opf.gradient.scaling import Scales
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.iteration import CONTRACTION, LEAST_GAIN, ROUNDING_FLOOR, Flow, Schedule, solve_flow
 from opfcore.powerflow.jacobian import Jacobian, SingularError
 from opfcore.problem.problem import Problem
+from opfcore.sensitivity.linearization import Linearization, Weights
+from opfcore.sensitivity.space import Space
 
 PRICE_TOLERANCE = 1e-9  # of the largest price: a smaller correction ends the repeat solutions of (45)
 MAX_REFINEMENTS = 12  # each gains a digit, or the Jacobian is factored anew

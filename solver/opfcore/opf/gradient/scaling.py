@@ -12,11 +12,11 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.opf.gradient import objective
-from opfcore.opf.gradient.linearization import Linearization, Weights
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.iteration import Flow
 from opfcore.powerflow.jacobian import Jacobian
 from opfcore.problem.problem import Problem
+from opfcore.sensitivity.linearization import Linearization, Weights
+from opfcore.sensitivity.space import Space
 
 PROBES = 32  # estimate a squared length within about a quarter, which is ample for a scale
 LEAST_RESISTANCE = 0.02  # of a branch's impedance: flow through a lossless one still moves the rest

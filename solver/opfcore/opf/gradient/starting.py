@@ -7,12 +7,12 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import is_balanced, schedule
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.iteration import Flow, solve_flow
 from opfcore.powerflow.jacobian import Jacobian
 from opfcore.powerflow.sharing import UNBOUNDED
 from opfcore.powerflow.start import COLLAPSED_VOLTAGE, first_flow
 from opfcore.problem.problem import Problem
+from opfcore.sensitivity.space import Space
 
 
 def starting_flow(

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from opfcore.arrays import Bools, Floats, Ints
-from opfcore.opf.gradient.linearization import Weights
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import ReducedProblem
 from opfcore.opf.gradient.search import fit_parabola
 from opfcore.opf.gradient.steps.faces import step_among_bounds
+from opfcore.sensitivity.linearization import Weights
 
 MAX_CONTROLS = 4000  # the matrix is dense: this many take 128 MB
 BLOCK = 64  # columns in one repeat solution, which bounds the memory that they take

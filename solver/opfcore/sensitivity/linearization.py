@@ -10,9 +10,9 @@ import numpy as np
 
 from opfcore.arrays import Complexes, Floats
 from opfcore.model.limits import OVERLOAD, SOFT_LIMITS
-from opfcore.opf.gradient.space import Space
 from opfcore.powerflow.equations import State, Terms
 from opfcore.powerflow.jacobian import Jacobian
+from opfcore.sensitivity.space import Space
 
 
 class Weights(NamedTuple):
