@@ -1,12 +1,14 @@
 """Compiles kernels with numba, and keeps them in a cache that belongs to the user.
 
 The cache is not beside the source, so that a read-only install starts quickly too. Its folder is
-named by a digest of every kernel's source: numba alone would miss a change in a callee or a constant.
+named by a digest of every file with a kernel, and of all that those import: numba alone would miss a
+change in a callee or a constant.
 """
 
 import getpass
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -20,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Fused and reordered arithmetic lets loops use vector instructions. NaN and infinity keep their
 # meaning: absent limits are infinite, and a diverged cycle is known by its NaNs.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_IMPORT = re.compile(r"(?:from|import) (opfcore[\w.]*)(?: import (\([^)]*|.*))?")
 
 
 def kernel(function: Function) -> Function:
@@ -51,13 +54,25 @@ def inlined(function: Function) -> Function:
     )
 
 
+def kernel_sources(package: Path) -> dict[str, bytes]:
+    """By module. Imports are found by a pattern, since parsing would slow every start."""
+    sources = {}
+    for path in package.rglob("*.py"):
+        name = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        sources[name.removesuffix(".__init__")] = path.read_bytes()
+    needed = [name for name, source in sources.items() if b"jit" in source]
+    for name in needed:  # it grows meanwhile
+        for module, names in _IMPORT.findall(sources[name].decode()):
+            candidates = {module, *(f"{module}.{each}" for each in re.findall(r"\w+", names))}
+            needed += (candidates & sources.keys()).difference(needed)
+    return {name: sources[name] for name in needed}
+
+
 @cache
 def _cache_folder() -> Path | None:
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"from opfcore.jit import" in source or b"from numba" in source or path.name == "tuning.py":
-            digest.update(source)
+    for _, source in sorted(kernel_sources(Path(__file__).parent).items()):
+        digest.update(source)
     for root in _cache_roots():
         folder = root / f"kernels-{digest.hexdigest()[:16]}"
         try:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from opfcore.formats.draft import MAX_NAMED, counted, some
-from opfcore.grid.circuit import RATED_TIE_REACTANCE, TIE_IMPEDANCE
+from opfcore.grid.circuit import COUPLER_Z, RATED_COUPLER_X
 from opfcore.grid.topology import Topology
 from opfcore.model.network import BusKind, Network
 from opfcore.model.network_checks import contradictions
@@ -88,9 +88,9 @@ def _setpoints(network: Network, topology: Topology) -> Iterator[str]:
     if (split := highest > lowest + SETPOINT_ROUNDING_PU).any():
         which = counted("bus", buses.id[split])
         yield f"{which}: the units there differ in their voltage setpoint; a power flow takes the last one's"
-    if (tie := topology.live_branch & (np.hypot(branches.r_pu, branches.x_pu) <= TIE_IMPEDANCE)).any():
-        which = counted("branch", np.flatnonzero(tie) + 1)
-        yield f"{which}: zero impedance, or nearly, gets a reactance of at most {RATED_TIE_REACTANCE:g} pu"
+    if (coupler := topology.live_branch & (np.hypot(branches.r_pu, branches.x_pu) <= COUPLER_Z)).any():
+        which = counted("branch", np.flatnonzero(coupler) + 1)
+        yield f"{which}: zero impedance, or nearly, gets a reactance of at most {RATED_COUPLER_X:g} pu"
 
 
 def _links(network: Network, topology: Topology) -> Iterator[str]:

@@ -8,10 +8,10 @@ from opfcore.arrays import Complexes, Floats
 from opfcore.grid.topology import Topology
 from opfcore.model.network import Network
 
-# Per unit. A branch with no more impedance than this is a tie. It is given a reactance, so that it can
-# be rated and opened like any other: 1000 MW through it turn the angle by 1e-5 radians.
-TIE_IMPEDANCE, TIE_REACTANCE = 1e-7, 1e-6
-RATED_TIE_REACTANCE = 1e-5  # a rating's weight is multiplied by the admittance squared
+# Per unit. A branch with no more impedance than this is a bus coupler. It is given a reactance, so that it
+# can be rated and opened like any other: 1000 MW through it turn the angle by 1e-5 radians.
+COUPLER_Z, COUPLER_X = 1e-7, 1e-6
+RATED_COUPLER_X = 1e-5  # a rating's weight is multiplied by the admittance squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,8 @@ class Circuit:
     def of(cls, network: Network, topology: Topology) -> "Circuit":
         buses, branches, live = network.buses, network.branches, topology.live_branch
         impedance = branches.r_pu + 1j * branches.x_pu
-        tie = np.abs(impedance) <= TIE_IMPEDANCE
-        impedance.imag[tie] = np.where(branches.rate_mva[tie] < np.inf, RATED_TIE_REACTANCE, TIE_REACTANCE)
+        coupler = np.abs(impedance) <= COUPLER_Z
+        impedance.imag[coupler] = np.where(branches.rate_mva[coupler] < np.inf, RATED_COUPLER_X, COUPLER_X)
         shunt = (buses.g_shunt_mw + 1j * buses.b_shunt_mvar).astype(complex) / network.base_mva
         charging = 0.5j * branches.b_pu
         return cls(

@@ -56,7 +56,7 @@ class Devices:
         live = np.concatenate(
             [topology.live_branch[devices.row[~is_shunt]], topology.live_bus[devices.row[is_shunt]]]
         )
-        return devices.holding(~live, np.where(is_shunt, 0.0, devices.nearest(devices.start)))
+        return devices.fixed_at(np.where(is_shunt, 0.0, devices.nearest(devices.start)), ~live)
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -67,8 +67,9 @@ class Devices:
         count = np.round((values - self.low) / np.where(stepped, self.step, 1.0))
         return np.where(stepped, self.low + count * self.step, values).clip(self.low, self.high)
 
-    def holding(self, held: Bools, values: Floats) -> "Devices":
-        """These devices, with the `held` ones fixed at their `values`."""
+    def fixed_at(self, values: Floats, held: Bools | None = None) -> "Devices":
+        """These devices, with the `held` ones fixed at their `values`: by default, those that have steps."""
+        held = self.step > 0 if held is None else held
         low, high, start = (np.where(held, values, column) for column in (self.low, self.high, self.start))
         return replace(self, low=low, high=high, start=start)
 

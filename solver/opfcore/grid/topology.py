@@ -45,9 +45,8 @@ class Topology:
         live_bus = energized[part]
         island = np.where(live_bus, np.cumsum(energized)[part] - 1, -1)
         live = live_bus, gens.in_service & live_bus[gen_bus], closed & live_bus[from_bus]
-        return cls(
-            gen_bus, from_bus, to_bus, island, *live, source, *_slack(network, gen_bus, source, island)
-        )
+        slack = _slack(network, gen_bus, source, island)
+        return cls(gen_bus, from_bus, to_bus, island, *live, source, *slack)
 
     def live(self, element: Element) -> Bools:
         return getattr(self, f"live_{element}")

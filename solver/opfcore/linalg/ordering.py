@@ -19,8 +19,19 @@ class BlockPattern(NamedTuple):
     target: Indices  # the block that each product of the factorization lands on, in its order
 
 
-def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, BlockPattern, Indices]:
-    """Each bus's place in the order, the pattern, and the block that couples each branch's ends."""
+class Ordering(NamedTuple):
+    """Where each bus and branch of the file is in the kernels' arrays, and the reverse."""
+
+    bus_place: Ints
+    bus_row: Ints
+    branch_place: Ints
+    branch_row: Ints
+    ends: Indices
+    slot: Indices  # the block that couples each branch's ends
+    pattern: BlockPattern
+
+
+def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> Ordering:
     sequence, bounds, neighbours = _eliminate(count, from_bus, to_bus)
     place, start = np.empty(count, np.int64), np.zeros(count + 1, np.uint32)
     _place_subtrees_together(sequence, bounds, neighbours, place, np.zeros((4, count + 1), np.int64))
@@ -33,7 +44,15 @@ def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> tuple[Ints, BlockPa
     _fill_pattern(sequence, bounds, neighbours, place, pattern)
     slot = np.empty(len(from_bus), np.uint32)
     _find_blocks(pattern, place[from_bus], place[to_bus], slot)
-    return place, pattern, slot
+    row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
+    ends = np.stack([place[from_bus[row]], place[to_bus[row]]], axis=1).astype(np.uint32)
+    return Ordering(place, _inverse(place), _inverse(row), row, ends, slot[row], pattern)
+
+
+def _inverse(permutation: Ints) -> Ints:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
 
 
 @allocating_kernel

@@ -47,7 +47,7 @@ class LimitKind:
 
     def scale(self, base_mva: float) -> float:
         """How many of `unit` make one per unit or radian."""
-        return {"pu": 1.0, "deg": DEGREES}.get(self.unit, base_mva)
+        return 1.0 if self.unit == "pu" else DEGREES if self.unit == "deg" else float(base_mva)
 
     def __reduce__(self) -> str:
         return self.name.upper()  # kinds are keys by identity, also in a result that was pickled
@@ -113,7 +113,7 @@ OVERLOAD = SoftLimit(
 ANGLE = SoftLimit(
     "angle", "branch", "deg", "angle across", _sided=False, quantity="angle", cap=1e6,
     bounds=_angle_bounds,
-    value=lambda flow: flow.va[flow.from_bus] - flow.va[flow.to_bus],
+    value=lambda flow: flow.va.take(flow.from_bus) - flow.va.take(flow.to_bus),
     derivative=lambda flow: {"across": 1j},
 )  # fmt: skip
 SOFT_LIMITS = (VOLTAGE, REACTIVE, OVERLOAD, ANGLE)

@@ -24,7 +24,7 @@ class LiveField:
     unit: str  # empty for a state, which is true or false
     reported_as: tuple[str, str]  # its table and column in telemetry
     _invalidates: tuple[Part, ...]
-    _no_limit: float = np.nan  # the one value that need not be finite
+    _no_limit: float | None = None  # the one value that need not be finite
     _is_rating: bool = False  # it is never negative, and zero means no limit too
 
     @property
@@ -37,7 +37,9 @@ class LiveField:
     def is_valid(self, values: Floats) -> Bools:
         if not self.unit:
             return (values == 0) | (values == 1)
-        return values >= 0 if self._is_rating else np.isfinite(values) | (values == self._no_limit)
+        if self._no_limit:
+            return np.isfinite(values) | (values == self._no_limit)
+        return values >= 0 if self._is_rating else np.isfinite(values)
 
     def stored(self, values: Floats) -> NDArray[Any]:
         """Valid values, as a network holds them."""
@@ -68,7 +70,7 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
     for name, field in LIVE_FIELDS.items():
         if (value := columns[name]) is not None:
             column = _checked(network, field, value)
-            if (column != field.of(network)).any():
+            if np.count_nonzero(column != field.of(network)):
                 new.setdefault(field.table, {})[field.column] = column
     if not new:
         return network
@@ -106,7 +108,7 @@ def _checked(network: Network, field: LiveField, value: ArrayLike) -> NDArray[An
         raise InputError(f"{wanted}: {error}") from None
     if column.shape != (count,):
         raise InputError(f"{wanted}, but has shape {column.shape}")
-    if not (valid := field.is_valid(column)).all():
+    if np.count_nonzero(valid := field.is_valid(column)) < count:
         row = int(valid.argmin())
         number = network.buses.id[row] if field.table == "buses" else row + 1
         raise InputError(f"{field.column} of {element} {number} cannot be {column[row]:g}")

@@ -10,11 +10,11 @@ MethodName = Literal[
 ObjectiveName = Literal["cost", "losses"]
 
 
-class Table(Struct, frozen=True, forbid_unknown_fields=True):
+class SettingsTable(Struct, frozen=True, forbid_unknown_fields=True):
     """A group of settings, in which an unknown key is an error."""
 
 
-class Penalty(Table, frozen=True, kw_only=True):
+class Penalty(SettingsTable, frozen=True, kw_only=True):
     """The factor s of the penalty s * excess^2 (20) for each kind of soft limit.
 
     The excess is in per unit or radians; the objective in $/h, or per unit for losses. In mode
@@ -28,7 +28,7 @@ class Penalty(Table, frozen=True, kw_only=True):
     angle: float | None = None
 
 
-class Tap(Table, frozen=True, kw_only=True):
+class Tap(SettingsTable, frozen=True, kw_only=True):
     """Makes a branch's ratio a control. Without `min` and `max`, the range is the case file's."""
 
     branch: int
@@ -37,7 +37,7 @@ class Tap(Table, frozen=True, kw_only=True):
     steps: int | None = None  # positions from min to max; continuous without it
 
 
-class Shifter(Table, frozen=True, kw_only=True):
+class Shifter(SettingsTable, frozen=True, kw_only=True):
     """Makes a branch's phase shift a control."""
 
     branch: int
@@ -46,7 +46,7 @@ class Shifter(Table, frozen=True, kw_only=True):
     steps: int | None = None
 
 
-class Shunt(Table, frozen=True, kw_only=True):
+class Shunt(SettingsTable, frozen=True, kw_only=True):
     """A switched shunt, added to the bus's fixed one; MVAr injected at 1 per unit."""
 
     bus: int
@@ -55,7 +55,7 @@ class Shunt(Table, frozen=True, kw_only=True):
     steps: int | None = None
 
 
-class Unit(Table, frozen=True, kw_only=True):
+class Unit(SettingsTable, frozen=True, kw_only=True):
     """How one generator takes part."""
 
     id: int
@@ -63,7 +63,7 @@ class Unit(Table, frozen=True, kw_only=True):
     hold: bool = False  # keep its real power, and its voltage or reactive output, as scheduled
 
 
-class Tie(Table, frozen=True, kw_only=True):
+class Tie(SettingsTable, frozen=True, kw_only=True):
     """Holds the angle across a branch, from end less to end, near a value. It is a soft limit."""
 
     branch: int
@@ -71,21 +71,21 @@ class Tie(Table, frozen=True, kw_only=True):
     tolerance_deg: float = 0.1
 
 
-class MoveCost(Table, frozen=True, kw_only=True):
+class MoveCost(SettingsTable, frozen=True, kw_only=True):
     """What a tracker pays for leaving its last answer, in $/h, or in MW for losses."""
 
     per_mw_squared: float = 0.0  # each unit's change of real power
     per_step: float = 0.0  # each step of a tap, shifter or shunt
 
 
-class Step(Table, frozen=True, kw_only=True):
+class Step(SettingsTable, frozen=True, kw_only=True):
     """Options of the gradient methods."""
 
     parabola: Literal["exploratory", "theoretical", "closed-form"] = "exploratory"  # (50, 51), (52), (59)
     length: float | None = None  # the factor c of (14) for `gradient`; found by trial without it
 
 
-class Settings(Table, frozen=True, kw_only=True):
+class Settings(SettingsTable, frozen=True, kw_only=True):
     objective: ObjectiveName | None = None  # cost, or losses for a case with no costs
     method: MethodName = "newton"
     max_cycles: int | None = None  # for one solve; the method's own default without it

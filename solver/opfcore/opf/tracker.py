@@ -11,7 +11,7 @@ from opfcore.errors import SettingsError
 from opfcore.model.live_fields import updated
 from opfcore.model.network import Network
 from opfcore.model.settings import Settings
-from opfcore.opf.discrete.method import Stepping
+from opfcore.opf.discrete.method import DiscreteSearch
 from opfcore.opf.newton.method import Newton
 from opfcore.opf.warmup import compile_kernels
 from opfcore.problem.method import Budget, Method, Solution
@@ -46,7 +46,7 @@ class Tracker:
         self._clock, began = clock, clock()
         self._problem = Problem.of(network, settings or Settings(), objective)
         self._method = _method(self._problem.settings.method, self._problem)
-        self._stand_in: Method | None = None
+        self._fallback: Method | None = None
         self._last: tuple[Problem, Solution] | None = None
         self._unreported_s = clock() - began
 
@@ -101,9 +101,9 @@ class Tracker:
 
         solution, reported, method = self._method.solve(problem, budget), problem, problem.settings.method
         if solution is None and method != "newton":
-            self._stand_in = self._stand_in or _method("newton", problem)
-            spent, budget = budget, Budget(self._stand_in.default_max_cycles)
-            solution = self._stand_in.solve(problem, budget)
+            self._fallback = self._fallback or _method("newton", problem)
+            spent, budget = budget, Budget(self._fallback.default_max_cycles)
+            solution = self._fallback.solve(problem, budget)
             budget.cycles += spent.cycles
             budget.factorizations += spent.factorizations
             warning = f"{method} found no power flow within the bounds, so newton was used"
@@ -124,4 +124,4 @@ def _method(name: str, problem: Problem) -> Method:
 
         return make_method(name, problem)
 
-    return Stepping(problem, make) if problem.devices.step.any() else make(problem)
+    return DiscreteSearch(problem, make) if problem.devices.step.any() else make(problem)

@@ -22,7 +22,7 @@ from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.grid.circuit import Circuit
 
 
-class Wiring:
+class BusGraph:
     """Which bus each branch end is at. An outage does not change it."""
 
     def __init__(self, bus_count: int, from_bus: Ints, to_bus: Ints) -> None:
@@ -50,44 +50,44 @@ class Summation:
         return total
 
 
-class Terms(NamedTuple):
+class PowerTerms(NamedTuple):
     """The parts of the equations, or their changes."""
 
     own: Complexes  # of each end
     cross: Complexes
     shunt: Complexes  # of each bus
 
-    def change(self, wiring: Wiring, at_ends: Complexes, at_buses: Complexes) -> "Terms":
+    def change(self, graph: BusGraph, at_ends: Complexes, at_buses: Complexes) -> "PowerTerms":
         """Their first-order changes, for dw of each end's U and of each bus."""
-        return Terms(
+        return PowerTerms(
             2 * self.own * at_ends.real,
-            self.cross * (at_ends + at_ends[..., wiring.other].conj()),
+            self.cross * (at_ends + at_ends[..., graph.other].conj()),
             2 * self.shunt * at_buses.real,
         )
 
-    def gradient(self, wiring: Wiring, by_end: Complexes, by_bus: Complexes) -> tuple[Complexes, Complexes]:
+    def gradient(self, graph: BusGraph, by_end: Complexes, by_bus: Complexes) -> tuple[Complexes, Complexes]:
         """The transpose of `change`: from derivatives by the powers to those by dw of ends and buses."""
         turned = by_end * self.cross.conj()
-        ends = 2 * (by_end.conj() * self.own).real + turned + turned[..., wiring.other].conj()
-        return ends, wiring.at_buses(ends) + 2 * (by_bus.conj() * self.shunt).real
+        ends = 2 * (by_end.conj() * self.own).real + turned + turned[..., graph.other].conj()
+        return ends, graph.at_buses(ends) + 2 * (by_bus.conj() * self.shunt).real
 
 
 class Equations:
     """The equations of one circuit."""
 
-    def __init__(self, wiring: Wiring, circuit: Circuit) -> None:
-        self.wiring, self.circuit = wiring, circuit
+    def __init__(self, graph: BusGraph, circuit: Circuit) -> None:
+        self.graph, self.circuit = graph, circuit
         self._ratio = np.concatenate([np.exp(-1j * circuit.shift) / circuit.tap, np.ones(len(circuit.tap))])
         self._series = np.concatenate([circuit.series, circuit.series])
         self._y_end = np.concatenate([circuit.y_from, circuit.y_to])
 
     def at(self, vm: Floats, va: Floats) -> "State":
-        near = (vm * np.exp(1j * va))[self.wiring.near] * self._ratio
-        far = near[self.wiring.other]
+        near = (vm * np.exp(1j * va))[self.graph.near] * self._ratio
+        far = near[self.graph.other]
         # The difference comes first: own + cross would lose digits on a branch of tiny impedance.
         entering = near * (self._series * (near - far) + self._y_end * near).conj()
         shunt = self.circuit.y_bus.conj() * vm**2
-        leaving = self.wiring.at_buses(entering) + shunt
+        leaving = self.graph.at_buses(entering) + shunt
         return State(self, vm, va, entering, leaving, near, shunt)
 
 
@@ -104,7 +104,7 @@ class State:
     _shunt: Complexes
 
     @cached_property
-    def terms(self) -> Terms:
-        far = self._near[self.equations.wiring.other]
+    def terms(self) -> PowerTerms:
+        far = self._near[self.equations.graph.other]
         cross = -self._near * (self.equations._series * far).conj()
-        return Terms(self.entering - cross, cross, self._shunt)
+        return PowerTerms(self.entering - cross, cross, self._shunt)

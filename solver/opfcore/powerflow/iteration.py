@@ -14,13 +14,13 @@ TOLERANCE = 1e-9  # per unit at any bus: so small that a line search can tell ne
 ROUNDING_FLOOR = 2e-7  # per unit: accepted when a whole Newton step gains nothing, as with tiny impedances
 CONTRACTION = 0.1  # old factors are kept while each repeat solution cuts the mismatch to this share
 MAX_ITERATIONS = 40  # most are repeat solutions; Newton's method itself needs under ten
-MAX_SETBACKS = 3  # whole Newton steps that raise the mismatch, before the flow is given up
+MAX_RISES = 3  # whole Newton steps that raise the mismatch, before the flow is given up
 MAX_VOLTAGE_STEP = 0.4  # of dV/V in one iteration: a longer one may cross to the low-voltage solution
 MAX_ANGLE_STEP = 1.0  # radians across a branch in one iteration, for the same reason
 LEAST_GAIN = 0.05  # a loss factor below this comes from a point far from any solution
 
 
-class Schedule(NamedTuple):
+class Specified(NamedTuple):
     """What is given at the buses. With `pools`, their units take the balance in the slack's stead."""
 
     demand: Complexes
@@ -31,41 +31,41 @@ class Schedule(NamedTuple):
     reserves: Sequence[Pool] = ()  # each holds its island's pool, and further units
 
 
-class Flow(NamedTuple):
+class SolvedFlow(NamedTuple):
     state: State
     p: Floats
     # What each bus lacks: real power where the angle is held, reactive power where the voltage is
     # held, and elsewhere only the mismatch that the tolerance leaves.
-    lacking: Complexes
+    mismatch: Complexes
 
 
 class Outcome(NamedTuple):
-    flow: Flow | None
+    flow: SolvedFlow | None
     iterations: int
 
 
 def solve_flow(
-    jacobian: Jacobian, equations: Equations, schedule: Schedule, vm: Floats, va: Floats
+    jacobian: Jacobian, equations: Equations, schedule: Specified, vm: Floats, va: Floats
 ) -> Outcome:
     """Iterate from these voltages, which must have the held ones right."""
     fleet, free_p, free_q = schedule.fleet, ~jacobian.holds_va, ~jacobian.holds_vm
     counted = np.column_stack([free_p, free_q]).ravel()
 
-    def lacking_at(state: State, p: Floats) -> Flow:
-        return Flow(state, p, state.leaving + schedule.demand - fleet.supply(p, schedule.q))
+    def mismatch_at(state: State, p: Floats) -> SolvedFlow:
+        return SolvedFlow(state, p, state.leaving + schedule.demand - fleet.supply(p, schedule.q))
 
-    flow = lacking_at(equations.at(vm, va), schedule.p)
-    before, last_size, was_fresh, setbacks, moved = flow, np.inf, False, 0, np.inf if schedule.pools else 0.0
+    flow = mismatch_at(equations.at(vm, va), schedule.p)
+    before, last_size, was_fresh, rises, moved = flow, np.inf, False, 0, np.inf if schedule.pools else 0.0
     for iteration in range(MAX_ITERATIONS):
-        size = float(np.abs(flow.lacking.view(float) * counted).max())
+        size = float(np.abs(flow.mismatch.view(float) * counted).max())
         # The reference's own balance counts while the units are still moving to meet it.
         if moved > TOLERANCE:
-            size = max(size, min(moved, float(np.abs(flow.lacking.real[fleet.reference]).max(initial=0))))
+            size = max(size, min(moved, float(np.abs(flow.mismatch.real[fleet.reference]).max(initial=0))))
         if size < TOLERANCE or (was_fresh and last_size / 2 < size < ROUNDING_FLOOR):
             return Outcome(flow, iteration)
         if not size < last_size:
-            setbacks += was_fresh
-            if setbacks > MAX_SETBACKS:
+            rises += was_fresh
+            if rises > MAX_RISES:
                 break
             if not was_fresh:
                 flow, size = before, last_size
@@ -77,17 +77,17 @@ def solve_flow(
             break
         before, last_size = flow, size
         p = _balanced(jacobian, schedule, flow) if schedule.pools else flow.p
-        lacking = flow.lacking if p is flow.p else lacking_at(flow.state, p).lacking
-        step = _shortened(jacobian, equations, jacobian.voltage_part(jacobian.solve(-lacking)))
+        mismatch = flow.mismatch if p is flow.p else mismatch_at(flow.state, p).mismatch
+        step = _shortened(jacobian, equations, jacobian.voltage_part(jacobian.solve(-mismatch)))
         moved = float(np.abs(p - flow.p).sum())
-        flow = lacking_at(equations.at(flow.state.vm * (1 + step.real), flow.state.va + step.imag), p)
+        flow = mismatch_at(equations.at(flow.state.vm * (1 + step.real), flow.state.va + step.imag), p)
     return Outcome(None, iteration + 1)
 
 
-def _balanced(jacobian: Jacobian, schedule: Schedule, flow: Flow) -> Floats:
+def _balanced(jacobian: Jacobian, schedule: Specified, flow: SolvedFlow) -> Floats:
     """The outputs that leave nothing to the slack, to first order."""
     factors, fleet = jacobian.loss_factors, schedule.fleet
-    needed = fleet.by_island((factors.conj() * flow.lacking).real)
+    needed = fleet.by_island((factors.conj() * flow.mismatch).real)
     gain = np.maximum(fleet.worth(factors), LEAST_GAIN)
     return rebalance(flow.p, gain, needed, schedule.pools, schedule.reserves)
 
@@ -95,7 +95,7 @@ def _balanced(jacobian: Jacobian, schedule: Schedule, flow: Flow) -> Floats:
 def _shortened(jacobian: Jacobian, equations: Equations, step: Complexes) -> Complexes:
     if np.abs(step.view(float)).max() < min(MAX_VOLTAGE_STEP, MAX_ANGLE_STEP / 2):
         return step
-    wiring, live = jacobian.pattern, equations.circuit.series != 0
-    across = (step.imag[wiring.near] - step.imag[wiring.far])[: wiring.branch_count] * live
+    graph, live = jacobian.pattern, equations.circuit.series != 0
+    across = (step.imag[graph.near] - step.imag[graph.far])[: graph.branch_count] * live
     excess = max(np.abs(step.real).max() / MAX_VOLTAGE_STEP, np.abs(across).max(initial=0) / MAX_ANGLE_STEP)
     return step / max(float(excess), 1.0)

@@ -9,12 +9,13 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from opfcore.arrays import Bools, Complexes, Ints
 from opfcore.grid.topology import Topology
-from opfcore.powerflow.equations import State, Wiring
+from opfcore.linalg.ordering import order_buses
+from opfcore.powerflow.equations import BusGraph, State
 
 # A diagonal pivot is kept while it is this share of its column's largest entry, which keeps the
 # ordering's sparsity. It is the usual threshold of circuit solvers.
@@ -25,13 +26,13 @@ class SingularError(ArithmeticError):
     """The Jacobian has no inverse: the point is at or beyond voltage collapse."""
 
 
-class Pattern(Wiring):
-    """Where each derivative goes in the matrix, with the buses in minimum-degree order."""
+class JacobianPattern(BusGraph):
+    """Where each derivative goes in the matrix, with the buses in the order of least fill."""
 
     def __init__(self, bus_count: int, from_bus: Ints, to_bus: Ints) -> None:
         super().__init__(bus_count, from_bus, to_bus)
-        place, size = _minimum_degree(self), 2 * bus_count
-        order = np.argsort(place)
+        self.order = order_buses(bus_count, *np.split(self.near, 2))
+        place, order, size = self.order.bus_place, self.order.bus_row, 2 * bus_count
         # From interleaved real and imaginary parts to rows and columns: P meets theta on the diagonal.
         self.rows: Ints = np.column_stack([2 * order, 2 * order + 1]).ravel()
         self.columns: Ints = np.column_stack([2 * order + 1, 2 * order]).ravel()
@@ -47,29 +48,20 @@ class Pattern(Wiring):
         self.indptr = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
 
     @staticmethod
-    def of(topology: Topology) -> "Pattern":
+    def of(topology: Topology) -> "JacobianPattern":
         return _pattern(len(topology.island), topology.from_bus.tobytes(), topology.to_bus.tobytes())
 
 
 @lru_cache(maxsize=4)
-def _pattern(bus_count: int, from_bus: bytes, to_bus: bytes) -> Pattern:
+def _pattern(bus_count: int, from_bus: bytes, to_bus: bytes) -> JacobianPattern:
     """A simulation solves one network thousands of times, and its ordering costs more than a flow."""
-    return Pattern(bus_count, np.frombuffer(from_bus, np.int64), np.frombuffer(to_bus, np.int64))
-
-
-def _minimum_degree(wiring: Wiring) -> Ints:
-    """Each bus's place in the order of elimination. SciPy offers the ordering only with a factorization."""
-    count = wiring.bus_count
-    links = csc_array((np.ones(len(wiring.near)), (wiring.near, wiring.far)), shape=(count, count))
-    dominant = (diags_array(np.bincount(wiring.near, minlength=count) + 1.0) - links).tocsc()
-    factors = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return np.asarray(factors.perm_c, dtype=np.int64)
+    return JacobianPattern(bus_count, np.frombuffer(from_bus, np.int64), np.frombuffer(to_bus, np.int64))
 
 
 class Jacobian:
     """The matrix for one choice of bus types, with the factors that were made last."""
 
-    def __init__(self, pattern: Pattern, holds_vm: Bools, holds_va: Bools) -> None:
+    def __init__(self, pattern: JacobianPattern, holds_vm: Bools, holds_va: Bools) -> None:
         self.pattern, self.holds_vm, self.holds_va = pattern, holds_vm, holds_va
         self.factorizations = 0
         self.factored_at: State | None = None

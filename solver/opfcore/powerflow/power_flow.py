@@ -10,8 +10,8 @@ from opfcore.model.limits import SOFT_LIMITS
 from opfcore.model.network import BusKind, Network
 from opfcore.model.settings import Settings
 from opfcore.powerflow.equations import Equations
-from opfcore.powerflow.iteration import Flow, Schedule, solve_flow
-from opfcore.powerflow.jacobian import Jacobian, Pattern
+from opfcore.powerflow.iteration import SolvedFlow, Specified, solve_flow
+from opfcore.powerflow.jacobian import Jacobian, JacobianPattern
 from opfcore.powerflow.sharing import UNBOUNDED, Fleet, split_reactive
 from opfcore.powerflow.start import first_flow
 from opfcore.problem.method import Budget, Solution
@@ -49,7 +49,7 @@ class _Study:
         self.problem, self.spent = problem, Budget(0)
         network, topology = problem.network, problem.topology
         gens, base, live = network.gens, network.base_mva, topology.live_gen
-        self.fleet, self.pattern = Fleet(topology), Pattern.of(topology)
+        self.fleet, self.pattern = Fleet(topology), JacobianPattern.of(topology)
         self.equations = Equations(self.pattern, problem.circuit)
         self.q_min, self.q_max = gens.q_min_mvar / base, gens.q_max_mvar / base
 
@@ -71,9 +71,9 @@ class _Study:
             capacity = np.minimum(np.maximum(np.abs(low), np.abs(high)), UNBOUNDED)
             pools = self.fleet.pools(self.is_source & (low < high), p, capacity, low, high)
         q = np.where(live & ~self.regulates, gens.q_mvar / base, 0.0)
-        self.schedule = Schedule(problem.demand, self.fleet, p, q, pools)
+        self.schedule = Specified(problem.demand, self.fleet, p, q, pools)
 
-    def solve(self, last: Flow | None) -> Flow | None:
+    def solve(self, last: SolvedFlow | None) -> SolvedFlow | None:
         network, dead = self.problem.network, ~self.problem.topology.live_bus
         jacobian = Jacobian(self.pattern, self._any_at_bus(self.regulates) | dead, self.slack | dead)
         if last:
@@ -86,12 +86,12 @@ class _Study:
         self.spent.factorizations += jacobian.factorizations
         return flow
 
-    def switch_bus_types(self, flow: Flow) -> bool:
+    def switch_bus_types(self, flow: SolvedFlow) -> bool:
         """Make a P,Q-node of each bus beyond its reactive limits (section V); whether any type changed.
 
         A bus whose voltage shows that its units would come off their limit is a P,V-node again.
         """
-        bus, able, needed = self.fleet.bus, self.able, flow.lacking.imag
+        bus, able, needed = self.fleet.bus, self.able, flow.mismatch.imag
         above = needed - np.bincount(bus[able], self.q_max[able], len(needed)) > SWITCH_TOLERANCE
         below = np.bincount(bus[able], self.q_min[able], len(needed)) - needed > SWITCH_TOLERANCE
         side = np.where(self.side == 0, (1 * above - below) * self.may_switch, self.side)
@@ -112,16 +112,16 @@ class _Study:
         self.schedule = self.schedule._replace(q=np.where(able, limit, self.schedule.q))
         return bool(changed.any())
 
-    def solution(self, flow: Flow) -> Solution:
+    def solution(self, flow: SolvedFlow) -> Solution:
         topology, bus, regulates = self.problem.topology, self.fleet.bus, self.regulates
         p, q = flow.p.copy(), self.schedule.q.copy()
         q[regulates] = split_reactive(
-            flow.lacking.imag, bus[regulates], self.q_min[regulates], self.q_max[regulates]
+            flow.mismatch.imag, bus[regulates], self.q_min[regulates], self.q_max[regulates]
         )
         # The first unit at a slack bus takes the whole balance.
         at_slack = np.flatnonzero(self.is_source & self.slack[bus])
         first = at_slack[np.unique(bus[at_slack], return_index=True)[1]]
-        balance = flow.lacking.real[bus[first]]
+        balance = flow.mismatch.real[bus[first]]
         p[first] += (
             np.where(np.abs(balance) > SWITCH_TOLERANCE, balance, 0) if self.schedule.pools else balance
         )

@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import spsolve
 
-from opfcore.arrays import Bools, Floats
+from opfcore.arrays import Floats
+from opfcore.grid.flat_start import flat_start
 from opfcore.powerflow.equations import Equations
-from opfcore.powerflow.iteration import Outcome, Schedule, solve_flow
+from opfcore.powerflow.iteration import Outcome, Specified, solve_flow
 from opfcore.powerflow.jacobian import Jacobian
 
 IMPLAUSIBLE_ANGLE = np.pi / 3  # across a pi section: a start with more has ignored a phase shift
+HELD_WEIGHT = 1e12  # per unit admittance: far above that of any branch
 COLLAPSED_VOLTAGE = 0.5  # per unit: a flow with less may be the low-voltage twin of the real one
 
 
 def first_flow(
-    jacobian: Jacobian, equations: Equations, schedule: Schedule, vm: Floats, va: Floats
+    jacobian: Jacobian, equations: Equations, schedule: Specified, vm: Floats, va: Floats
 ) -> Outcome:
     """Try the given voltages, and those that drive no circulating flow, the likelier first."""
     best, iterations = None, 0
@@ -34,25 +34,15 @@ def first_flow(
 def _starts(
     jacobian: Jacobian, equations: Equations, vm: Floats, va: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
-    wiring, circuit = equations.wiring, equations.circuit
-    across = (va[wiring.near] - va[wiring.far])[: wiring.branch_count] - circuit.shift
+    graph, circuit = equations.graph, equations.circuit
+    across = (va[graph.near] - va[graph.far])[: graph.branch_count] - circuit.shift
     plausible = bool(np.all((np.cos(across) > np.cos(IMPLAUSIBLE_ANGLE)) | (circuit.series == 0)))
     if plausible:
         yield vm, va
-    level = np.exp(_fit(equations, np.log(circuit.tap), np.log(vm), jacobian.holds_vm))
-    yield np.where(jacobian.holds_vm, vm, level), _fit(equations, circuit.shift, va, jacobian.holds_va)
+    order, held = jacobian.pattern.order, np.array([jacobian.holds_va, jacobian.holds_vm])
+    given = np.array([va, vm])
+    fitted = flat_start(order, circuit, HELD_WEIGHT * held[:, order.bus_row], given[:, order.bus_row])
+    angles, magnitudes = np.where(held, given, np.take(fitted, order.bus_place, axis=1))
+    yield magnitudes, angles
     if not plausible:
         yield vm, va
-
-
-def _fit(equations: Equations, drop: Floats, values: Floats, held: Bools) -> Floats:
-    """Bus values whose fall along each branch is nearest to `drop`, weighted by its admittance."""
-    wiring, count = equations.wiring, equations.wiring.branch_count
-    sign, branch = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
-    incidence = csr_array((sign, (branch, wiring.near)), shape=(count, wiring.bus_count))
-    weighted = incidence.T @ diags_array(np.abs(equations.circuit.series))
-    # An island with no held bus has its level from this faint pull towards the given values.
-    pull = 1e-9
-    matrix = diags_array(1.0 * ~held) @ (weighted @ incidence) + diags_array(np.where(held, 1.0, pull))
-    fitted = spsolve(matrix.tocsc(), np.where(held, values, weighted @ drop + pull * values))
-    return np.where(held, values, fitted)

@@ -67,15 +67,11 @@ class Problem:
     @classmethod
     def of(cls, network: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
         require_sound(network)
-        warnings = list(network.warnings)
-        resolved = resolve_settings(
-            structs.replace(settings, objective="cost") if user else settings, network
-        )
-        if resolved.objective == "losses" and settings.objective is None:
+        given = structs.replace(settings, objective="cost") if user else settings
+        resolved, warnings, penalty = resolve_settings(given, network), list(network.warnings), given.penalty
+        if resolved.objective == "losses" and given.objective is None:
             warnings.append("the case has no costs, so losses are minimized")
-        if settings.penalty.mode != "fixed" and any(
-            getattr(settings.penalty, k.name, 0) for k in SOFT_LIMITS
-        ):
+        if penalty.mode != "fixed" and any(getattr(penalty, kind.name, None) for kind in SOFT_LIMITS):
             warnings.append('the factors in [penalty] are not used without mode = "fixed"')
         costs = _costs(network)
         if resolved.objective == "cost" and not user and network.gens.cost is None and costs.q_curves.is_zero:

@@ -14,6 +14,8 @@ from opfcore.model.limits import LIMIT_TOLERANCE, SOFT_LIMITS, FlowValues, SoftL
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 
+BOUND_ROUNDING = 1e-10  # per unit: how far arithmetic may put a control beyond its bound
+
 
 class Audit(NamedTuple):
     """Per unit. Any NaN in the solution makes the mismatch NaN."""
@@ -23,7 +25,7 @@ class Audit(NamedTuple):
     losses: float
     mismatch: float  # the worst at any bus
     exceeded: list[SoftLimit]
-    overrun: float  # the worst over any control's bound
+    overruns: bool  # some control is beyond its bound
 
 
 def audit(problem: Problem, solution: Solution) -> Audit:
@@ -39,18 +41,18 @@ def audit(problem: Problem, solution: Solution) -> Audit:
     )  # fmt: skip
     flow, exceeded = FlowValues(vm, va, q, entering, topology.from_bus, topology.to_bus), []
     for kind in SOFT_LIMITS:
-        low, high = kind.per_unit_bounds(network, problem.settings)
-        if _outside(kind.value(flow), low, high, topology.live(kind.element)) > LIMIT_TOLERANCE:
+        (low, high), live = kind.bounds(network, problem.settings), topology.live(kind.element)
+        if _outside(kind.value(flow), low, high, kind.scale(network.base_mva), LIMIT_TOLERANCE, live):
             exceeded.append(kind)
-    gens, base = network.gens, network.base_mva
-    overrun = max(
-        _outside(p, gens.p_min_mw / base, gens.p_max_mw / base, topology.live_gen),
-        _outside(p, controls.p_min, controls.p_max, None),
-        _outside(q, controls.q_min, controls.q_max, None),
-        _outside(vm, controls.vm_min, controls.vm_max, None),
-        _outside(solution.devices, devices.low, devices.high, None),
+    gens, base = network.gens, float(network.base_mva)
+    overruns = (
+        _outside(p, gens.p_min_mw, gens.p_max_mw, base, BOUND_ROUNDING, topology.live_gen)
+        or _outside(p, controls.p_min, controls.p_max, 1.0, BOUND_ROUNDING, None)
+        or _outside(q, controls.q_min, controls.q_max, 1.0, BOUND_ROUNDING, None)
+        or _outside(vm, controls.vm_min, controls.vm_max, 1.0, BOUND_ROUNDING, None)
+        or _outside(solution.devices, devices.low, devices.high, 1.0, BOUND_ROUNDING, None)
     )
-    return Audit(circuit, flow, losses, mismatch, exceeded, overrun)
+    return Audit(circuit, flow, losses, mismatch, exceeded, overruns)
 
 
 @allocating_kernel
@@ -87,13 +89,12 @@ def _balance(
 
 
 @kernel
-def _outside(values: Floats, low: Floats, high: Floats, live: Bools | None) -> float:
-    """The worst excess. There may be several runs of values, each with these limits."""
-    worst = 0.0
+def _outside(values: Floats, low: Floats, high: Floats, scale: float, by: float, live: Bools | None) -> bool:
+    """The limits are `scale` times per unit. There may be several runs of values, each with these limits."""
+    found = False
     for first in range(0, len(values), max(len(low), 1)):
         run = values[first:]
         for k in range(len(low)):
-            excess = max(run[k] - high[k], low[k] - run[k])
-            if excess > worst and (live is None or live[k]):
-                worst = excess
-    return worst
+            beyond = ((run[k] - by) * scale > high[k]) | ((run[k] + by) * scale < low[k])
+            found |= beyond if live is None else beyond & live[k]
+    return found

@@ -12,8 +12,6 @@ from opfcore.results.audit import audit
 from opfcore.results.result import BranchResults, BusResults, GenResults, Result, ShuntResults, Status
 from opfcore.results.violations import binding, exceeded, unbalanced
 
-BOUND_ROUNDING = 1e-12  # per unit: how far arithmetic may put a control beyond its bound
-
 _NO_IDS, _NO_VALUES = np.empty(0, np.int64), np.empty(0)
 _NO_SHUNTS = ShuntResults(_NO_IDS, _NO_VALUES)
 
@@ -23,7 +21,7 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
     if solution is None:
         return _failure(problem, spent)
     checked = audit(problem, solution)
-    if not (checked.mismatch < MISMATCH_TOLERANCE and (is_flow or checked.overrun <= BOUND_ROUNDING)):
+    if not checked.mismatch < MISMATCH_TOLERANCE or (checked.overruns and not is_flow):
         return _failure(problem, spent)
     network, topology, objective = problem.network, problem.topology, problem.objective
     base, running, live = network.base_mva, topology.live_gen, topology.live_branch
@@ -42,16 +40,14 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         is_shunt = devices.kind == DeviceKind.SHUNT
         rows = devices.row[is_shunt]
         b_mvar = solution.devices[is_shunt] * base * topology.live_bus[rows]
-        shunts, controlled = (
-            ShuntResults(network.buses.id[rows], b_mvar),
-            np.unique(devices.row[~is_shunt]) + 1,
-        )
+        shunts = ShuntResults(network.buses.id[rows], b_mvar)
+        controlled = np.unique(devices.row[~is_shunt]) + 1
     p_mw = p * base
     if not is_flow:
         # Per unit and back can round a bound by its last digit.
         p_mw = np.minimum(np.maximum(p_mw, network.gens.p_min_mw), network.gens.p_max_mw) * running
     voltages = vm.copy(), solution.va * DEGREES
-    at_from, at_to = checked.flow.entering.reshape(2, -1)
+    at_from, at_to = (checked.flow.entering * base).reshape(2, -1)
     return Result(
         status="solved" if is_flow else status,
         cost=cost,
@@ -68,7 +64,7 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
             np.arange(1, len(live) + 1),
             checked.circuit.tap * live,
             checked.circuit.shift * live * DEGREES,
-            *(power * base for power in (at_from.real, at_from.imag, at_to.real, at_to.imag)),
+            *(at_from.real, at_from.imag, at_to.real, at_to.imag),
         ),
         shunts=shunts,
         controlled_branches=controlled,

@@ -10,7 +10,7 @@ import numpy as np
 
 from opfcore.arrays import Complexes, Floats
 from opfcore.model.limits import OVERLOAD, SOFT_LIMITS
-from opfcore.powerflow.equations import State, Terms
+from opfcore.powerflow.equations import PowerTerms, State
 from opfcore.powerflow.jacobian import Jacobian
 from opfcore.sensitivity.space import Space
 
@@ -29,7 +29,7 @@ class Tangent(NamedTuple):
 
     du: Floats
     voltage: Complexes  # dV/V + j dtheta of each bus
-    terms: Terms
+    terms: PowerTerms
     dh: Floats
     slack: Floats  # the further real power that each island needs at its reference
 
@@ -125,12 +125,8 @@ class Linearization:
     def _by_variable(self, weights: Weights, prices: Complexes) -> dict[str, Any]:
         """The Lagrangian's partial derivatives by the variables that h depends on."""
         by_end = prices[..., self.space.pattern.near] + weights.by_entering
-        by: dict[str, Any] = {
-            "voltage": weights.by_voltage,
-            "across": 0.0,
-            "reactive": -prices.imag,
-            "entering": by_end,
-        }
+        by: dict[str, Any] = {"voltage": weights.by_voltage, "across": 0.0}
+        by |= {"reactive": -prices.imag, "entering": by_end}
         for rows, variable, slope in self._slopes:
             by[variable] = by[variable] + weights.by_quantity[..., rows] * slope
         return by
@@ -143,7 +139,7 @@ class Linearization:
             by_device[..., space.shifters] = -ends.imag[..., self._shifter_end]
             by_device[..., space.shunts] = -shunt_worth[..., self._shunt_bus]
 
-    def _terms_change(self, du: Floats, voltage: Complexes) -> Terms:
+    def _terms_change(self, du: Floats, voltage: Complexes) -> PowerTerms:
         space, devices = self.space, du[..., self.space.devices]
         at_ends = voltage[..., space.pattern.near]
         at_ends[..., self._tap_end] -= devices[..., space.taps] / self._tap

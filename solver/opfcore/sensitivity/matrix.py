@@ -55,8 +55,7 @@ class Sensitivity:
         du[place] = 1 / point.size[place]
         tangent = point.linear.tangent(du)
         change = {limit: tangent.dh[places] for limit, places in point.places.items()}
-        change[REACTIVE] = (
-            point.reactive_share * change[REACTIVE] + du[space.q] + space.fleet.q_per_p * du[space.p]
-        )
+        own = du[space.q] + space.fleet.q_per_p * du[space.p]
+        change[REACTIVE] = point.reactive_share * change[REACTIVE] + own
         scaled = {limit.quantity: values * limit.scale(base) for limit, values in change.items()}
         return Response(bus_angle=tangent.voltage.imag * DEGREES, **scaled)

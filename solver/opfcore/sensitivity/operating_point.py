@@ -21,7 +21,7 @@ from opfcore.model.limits import (
     SoftLimit,
     element_ids,
 )
-from opfcore.powerflow.iteration import Flow
+from opfcore.powerflow.iteration import SolvedFlow
 from opfcore.results.result import Result
 from opfcore.sensitivity.linearization import Linearization, Weights
 from opfcore.sensitivity.space import Space
@@ -57,7 +57,7 @@ class OperatingPoint:
         self.u = np.concatenate([solution.p, solution.q, solution.vm, solution.devices]) * space.is_control
         state = space.equations(self.u).at(np.where(topology.live_bus, solution.vm, 1.0), solution.va)
         following = space.fleet.at_buses(1j * solution.q * space.follows)
-        self.h = space.quantities(Flow(state, solution.p, following))
+        self.h = space.quantities(SolvedFlow(state, solution.p, following))
         self.linear = Linearization(space, space.new_jacobian(), state)
 
         # Of each entry of u: its kind, its element's id, and what a result shows for one per unit or radian.

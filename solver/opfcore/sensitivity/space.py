@@ -15,8 +15,8 @@ from opfcore.arrays import Bools, Floats, Ints
 from opfcore.grid.devices import DeviceKind
 from opfcore.model.limits import REACTIVE, SOFT_LIMITS, FlowValues, Range
 from opfcore.powerflow.equations import Equations, State, add_up
-from opfcore.powerflow.iteration import Flow
-from opfcore.powerflow.jacobian import Jacobian, Pattern
+from opfcore.powerflow.iteration import SolvedFlow
+from opfcore.powerflow.jacobian import Jacobian, JacobianPattern
 from opfcore.powerflow.sharing import Fleet, split_reactive
 from opfcore.problem.problem import Problem
 
@@ -40,13 +40,11 @@ class Space:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         topology, controls, devices = problem.topology, problem.controls, problem.devices
-        self.pattern, self.fleet = Pattern.of(topology), Fleet(topology, controls.q_per_p)
+        self.pattern, self.fleet = JacobianPattern.of(topology), Fleet(topology, controls.q_per_p)
         units, buses = len(topology.gen_bus), self.pattern.bus_count
         self.p, self.q, self.vm, self.devices = _slices(units, units, buses, len(devices))
-        sizes = (
-            buses if kind is REACTIVE else kind.ends * len(problem.limits[kind][0]) for kind in SOFT_LIMITS
-        )
-        self.rows = dict(zip(SOFT_LIMITS, _slices(*sizes), strict=True))  # of h
+        sizes = {kind: kind.ends * len(low) for kind, (low, _) in problem.limits.items()} | {REACTIVE: buses}
+        self.rows = dict(zip(sizes, _slices(*sizes.values()), strict=True))  # of h
         self.taps, self.shifters, self.shunts = (np.flatnonzero(devices.kind == kind) for kind in DeviceKind)
 
         self.follows = self._followers()
@@ -87,17 +85,16 @@ class Space:
         topology = self.problem.topology
         return FlowValues(state.vm, state.va, q, state.entering, topology.from_bus, topology.to_bus)
 
-    def quantities(self, flow: Flow) -> Floats:
-        values = self.values(flow.state, flow.lacking.imag * self.problem.controls.regulated)
+    def quantities(self, flow: SolvedFlow) -> Floats:
+        values = self.values(flow.state, flow.mismatch.imag * self.problem.controls.regulated)
         return np.concatenate([kind.value(values) for kind in SOFT_LIMITS])
 
     def limits(self) -> Range:
         """Those of h. The units that follow at one bus reach their limits together."""
         limits, regulated = self.problem.limits, self.problem.controls.regulated
         by_kind = {kind: np.tile(limits[kind], kind.ends) for kind in SOFT_LIMITS}
-        by_kind[REACTIVE] = np.where(
-            regulated, [*map(self._at_buses, limits[REACTIVE])], [[-np.inf], [np.inf]]
-        )
+        summed = [self._at_buses(limit) for limit in limits[REACTIVE]]
+        by_kind[REACTIVE] = np.where(regulated, summed, [[-np.inf], [np.inf]])
         low, high = np.hstack([*by_kind.values()])
         return low, high
 

@@ -103,7 +103,7 @@ def test_the_reduced_hessian_is_the_change_of_the_gradient(start, kind):
     movable = np.eye(len(point.x))[reduced.space.movable]
     balanced = np.array([reduced.balanced(point, step) for step in movable])
     for step in unit_steps(reduced.space, kind):
-        ahead, behind = (reduced.settle(trial, point.prices) for trial in neighbours(reduced, point, step))
+        ahead, behind = (reduced.linearize(trial, point.prices) for trial in neighbours(reduced, point, step))
         moved, change = ahead.x - behind.x, ahead.gradient - behind.gradient
         assert balanced @ reduced.curvature(point, moved) / STEP == pytest.approx(
             balanced @ change / STEP, rel=2e-3, abs=2e-3
@@ -114,9 +114,9 @@ def test_old_factors_give_the_same_multipliers_as_new_ones(start):
     reduced, point = start
     point.linear.make_exact()
     before = reduced.jacobian.factorizations
-    near = reduced.settle(
+    near = reduced.linearize(
         reduced.move(point, 1e-3 * point.downhill / np.abs(point.downhill).max()), point.prices
     )
     assert reduced.jacobian.factorizations == before
     near.linear.make_exact()
-    assert near.prices == pytest.approx(reduced.settle(near, 0 * near.prices).prices, abs=1e-6)
+    assert near.prices == pytest.approx(reduced.linearize(near, 0 * near.prices).prices, abs=1e-6)

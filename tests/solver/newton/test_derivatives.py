@@ -8,9 +8,11 @@ import pytest
 import opfcore
 from casefiles import five_bus
 from opfcore import Settings, Shifter, Shunt, Tap
+from opfcore.linalg.ordering import order_buses
 from opfcore.linalg.trigonometry import cos_sin
+from opfcore.model.limits import OVERLOAD
 from opfcore.opf.newton.cold.start import place_start
-from opfcore.opf.newton.formulation.formulation import Formulation, Ordering
+from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.scaling import Scaling
 from opfcore.opf.newton.kkt.system import KktSystem
 from opfcore.problem.method import Budget
@@ -32,7 +34,13 @@ def system(request):
     leaks = {end: 0.01 * random.random(5) - 0.02j * random.random(5) for end in ("y_from_pu", "y_to_pu")}
     problem = Problem.of(replace(network, branches=replace(network.branches, **leaks)), CONTROLS)
     system = KktSystem(
-        Formulation(problem, Ordering.of(problem), Scaling.of(problem), shedding=False, like=None)
+        Formulation(
+            problem,
+            order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus),
+            Scaling.of(problem),
+            shedding=False,
+            like=None,
+        )
     )
     place_start(system, Budget(0))
     for vector, size in zip(system.point, (0.1, 0.3, 0.02), strict=True):
@@ -67,7 +75,7 @@ def twin(form, point):
     np.add.at(mismatch, topology.to_bus, s_to)
     np.add.at(mismatch, topology.gen_bus, -x[form.real] - 1j * x[form.reactive])
     angle = np.angle(voltage[topology.from_bus] / far)
-    loadings = [np.abs(s) ** 2 / (2 * problem.limits.rate) for s in (s_from, s_to)]
+    loadings = [np.abs(s) ** 2 / (2 * problem.limits[OVERLOAD][1]) for s in (s_from, s_to)]
     quantities = np.concatenate([x, *(column[order.branch_row] for column in (angle, *loadings))])
     curves = zip(problem.network.gens.cost, x[form.real], strict=True)
     cost = sum(np.polynomial.polynomial.polyval(100 * p, curve.coefficients) for curve, p in curves)

@@ -38,7 +38,7 @@ def random_matrix(random, pattern, slot):
 def test_the_factors_solve_and_count_negative_eigenvalues_as_numpy_does(seed):
     random = np.random.default_rng(seed)
     count = int(random.integers(1, 40))
-    _, pattern, slot = order_buses(count, *random_graph(random, count))
+    *_, slot, pattern = order_buses(count, *random_graph(random, count))
     dense, blocks = random_matrix(random, pattern, slot)
     vector = random.standard_normal((count, 4))
     expected = np.linalg.solve(dense, vector.ravel())
@@ -50,7 +50,7 @@ def test_the_factors_solve_and_count_negative_eigenvalues_as_numpy_does(seed):
 
 @pytest.mark.parametrize("pairs", [(2, 3, 0, 1), (3, 2, 1, 0), (1, 0, 3, 2)])
 def test_a_block_with_a_zero_diagonal_is_inverted_by_whichever_pairs_it_has(pairs):
-    _, pattern, _ = order_buses(1, np.zeros(0, int), np.zeros(0, int))
+    pattern = order_buses(1, np.zeros(0, int), np.zeros(0, int)).pattern
     block, blocks, vector = np.eye(4)[list(pairs)], ldl.empty_blocks(pattern), np.array([[1.0, 2, 3, 4]])
     blocks[:] = block.ravel()
     assert ldl.factor(pattern, blocks) == 2
@@ -60,7 +60,7 @@ def test_a_block_with_a_zero_diagonal_is_inverted_by_whichever_pairs_it_has(pair
 
 @pytest.mark.parametrize("value", [0.0, np.nan, np.inf])
 def test_a_singular_or_diverged_matrix_is_reported(value):
-    _, pattern, _ = order_buses(2, np.array([0]), np.array([1]))
+    pattern = order_buses(2, np.array([0]), np.array([1])).pattern
     blocks = ldl.empty_blocks(pattern)
     blocks[:] = value
     assert ldl.factor(pattern, blocks) == -1
@@ -71,7 +71,8 @@ def test_the_pattern_is_exactly_the_fill_of_its_order(seed):
     random = np.random.default_rng(seed)
     count = int(random.integers(2, 60))
     one, other = random_graph(random, count)
-    place, pattern, slot = order_buses(count, one, other)
+    order = order_buses(count, one, other)
+    place, pattern, slot = order.bus_place, order.pattern, order.slot[order.branch_place]
     filled = np.eye(count, dtype=bool)
     filled[place[one], place[other]] = filled[place[other], place[one]] = True
     for bus in range(count):
@@ -89,4 +90,4 @@ def test_the_order_makes_no_more_fill_than_superlus_minimum_degree():
     one, other = network.buses.rows(branches.from_bus), network.buses.rows(branches.to_bus)
     graph = coo_array((np.ones(len(one)), (one, other)), shape=(count, count))
     theirs = splu((graph + graph.T + 100 * eye_array(count)).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    assert len(order_buses(count, one, other)[1].column) <= 1.02 * theirs.U.nnz
+    assert len(order_buses(count, one, other).pattern.column) <= 1.02 * theirs.U.nnz

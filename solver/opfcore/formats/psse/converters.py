@@ -4,7 +4,7 @@ import math
 
 from opfcore.formats.assembly import Assembly, Bus, ElementError
 from opfcore.formats.psse.elements import NO_LIMIT, bus_of, mvar_per_mw, setpoint
-from opfcore.formats.psse.records import Record
+from opfcore.formats.psse.records import RawLine
 
 _BLOCKED, _HOLDS_POWER = 0, 1  # MDC; with 2 a thyristor line holds its current
 _HOLDS_DC_VOLTAGE, _HOLDS_MW = 1, 2  # TYPE of a voltage source converter
@@ -12,7 +12,7 @@ _BRIDGE_FACTOR = 3 * math.sqrt(2) / math.pi  # a bridge's ideal DC voltage for e
 _LOSS_ROUNDS = 8  # each round gains about two digits of a VSC line's current
 
 
-def add_thyristor_line(assembly: Assembly, line: Record, rectifier: Record, inverter: Record) -> None:
+def add_thyristor_line(assembly: Assembly, line: RawLine, rectifier: RawLine, inverter: RawLine) -> None:
     if (mode := line.choice("MDC", _BLOCKED, range(3))) == _BLOCKED:
         return
     resistance, demand = line.number("RDC", None), line.number("SETVL", None)
@@ -41,7 +41,7 @@ def _current(power: float, voltage: float, resistance: float) -> float:
     return 2 * power / (voltage + math.sqrt(discriminant))
 
 
-def _injection(bridge: Record, bus: Bus, dc_kv: float, current: float) -> complex:
+def _injection(bridge: RawLine, bus: Bus, dc_kv: float, current: float) -> complex:
     """What a converter feeds its bus at the file's voltage and tap. A rectifier's `dc_kv` is negative."""
     count, number = bridge.whole("NB", None), bridge.number
     power = (dc_kv - 2 * count * number("RC") * current) * current
@@ -60,7 +60,7 @@ def _injection(bridge: Record, bus: Bus, dc_kv: float, current: float) -> comple
     return complex(power, -abs(power) * reactive / (math.cos(2 * angle) - math.cos(2 * end)))
 
 
-def add_vsc_line(assembly: Assembly, line: Record, *converters: Record) -> None:
+def add_vsc_line(assembly: Assembly, line: RawLine, *converters: RawLine) -> None:
     kinds = [converter.choice("TYPE", 0, range(3)) for converter in converters]
     if line.whole("MDC", 1) == _BLOCKED or 0 in kinds:
         return
@@ -85,12 +85,12 @@ def add_vsc_line(assembly: Assembly, line: Record, *converters: Record) -> None:
     assembly.add_dc_line(buses[0], buses[1], injections[0], injections[1])
 
 
-def _loss(converter: Record, current: float) -> float:
+def _loss(converter: RawLine, current: float) -> float:
     kilowatts = converter.number("ALOSS") + converter.number("BLOSS") * abs(current) * 1000
     return max(kilowatts, converter.number("MINLOSS")) / 1000
 
 
-def add_facts_device(assembly: Assembly, record: Record) -> None:
+def add_facts_device(assembly: Assembly, record: RawLine) -> None:
     if not record.whole("MODE", 1):
         return
     if record.whole("J"):

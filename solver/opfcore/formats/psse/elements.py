@@ -1,19 +1,19 @@
 """Buses, loads, shunts, generators and lines of a RAW file. Defaults are PSS/E's."""
 
 from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, Gen, other_leg
-from opfcore.formats.psse.records import Record
+from opfcore.formats.psse.records import RawLine
 from opfcore.model.network import BusKind
 
 NO_LIMIT = 9999.0  # MW or MVAr: what PSS/E takes for a limit that is left out
 _LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3  # control modes of a wind machine
 
 
-def bus_of(assembly: Assembly, record: Record, name: str = "I") -> Bus:
+def bus_of(assembly: Assembly, record: RawLine, name: str = "I") -> Bus:
     """A minus sign only marks the end of a branch that is metered."""
     return assembly.bus(abs(record.whole(name, None)))
 
 
-def is_on(record: Record) -> bool:
+def is_on(record: RawLine) -> bool:
     return record.whole("STATUS", 1) != 0
 
 
@@ -30,7 +30,7 @@ def setpoint(assembly: Assembly, bus: Bus, scheduled_pu: float, regulated: int) 
     return bus.vm_pu
 
 
-def add_bus(assembly: Assembly, record: Record) -> None:
+def add_bus(assembly: Assembly, record: RawLine) -> None:
     # The bus comes first, so that a fault in its data is not blamed on all that is connected to it.
     bus = assembly.add_bus(Bus(id=record.whole("I", None), name=record.text("NAME"), base_kv=0.0))
     bus.base_kv = max(record.number("BASKV"), 0.0)
@@ -40,7 +40,7 @@ def add_bus(assembly: Assembly, record: Record) -> None:
     bus.shunt_mva = complex(record.number("GL"), -record.number("BL"))
 
 
-def add_load(assembly: Assembly, record: Record) -> None:
+def add_load(assembly: Assembly, record: RawLine) -> None:
     bus, number = bus_of(assembly, record), record.number
     power = complex(number("PL"), number("QL"))
     if record.whole("DGENF"):
@@ -52,17 +52,17 @@ def add_load(assembly: Assembly, record: Record) -> None:
             assembly.note_voltage_dependence(bool(current))
 
 
-def add_fixed_shunt(assembly: Assembly, record: Record) -> None:
+def add_fixed_shunt(assembly: Assembly, record: RawLine) -> None:
     bus_of(assembly, record).shunt_mva += is_on(record) * complex(record.number("GL"), -record.number("BL"))
 
 
-def add_switched_shunt(assembly: Assembly, record: Record) -> None:
+def add_switched_shunt(assembly: Assembly, record: RawLine) -> None:
     bus_of(assembly, record).shunt_mva -= is_on(record) * 1j * record.number("BINIT")
     if is_on(record) and record.whole("MODSW", 1):
         assembly.note("held at BINIT; a [[shunt]] in the configuration adds a control")
 
 
-def add_generator(assembly: Assembly, record: Record) -> None:
+def add_generator(assembly: Assembly, record: RawLine) -> None:
     bus, number, in_service = bus_of(assembly, record), record.number, is_on(record)
     gen = Gen(
         bus=bus.id,
@@ -85,7 +85,7 @@ def add_generator(assembly: Assembly, record: Record) -> None:
     assembly.add_gen(gen)
 
 
-def add_line(assembly: Assembly, record: Record) -> None:
+def add_line(assembly: Assembly, record: RawLine) -> None:
     """A switching device is a line whose record has no resistance or charging."""
     number = record.number
     assembly.add_branch(
@@ -103,6 +103,6 @@ def add_line(assembly: Assembly, record: Record) -> None:
     )
 
 
-def refuse_in_service(assembly: Assembly, record: Record) -> None:
+def refuse_in_service(assembly: Assembly, record: RawLine) -> None:
     if is_on(record):
         raise ElementError("is in service, and cannot be represented")

@@ -16,7 +16,7 @@ _LARGEST_WHOLE = 10**15
 
 
 @dataclass(slots=True)
-class Record:
+class RawLine:
     """One line of the file."""
 
     line: int
@@ -57,7 +57,7 @@ class Record:
 @dataclass(frozen=True)
 class RawFile:
     base_mva: float
-    sections: dict[str, list[list[Record]]]  # an element may take several records
+    sections: dict[str, list[list[RawLine]]]  # an element may take several records
     warnings: list[str]
 
 
@@ -87,7 +87,7 @@ class _Splitter:
         )
         self.line, self.revision = 1, 0
         self.places: dict[str, dict[str, int]] = {}
-        self.ahead: Record | None = None
+        self.ahead: RawLine | None = None
         self.warnings: list[str] = []
 
     def file(self) -> RawFile:
@@ -113,7 +113,7 @@ class _Splitter:
 
     def header(self) -> float:
         self.line, text = next((item for item in self.lines if item[1].strip()), (1, ""))
-        header = Record(self.line, _FIELD.findall(text), {"IC": 0, "SBASE": 1, "REV": 2})
+        header = RawLine(self.line, _FIELD.findall(text), {"IC": 0, "SBASE": 1, "REV": 2})
         if header.whole("IC") != 0:
             raise ElementError("holds changes to another case (IC is not 0), and not a whole network")
         titles = [next(self.lines, (0, ""))[1] for _ in range(2)]
@@ -139,23 +139,23 @@ class _Splitter:
             for _ in self.elements("system-wide"):
                 pass
 
-    def peek(self) -> Record | None:
+    def peek(self) -> RawLine | None:
         while self.ahead is None and (item := next(self.lines, None)):
             if any(values := _FIELD.findall(item[1])) or "," in item[1].partition("/")[0]:
-                self.line, self.ahead = item[0], Record(item[0], values)
+                self.line, self.ahead = item[0], RawLine(item[0], values)
         return self.ahead
 
-    def take(self, kind: str) -> Record:
+    def take(self, kind: str) -> RawLine:
         if (record := self.peek()) is None:
             raise ElementError(f"ends in the middle of its {kind} data")
         self.ahead, record.places = None, self.places.get(kind, record.places)
         return record
 
-    def elements(self, section: str) -> Iterator[list[Record]]:
+    def elements(self, section: str) -> Iterator[list[RawLine]]:
         while not (self.peek() and _is_quit(self.ahead)) and not _is_end(first := self.take(section)):
             yield [first, *self.further(section, first)]
 
-    def further(self, section: str, first: Record) -> Iterator[Record]:
+    def further(self, section: str, first: RawLine) -> Iterator[RawLine]:
         """The records after the first that belong to the same element."""
         if section == "transformer":
             yield self.take("impedances")
@@ -174,7 +174,7 @@ class _Splitter:
                 section
             ]  # only here do the two differ: 30 has RMPCT in that place
 
-    def correction_points(self, first: Record) -> list[str]:
+    def correction_points(self, first: RawLine) -> list[str]:
         """Three values a point: the position, and the factor's real and imaginary parts."""
         values = [value for value in first.values[1:] if value]
         if self.revision < 34:
@@ -185,19 +185,19 @@ class _Splitter:
         return values
 
 
-def _is_early_bus(record: Record | None) -> bool:
+def _is_early_bus(record: RawLine | None) -> bool:
     """Before revision 31, a bus has 11 fields, and the last is its owner's number."""
     values = [value for value in record.values if value] if record else []
     return len(values) == 11 and values[-1].isdecimal()
 
 
-def _is_quoted(record: Record, place: int) -> bool:
+def _is_quoted(record: RawLine, place: int) -> bool:
     return place < len(record.values) and record.values[place].startswith(("'", '"'))
 
 
-def _is_end(record: Record) -> bool:
+def _is_end(record: RawLine) -> bool:
     return record.values[0] == "0"
 
 
-def _is_quit(record: Record | None) -> bool:
+def _is_quit(record: RawLine | None) -> bool:
     return record is not None and record.values[0] in ("Q", "q")

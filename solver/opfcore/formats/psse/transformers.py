@@ -4,7 +4,7 @@ import numpy as np
 
 from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, other_leg, star
 from opfcore.formats.psse.elements import bus_of
-from opfcore.formats.psse.records import Record, to_number
+from opfcore.formats.psse.records import RawLine, to_number
 
 WATTS_PER_MW = 1e6
 _IN_KV, _OF_WINDING_VOLTAGE = 2, 3  # CW: the unit of a ratio; with 1 it is per unit of the bus
@@ -17,13 +17,13 @@ class Transformers:
     def __init__(self) -> None:
         self.corrections: dict[int, np.ndarray] = {}  # rows: position, real and imaginary factor
 
-    def add_correction(self, assembly: Assembly, record: Record) -> None:
+    def add_correction(self, assembly: Assembly, record: RawLine) -> None:
         values = [to_number(value, "a factor") for value in record.values[1:]]
         points = np.reshape(values[: len(values) // 3 * 3], (-1, 3))
         points = points[points[:, 1:].any(axis=1)]
         self.corrections[record.whole("I")] = points[np.argsort(points[:, 0])].T
 
-    def add(self, assembly: Assembly, head: Record, impedances: Record, *windings: Record) -> None:
+    def add(self, assembly: Assembly, head: RawLine, impedances: RawLine, *windings: RawLine) -> None:
         buses = [bus_of(assembly, head, name) for name in "IJK"[: len(windings)]]
         name, status = head.text("NAME") or head.identity(), head.choice("STATUS", 1, range(5))
         if len(windings) == 2:
@@ -50,7 +50,7 @@ class Transformers:
             assembly.add_branch(branch)
 
     def winding(
-        self, head: Record, winding: Record, bus: Bus, other: Bus, z: complex, name: str, in_service: bool
+        self, head: RawLine, winding: RawLine, bus: Bus, other: Bus, z: complex, name: str, in_service: bool
     ) -> Branch:
         branch = Branch(
             from_bus=bus.id,
@@ -69,7 +69,7 @@ class Transformers:
                 branch.from_range = low, high, positions
         return branch
 
-    def correction(self, head: Record, winding: Record, bus: Bus) -> complex:
+    def correction(self, head: RawLine, winding: RawLine, bus: Bus) -> complex:
         """The factor on the impedance at the winding's present ratio or angle."""
         if not (number := winding.whole("TAB")):
             return 1.0
@@ -92,12 +92,12 @@ def _base_kv(bus: Bus) -> float:
     return bus.base_kv
 
 
-def _nominal(winding: Record, bus: Bus) -> float:
+def _nominal(winding: RawLine, bus: Bus) -> float:
     """The winding's rated voltage in per unit of its bus."""
     return winding.number("NOMV") / _base_kv(bus) if winding.number("NOMV") else 1.0
 
 
-def _ratio(head: Record, winding: Record, bus: Bus, name: str, default_pu: float = 1.0) -> float:
+def _ratio(head: RawLine, winding: RawLine, bus: Bus, name: str, default_pu: float = 1.0) -> float:
     """In per unit of the bus's base voltage. Exporters write zero for a ratio that is not set."""
     unit = head.choice("CW", 1, range(1, 4))
     if unit == _IN_KV:
@@ -106,7 +106,7 @@ def _ratio(head: Record, winding: Record, bus: Bus, name: str, default_pu: float
     return ratio * (_nominal(winding, bus) if unit == _OF_WINDING_VOLTAGE else 1)
 
 
-def _impedance(assembly: Assembly, head: Record, record: Record, pair: str) -> complex:
+def _impedance(assembly: Assembly, head: RawLine, record: RawLine, pair: str) -> complex:
     unit, r, x = head.choice("CZ", 1, range(1, 4)), record.number(f"R{pair}"), record.number(f"X{pair}", None)
     if unit == _ON_SYSTEM_BASE:
         return complex(r, x)
@@ -117,7 +117,9 @@ def _impedance(assembly: Assembly, head: Record, record: Record, pair: str) -> c
     return complex(r, x) * assembly.base_mva / own_mva
 
 
-def _magnetizing(assembly: Assembly, head: Record, impedances: Record, winding: Record, bus: Bus) -> complex:
+def _magnetizing(
+    assembly: Assembly, head: RawLine, impedances: RawLine, winding: RawLine, bus: Bus
+) -> complex:
     first, second = head.number("MAG1"), head.number("MAG2")
     if head.choice("CM", 1, range(1, 3)) == 1 or not (first or second):
         return complex(first, second)

@@ -1,7 +1,7 @@
-"""Two copies of a method, side by side.
+"""Relaxation and rounding, with a local search. Two copies of a method run side by side.
 
-One tracks the optimum with every device continuous, and says where the devices want to be. The other
-has them held at positions, and gives the answer. A move is kept only if a solve shows that it pays.
+One tracks the continuous relaxation, whose devices' values are the targets. The other has the devices
+fixed at positions, and gives the answer. A move is kept only if a solve shows that it lowers the cost.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -12,14 +12,14 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.model.limits import TAP
-from opfcore.opf.discrete.positions import Move, Positions
+from opfcore.opf.discrete.positions import Candidate, Positions
 from opfcore.problem.method import Budget, Method, Solution
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
 
 # Shares of the objective.
 LEAST_GAIN = 5e-5  # that a move must save: more than the error of tracking
-WORTH_SEARCHING = 5e-4  # lost to the steps, before positions other than the nearest are tried
+WORTH_SEARCHING = 5e-4  # the gap to the relaxation, before positions other than the nearest are tried
 REVERSAL_GAIN = 5e-3  # that undoing a recent move must save, divided by the ticks since then
 PENALTY_NOISE = 2e-4  # of the penalties: a smaller change in them is an error of tracking
 
@@ -39,13 +39,13 @@ class _Trial(NamedTuple):
         return self.objective - other.objective + (0.0 if is_noise else relief)
 
 
-class Stepping:
+class DiscreteSearch:
     def __init__(self, problem: Problem, make: Callable[[Problem], Method]) -> None:
-        self._free, self._held = make(problem), make(problem)
-        self.default_max_cycles = 2 * self._free.default_max_cycles
+        self._relaxed, self._held = make(problem), make(problem)
+        self.default_max_cycles = 2 * self._relaxed.default_max_cycles
         self._positions = Positions(problem.devices)
         self._problem: Problem | None = None
-        self._held_problem: tuple[Problem, Problem] | None = None
+        self._held_problem = problem, replace(problem, devices=problem.devices.fixed_at(self._positions.now))
         self._answers: Iterator[Solution | None] = iter(())
         self._budget = Budget(0)
 
@@ -53,7 +53,7 @@ class Stepping:
         self._budget = budget
         if problem is not self._problem:
             self._problem, self._answers = problem, self._search(problem)
-            self._positions.grow_older()
+            self._positions.next_problem()
         return next(self._answers)
 
     def _search(self, problem: Problem) -> Iterator[Solution | None]:
@@ -61,91 +61,86 @@ class Stepping:
         devices, positions = problem.devices, self._positions
         positions.now = devices.nearest(positions.now)
         while True:
-            wish = self._solve_free(problem)
-            wanted = devices.start if wish is None else wish.devices
-            if not positions.settled or (wish and not wish.converged):
-                positions.move_to(positions.following(devices, wanted))
+            relaxed = self._solve_relaxed(problem)
+            target = devices.start if relaxed is None else relaxed.devices
+            if not positions.settled or (relaxed and not relaxed.converged):
+                positions.move_to(positions.following(devices, target))
             best = self._try(problem, positions.now)
-            if all(solution is None or solution.converged for solution in (wish, best.solution)):
+            if all(solution is None or solution.converged for solution in (relaxed, best.solution)):
                 break
             yield best.solution and replace(best.solution, converged=False)
 
-        if wish:
-            positions.take_wish(devices, wanted)
-            best = yield from self._improve(problem, best, self._judge(problem, wanted, wish))
+        if relaxed:
+            positions.note_target(devices, target)
+            best = yield from self._improve(problem, best, self._evaluate(problem, target, relaxed))
         positions.settled = True
         while True:
             yield best.solution
 
     def _improve(
-        self, problem: Problem, best: _Trial, ideal: _Trial
+        self, problem: Problem, best: _Trial, relaxed: _Trial
     ) -> Generator[Solution | None, None, _Trial]:
         positions, tried = self._positions, {best.positions.tobytes()}
         for _ in range(LATER_TRIALS if positions.settled and best.solution else FIRST_TRIALS):
-            moves = (
-                move for move in self._moves(problem, best, ideal) if move.positions.tobytes() not in tried
-            )
+            moves = (m for m in self._moves(problem, best, relaxed) if m.positions.tobytes() not in tried)
             if (move := next(moves, None)) is None:
                 break
             tried.add(move.positions.tobytes())
             while (trial := self._try(problem, move.positions)).solution and not trial.solution.converged:
                 yield best.solution and replace(best.solution, converged=False)
             gain = best.gain_by(trial) if trial.solution else 0.0
-            if gain > self._price(problem, move, ideal):
+            if gain > self._threshold(problem, move, relaxed):
                 best = trial
                 positions.move_to(move.positions)
             elif best.solution:
-                positions.learn(move, gain)
+                positions.record(move, gain)
         return best
 
-    def _moves(self, problem: Problem, best: _Trial, ideal: _Trial) -> Iterator[Move]:
+    def _moves(self, problem: Problem, best: _Trial, relaxed: _Trial) -> Iterator[Candidate]:
         """The moves that may pay, the likeliest first."""
-        devices, positions, wanted = problem.devices, self._positions, ideal.positions
-        lost, size = best.gain_by(ideal), abs(ideal.objective)
-        if not lost > LEAST_GAIN * size:
+        devices, positions, target = problem.devices, self._positions, relaxed.positions
+        gap, size = best.gain_by(relaxed), abs(relaxed.objective)
+        if not gap > LEAST_GAIN * size:
             return
-        pressure = wanted - best.positions
+        prices = target - best.positions
         if best.solution:
-            pressure = best.solution.limit_prices()[TAP] * problem.objective.unit
-        options = [positions.following(devices, wanted)]
-        if lost > WORTH_SEARCHING * size:
-            options += positions.neighbours(devices, wanted, pressure)
+            prices = best.solution.limit_prices()[TAP] * problem.objective.unit
+        options = [positions.following(devices, target)]
+        if gap > WORTH_SEARCHING * size:
+            options += positions.neighbours(devices, target, prices)
         for option in options:
-            move = Move(option, float(pressure @ (option - best.positions)))
-            if not best.solution or min(positions.hope(move), lost) > self._price(problem, move, ideal):
+            move = Candidate(option, float(prices @ (option - best.positions)))
+            expected = min(positions.expected_gain(move), gap)
+            if not best.solution or expected > self._threshold(problem, move, relaxed):
                 yield move
 
-    def _price(self, problem: Problem, move: Move, ideal: _Trial) -> float:
+    def _threshold(self, problem: Problem, move: Candidate, relaxed: _Trial) -> float:
         """The least that a move must gain."""
         step, distance = problem.devices.step, np.abs(move.positions - self._positions.now)
         steps = float(np.sum(distance[step > 0] / step[step > 0])) if self._positions.settled else 0.0
         share = max(REVERSAL_GAIN / self._positions.age_of_undone(move.positions), LEAST_GAIN)
-        return share * abs(ideal.objective) + problem.settings.move_cost.per_step * steps
+        return share * abs(relaxed.objective) + problem.settings.move_cost.per_step * steps
 
-    def _solve_free(self, problem: Problem) -> Solution | None:
+    def _solve_relaxed(self, problem: Problem) -> Solution | None:
         """It gets at most half the cycles, so that a slow method improves the answer too."""
         budget, allowed = self._budget, self._budget.max_cycles
         budget.max_cycles = (allowed + 1) // 2
-        wish = self._free.solve(problem, budget)
+        relaxed = self._relaxed.solve(problem, budget)
         budget.max_cycles = allowed
-        return wish
+        return relaxed
 
     def _try(self, problem: Problem, positions: Floats) -> _Trial:
-        devices = problem.devices.holding(problem.devices.step > 0, positions)
-        source, held = self._held_problem or (None, None)
-        if (
-            source
-            and held
-            and source.devices is problem.devices
-            and np.array_equal(held.devices.low, devices.low)
-        ):
-            held = held if source is problem else replace(problem, devices=held.devices)
-        else:
+        """A method tells what is new by identity, so what has not changed keeps its own."""
+        devices = problem.devices.fixed_at(positions)
+        source, held = self._held_problem
+        if not (source.devices is problem.devices and np.array_equal(held.devices.low, devices.low)):
             held = replace(problem, devices=devices)
+        elif source is not problem:
+            held = replace(problem, devices=held.devices)
         self._held_problem = problem, held
-        return self._judge(problem, positions, self._held.solve(held, self._budget))
+        return self._evaluate(problem, positions, self._held.solve(held, self._budget))
 
-    def _judge(self, problem: Problem, values: Floats, solution: Solution | None) -> _Trial:
+    def _evaluate(self, problem: Problem, values: Floats, solution: Solution | None) -> _Trial:
         result = report(problem, solution, self._budget)
         if solution is None or result.status == "failed":
             return _Trial(values, None, np.inf, 0.0)

@@ -8,65 +8,65 @@ import numpy as np
 from opfcore.arrays import Bools, Floats
 from opfcore.grid.devices import Devices
 
-HYSTERESIS = 0.75  # steps from its position that a device must want to be, before it follows
+HYSTERESIS = 0.75  # steps from its position that a device's target must be, before it follows
 DWELL = 20  # changes of the problem during which a move counts as recent
-NEW_WISH = 0.25  # steps: when a device wants to be this much elsewhere, earlier trials say nothing
-FORGETTING = 0.9  # what is left of a lesson after each change of the problem
+NEW_TARGET = 0.25  # steps: when a target has moved this far, earlier trials say nothing
+FORGETTING = 0.9  # what is left of a prediction's error after each change of the problem
 
 
-class Move(NamedTuple):
+class Candidate(NamedTuple):
     positions: Floats
-    promise: float  # the objective's fall to first order, which is more than the true one
+    predicted: float  # the objective's fall to first order, which is more than the true one
 
 
 class Positions:
     def __init__(self, devices: Devices) -> None:
         self.now = devices.nearest(devices.start)
         self.settled = False  # `now` has been that of a finished answer
-        self._heading = np.zeros(len(devices))  # of each device's last move
+        self._direction = np.zeros(len(devices))  # of each device's last move
         self._age = np.zeros(len(devices))  # problems since then
-        self._wanted = self.now  # when the lessons below were begun
-        self._shortfalls: dict[bytes, float] = {}  # by how much a trial from here fell short of its promise
+        self._target = self.now  # when the errors below were begun
+        self._errors: dict[bytes, float] = {}  # predicted less true gain, of each trial from here
 
-    def grow_older(self) -> None:
+    def next_problem(self) -> None:
         self._age += 1
-        self._shortfalls = {key: FORGETTING * value for key, value in self._shortfalls.items()}
+        self._errors = {key: FORGETTING * value for key, value in self._errors.items()}
 
-    def take_wish(self, devices: Devices, wanted: Floats) -> None:
-        if (np.abs(wanted - self._wanted) > NEW_WISH * devices.step)[devices.step > 0].any():
-            self._wanted = wanted
-            self._shortfalls.clear()
+    def note_target(self, devices: Devices, target: Floats) -> None:
+        if (np.abs(target - self._target) > NEW_TARGET * devices.step)[devices.step > 0].any():
+            self._target = target
+            self._errors.clear()
 
     def move_to(self, positions: Floats) -> None:
         moved = positions != self.now
         if moved.any():
-            self._shortfalls.clear()
+            self._errors.clear()
         if self.settled:
-            self._heading[moved], self._age[moved] = np.sign(positions - self.now)[moved], 0
+            self._direction[moved], self._age[moved] = np.sign(positions - self.now)[moved], 0
         self.now = positions
 
-    def learn(self, move: Move, gain: float) -> None:
-        self._shortfalls[move.positions.tobytes()] = move.promise - max(gain, -abs(move.promise))
+    def record(self, move: Candidate, gain: float) -> None:
+        self._errors[move.positions.tobytes()] = move.predicted - max(gain, -abs(move.predicted))
 
-    def following(self, devices: Devices, wanted: Floats) -> Floats:
-        """The positions after moving on each device that is far from where it wants to be."""
-        far = np.abs(wanted - self.now) > (HYSTERESIS if self.settled else 0.5) * devices.step
-        return np.where(far & (devices.step > 0) & ~self._reverses(wanted), devices.nearest(wanted), self.now)
+    def following(self, devices: Devices, target: Floats) -> Floats:
+        """The positions after moving on each device that is far from its target."""
+        far = np.abs(target - self.now) > (HYSTERESIS if self.settled else 0.5) * devices.step
+        return np.where(far & (devices.step > 0) & ~self._reverses(target), devices.nearest(target), self.now)
 
-    def neighbours(self, devices: Devices, wanted: Floats, pressure: Floats) -> Iterator[Floats]:
-        """The wish rounded, then rounded towards here, then single steps in the order of their promise."""
-        for short in (0.0, 0.5 * devices.step * np.sign(wanted - self.now)):
-            yield np.where(devices.step > 0, devices.nearest(wanted - short), self.now)
-        stepped = devices.nearest(self.now + np.sign(pressure) * devices.step)
-        promise = pressure * (stepped - self.now)
-        for device in np.argsort(-promise)[: np.count_nonzero(promise > 0)]:
+    def neighbours(self, devices: Devices, target: Floats, prices: Floats) -> Iterator[Floats]:
+        """The targets rounded, then rounded towards here, then single steps by their predicted gain."""
+        for short in (0.0, 0.5 * devices.step * np.sign(target - self.now)):
+            yield np.where(devices.step > 0, devices.nearest(target - short), self.now)
+        stepped = devices.nearest(self.now + np.sign(prices) * devices.step)
+        predicted = prices * (stepped - self.now)
+        for device in np.argsort(-predicted)[: np.count_nonzero(predicted > 0)]:
             positions = self.now.copy()
             positions[device] = stepped[device]
             yield positions
 
-    def hope(self, move: Move) -> float:
+    def expected_gain(self, move: Candidate) -> float:
         """What the move may still be expected to gain."""
-        return move.promise - self._shortfalls.get(move.positions.tobytes(), 0.0)
+        return move.predicted - self._errors.get(move.positions.tobytes(), 0.0)
 
     def age_of_undone(self, positions: Floats) -> float:
         """Of the newest recent move that these positions would undo; infinite if there is none."""
@@ -74,4 +74,4 @@ class Positions:
 
     def _reverses(self, towards: Floats) -> Bools:
         """Of each device: going that way would undo a recent move."""
-        return (self._heading * (towards - self.now) < 0) & (self._age <= DWELL)
+        return (self._direction * (towards - self.now) < 0) & (self._age <= DWELL)

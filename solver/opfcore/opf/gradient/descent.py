@@ -17,7 +17,7 @@ from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
 from opfcore.sensitivity.space import Space
 
-PATIENCE = 25  # cycles after which the penalties adapt even if their minimum has not been reached
+MAX_INNER_CYCLES = 25  # cycles after which the penalties adapt even if their minimum has not been reached
 
 
 class Descent:
@@ -30,7 +30,7 @@ class Descent:
         self._problem: Problem | None = None  # the last one given, whether or not it had a power flow
         self._reduced: ReducedProblem | None = None  # the last one that had
         self._point: Point | None = None
-        self._progress, self._since_adapted = stopping.Progress(), 0
+        self._progress, self._since_adapted = stopping.StallDetector(), 0
 
     def solve(self, problem: Problem, budget: Budget) -> Solution | None:
         last = self._reduced
@@ -61,13 +61,13 @@ class Descent:
         penalties = last.penalties if last else None
         if penalties is None or (last and last.space is not space):
             penalties = Penalties(space, scales.first_factors, scales.price, penalties)
-        if self._point and penalties.outgrown(space.quantities(start[1]) - self._point.h):
+        if self._point and penalties.needs_restart(space.quantities(start[1]) - self._point.h):
             penalties.restart()
             step = self._new_step()
         reduced = ReducedProblem(problem, space, jacobian, scales, penalties)
         prices = self._point.prices * problem.topology.live_bus if self._point else 0 * problem.demand
-        self._point = reduced.settle(reduced.trial(*start, prices), prices)
-        self._reduced, self._step, self._progress = reduced, step, stopping.Progress()
+        self._point = reduced.linearize(reduced.trial(*start, prices), prices)
+        self._reduced, self._step, self._progress = reduced, step, stopping.StallDetector()
 
     def _descend(self, budget: Budget) -> Solution | None:
         reduced, point = self._reduced, self._point
@@ -85,18 +85,18 @@ class Descent:
     def _cycle(self, reduced: ReducedProblem, point: Point) -> Point:
         penalties, tolerance = reduced.penalties, stopping.tolerance(reduced, point)
         pending = penalties.pending(point.limit_prices)
-        at_minimum = stopping.within_reach(reduced, point) < tolerance / 2
+        at_minimum = stopping.optimality_gap(reduced, point) < tolerance / 2
         minimized = (
             at_minimum or self._progress.failures > 1 or float(point.downhill @ point.downhill) < pending
         )
         self._since_adapted += 1
-        if pending and (minimized or self._progress.failures or self._since_adapted > PATIENCE):
+        if pending and (minimized or self._progress.failures or self._since_adapted > MAX_INNER_CYCLES):
             penalties.adapt(point.limit_prices, minimized=minimized)
-            if penalties.relieved():
+            if penalties.has_become_feasible():
                 penalties.restart()
                 self._step = self._new_step()
-            point, self._since_adapted = reduced.settle(point, point.prices), 0
-            if at_minimum and stopping.within_reach(reduced, point) < tolerance / 2:
+            point, self._since_adapted = reduced.linearize(point, point.prices), 0
+            if at_minimum and stopping.optimality_gap(reduced, point) < tolerance / 2:
                 self._progress.record(0.0, tolerance)
                 return point  # no control can answer yet, and the next cycle raises the penalties further
         lower = self._step.cycle(reduced, point)

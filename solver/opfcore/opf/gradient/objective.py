@@ -35,7 +35,7 @@ def derivatives(space: Space, problem: Problem, u: Floats, h: Floats) -> tuple[P
     """The first and second derivatives of `value` without any kink; `kink_slopes` has those."""
     p, q, vm, running = _arguments(space, u, h)
     objective, ratio = problem.objective, space.fleet.q_per_p
-    _, (by_p, by_q, by_vm), (p_bend, q_bend, vm_bend) = objective.expand(p, q, vm, running)
+    _, (by_p, by_q, by_vm), (p_curvature, q_curvature, vm_curvature) = objective.expand(p, q, vm, running)
     for curves, output, slope in ((objective.p_curves, p, by_p), (objective.q_curves, q, by_q)):
         if len(unit := curves.kink_unit):
             np.subtract.at(slope, unit, curves.kink_rise * (output[unit] > curves.kink_at) * running[unit])
@@ -43,10 +43,10 @@ def derivatives(space: Space, problem: Problem, u: Floats, h: Floats) -> tuple[P
     if len(unit := reactive.kink_unit):
         # With Q falling as P rises, a kink that `Space` moved to P starts from the steep side.
         np.add.at(by_q, unit, reactive.kink_rise * (ratio[unit] < 0))
-    by_p, p_bend = by_p + ratio * by_q, p_bend + ratio**2 * q_bend
+    by_p, p_curvature = by_p + ratio * by_q, p_curvature + ratio**2 * q_curvature
     if problem.move_weight and problem.p_last is not None:
         by_p += 2 * problem.move_weight * np.nan_to_num(p - problem.p_last)
-        p_bend += 2 * problem.move_weight * ~np.isnan(problem.p_last)
+        p_curvature += 2 * problem.move_weight * ~np.isnan(problem.p_last)
 
     def partials(of_p: Floats, of_q: Floats, of_vm: Floats) -> Partials:
         by_control, by_quantity = np.zeros(len(u)), np.zeros(len(h))
@@ -55,7 +55,7 @@ def derivatives(space: Space, problem: Problem, u: Floats, h: Floats) -> tuple[P
         by_quantity[space.rows[REACTIVE]][space.follower_bus] = of_q[space.follows]
         return Partials(by_control * space.is_control, by_quantity)
 
-    return partials(by_p, by_q, by_vm), partials(p_bend, q_bend, vm_bend)
+    return partials(by_p, by_q, by_vm), partials(p_curvature, q_curvature, vm_curvature)
 
 
 def kink_slopes(space: Space, u: Floats) -> tuple[Floats, Floats]:
@@ -66,7 +66,7 @@ def kink_slopes(space: Space, u: Floats) -> tuple[Floats, Floats]:
     return below, above
 
 
-def straight_stretch(space: Space, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+def segment_bounds(space: Space, u: Floats, gradient: Floats) -> tuple[Floats, Floats]:
     """Bounds that end at the next kink on each side. A control on a kink can leave it downhill only."""
     index, at, _ = space.kinks
     if not len(index):

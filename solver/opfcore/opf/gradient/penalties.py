@@ -1,9 +1,8 @@
 """Penalties on the dependent quantities (19, 20), in units of the price of ordinary power.
 
-A fixed penalty is the paper's s * excess^2. An adaptive one starts low and is raised while its excess
-stays above the tolerance. It is also shifted by the price that its limit had at the last adaptation,
-which makes the limit hold at a far lower s, and so keeps the contours round. That price has a cap, at
-which a limit that cannot hold gives way.
+A fixed penalty is the paper's s * excess^2. An adaptive one is an augmented Lagrangian: s starts low and is
+raised while the excess stays above the tolerance, and the limit is shifted by its multiplier estimate over
+2 s, which makes it hold at a far lower s. The multiplier has a cap, at which the limit gives way.
 """
 
 from typing import NamedTuple
@@ -16,15 +15,15 @@ from opfcore.powerflow.equations import add_up
 from opfcore.sensitivity.space import Space
 
 EXCESS_TOLERANCE = LIMIT_TOLERANCE / 2  # per unit or radians
-RAISE = 3.0  # the factor s grows by this when an adaptation did not do enough
-ENOUGH = 0.5  # the share of its excess that a limit may keep over one adaptation
-MOST_RAISED = 1e10  # times the first factor: the cap is reached long before
-STRAINED = 30.0  # the penalties' pull on the scaled controls, far above any that holding limits exert
-RELIEVED = 3.0  # a fall of that pull by this factor shows that the limits can hold again
+GROWTH = 3.0  # the factor s grows by this when an adaptation did not do enough
+REQUIRED_DECREASE = 0.5  # the share of its excess that a limit may keep over one adaptation
+MAX_GROWTH = 1e10  # times the first factor: the cap is reached long before
+LARGE_NORM = 30.0  # of the scaled multipliers: far above that of limits which can hold
+NORM_FALL = 3.0  # a fall of that norm by this factor shows that the limits can hold again
 LARGE_CHANGE = 0.02  # per unit in a limited quantity: more than the drift of loads from tick to tick
 
 
-class Charge(NamedTuple):
+class PenaltyTerms(NamedTuple):
     """The penalties at one point."""
 
     total: float
@@ -45,16 +44,16 @@ class Penalties:
         self.high = np.concatenate([high, kinks.at])
         self.cap = np.concatenate([np.empty(len(low)), kinks.rise / price])
         self._first = first_factors[self.index]
-        self.factor, self.shift = self._first.copy(), np.zeros(len(self.index))
+        self.factor, self.estimate = self._first.copy(), np.zeros(len(self.index))
         self._last_error = np.full(len(self.index), np.inf)
-        self._inherited = 0.0
+        self._past_norm = 0.0
         if last is not None and np.array_equal(last.index, self.index):
-            self.shift = last.shift * np.isfinite(np.where(last.shift > 0, self.high, self.low))
+            self.estimate = last.estimate * np.isfinite(np.where(last.estimate > 0, self.high, self.low))
             if np.array_equal(last._first, self._first):
                 self.factor, self._last_error = last.factor.copy(), last._last_error
-                self._inherited = last._inherited
-            elif last._strain() > STRAINED:
-                self.shift[:] = 0  # the prices of limits that could not hold say nothing of another grid
+                self._past_norm = last._past_norm
+            elif last._multiplier_norm() > LARGE_NORM:
+                self.estimate[:] = 0  # the prices of limits that could not hold say nothing of another grid
 
         self.adaptive = np.ones(len(self.index), dtype=bool)
         for kind, rows in space.rows.items():
@@ -64,12 +63,12 @@ class Penalties:
                 self.factor[rows] = factor / sharers / price
                 self.cap[rows], self.adaptive[rows] = np.inf, False
 
-    def charge(self, h: Floats) -> Charge:
-        shifted = h[self.index] + self.shift / (2 * self.factor)
+    def evaluate(self, h: Floats) -> PenaltyTerms:
+        shifted = h[self.index] + self.estimate / (2 * self.factor)
         excess = shifted - np.minimum(np.maximum(shifted, self.low), self.high)
         prices = np.minimum(np.maximum(2 * self.factor * excess, -self.cap), self.cap)
         # This is s * excess^2 up to the cap, and a straight line beyond it.
-        return Charge(float(prices @ (excess - prices / (4 * self.factor))), prices)
+        return PenaltyTerms(float(prices @ (excess - prices / (4 * self.factor))), prices)
 
     def curvature(self, prices: Floats) -> Floats:
         """The second derivative by each quantity."""
@@ -80,11 +79,11 @@ class Penalties:
 
     def error(self, prices: Floats) -> Floats:
         """How far each adaptive row is from holding, or from the limit that it is still being charged for."""
-        return np.abs(prices - self.shift) / (2 * self.factor) * self.adaptive
+        return np.abs(prices - self.estimate) / (2 * self.factor) * self.adaptive
 
     def pending(self, prices: Floats) -> float:
         """How much the next adaptation would change the objective. Minimizing more exactly is wasted."""
-        return float(self.error(prices) @ np.abs(prices - self.shift))
+        return float(self.error(prices) @ np.abs(prices - self.estimate))
 
     def gap(self, h: Floats, prices: Floats) -> float:
         """The worth of the distance between priced quantities and their limits; infinite until they hold."""
@@ -109,31 +108,31 @@ class Penalties:
         """
         error = self.error(prices)
         if minimized:
-            slow = error > np.maximum(ENOUGH * self._last_error, EXCESS_TOLERANCE / 10)
+            slow = error > np.maximum(REQUIRED_DECREASE * self._last_error, EXCESS_TOLERANCE / 10)
             self.factor = np.where(
-                slow, np.minimum(self.factor * RAISE, self._first * MOST_RAISED), self.factor
+                slow, np.minimum(self.factor * GROWTH, self._first * MAX_GROWTH), self.factor
             )
         else:
             holds = self.adaptive & (error < EXCESS_TOLERANCE)
-            self.factor = np.where(holds, np.maximum(self.factor / RAISE, self._first), self.factor)
-        self.shift, self._last_error = prices * self.adaptive, np.where(error > 0, error, np.inf)
+            self.factor = np.where(holds, np.maximum(self.factor / GROWTH, self._first), self.factor)
+        self.estimate, self._last_error = prices * self.adaptive, np.where(error > 0, error, np.inf)
 
-    def outgrown(self, change: Floats) -> bool:
+    def needs_restart(self, change: Floats) -> bool:
         """Whether a new problem, which has moved h by `change`, is better begun with new penalties.
 
         Limits that could not hold leave huge prices and factors, which take far longer to unlearn than
         the right ones take to learn.
         """
-        self._inherited = max(self._inherited, strain := self._strain())
-        return strain > STRAINED and np.abs(change[self.index] * (self.shift != 0)).max() > LARGE_CHANGE
+        self._past_norm = max(self._past_norm, norm := self._multiplier_norm())
+        return norm > LARGE_NORM and np.abs(change[self.index] * (self.estimate != 0)).max() > LARGE_CHANGE
 
-    def relieved(self) -> bool:
-        """Whether the strain of an earlier problem has passed."""
-        return self._inherited > max(STRAINED, RELIEVED * self._strain())
+    def has_become_feasible(self) -> bool:
+        """Whether the large multipliers of an earlier problem have fallen."""
+        return self._past_norm > max(LARGE_NORM, NORM_FALL * self._multiplier_norm())
 
     def restart(self) -> None:
-        self.factor, self.shift = np.where(self.adaptive, self._first, self.factor), np.zeros(len(self.index))
-        self._inherited = 0.0
+        self.factor = np.where(self.adaptive, self._first, self.factor)
+        self.estimate, self._past_norm = np.zeros(len(self.index)), 0.0
 
-    def _strain(self) -> float:
-        return float(np.linalg.norm(self.shift / np.sqrt(self._first)))
+    def _multiplier_norm(self) -> float:
+        return float(np.linalg.norm(self.estimate / np.sqrt(self._first)))

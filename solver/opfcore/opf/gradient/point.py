@@ -9,7 +9,7 @@ import numpy as np
 
 from opfcore.arrays import Bools, Complexes, Floats
 from opfcore.opf.gradient.objective import Partials
-from opfcore.powerflow.iteration import Flow
+from opfcore.powerflow.iteration import SolvedFlow
 from opfcore.sensitivity.linearization import Linearization, Weights
 
 
@@ -20,7 +20,7 @@ class Trial:
     u: Floats
     x: Floats
     h: Floats
-    flow: Flow
+    flow: SolvedFlow
     objective: float  # without penalties
     value: float  # with them (19)
     limit_prices: Floats  # of each row of the penalties
@@ -30,7 +30,7 @@ class Trial:
 class Point(Trial):
     linear: Linearization
     weights: Weights  # the partial derivatives of `value`
-    bend: Partials  # the objective's second derivatives
+    curvature: Partials  # the objective's second derivatives
     prices: Complexes  # the multipliers of (12): real + j reactive
     gradient: Floats  # (13), by x; at a kink, that of the side which leads downhill
     smooth_gradient: Floats  # without what kinks add, for learning curvature from

@@ -13,7 +13,8 @@ from opfcore.opf.gradient import objective
 from opfcore.opf.gradient.penalties import Penalties
 from opfcore.opf.gradient.point import Point, Trial
 from opfcore.opf.gradient.scaling import Scales
-from opfcore.powerflow.iteration import CONTRACTION, LEAST_GAIN, ROUNDING_FLOOR, Flow, Schedule, solve_flow
+from opfcore.powerflow import iteration
+from opfcore.powerflow.iteration import SolvedFlow, Specified, solve_flow
 from opfcore.powerflow.jacobian import Jacobian, SingularError
 from opfcore.problem.problem import Problem
 from opfcore.sensitivity.linearization import Linearization, Weights
@@ -23,16 +24,16 @@ PRICE_TOLERANCE = 1e-9  # of the largest price: a smaller correction ends the re
 MAX_REFINEMENTS = 12  # each gains a digit, or the Jacobian is factored anew
 
 
-def schedule(space: Space, problem: Problem, u: Floats, weight: Floats) -> Schedule:
+def schedule(space: Space, problem: Problem, u: Floats, weight: Floats) -> Specified:
     """The powers at these controls, with all units sharing the balance."""
     p, low, high = u[space.p], space.low[space.p], space.high[space.p]
     pools = space.fleet.pools(space.movable[space.p], p, weight, low, high)
-    return Schedule(problem.demand, space.fleet, p, u[space.q], pools)
+    return Specified(problem.demand, space.fleet, p, u[space.q], pools)
 
 
-def is_balanced(space: Space, flow: Flow) -> bool:
+def is_balanced(space: Space, flow: SolvedFlow) -> bool:
     """Whether the units had room for the whole balance."""
-    return bool(np.abs(flow.lacking.real[space.fleet.reference]).max(initial=0) < ROUNDING_FLOOR)
+    return bool(np.abs(flow.mismatch.real[space.fleet.reference]).max(initial=0) < iteration.ROUNDING_FLOOR)
 
 
 class ReducedProblem:
@@ -61,24 +62,23 @@ class ReducedProblem:
         flow = solve_flow(self.jacobian, space.equations(u), shared, vm, state.va).flow
         return self.trial(u, flow, point.prices) if flow and is_balanced(space, flow) else None
 
-    def trial(self, u: Floats, flow: Flow, prices: Complexes) -> Trial:
+    def trial(self, u: Floats, flow: SolvedFlow, prices: Complexes) -> Trial:
         space = self.space
         u = np.concatenate([flow.p, u[space.p.stop :]])
         h = space.quantities(flow)
         # What the last mismatch is worth would otherwise be noise to a line search.
-        mismatch = prices.real @ flow.lacking.real + prices.imag @ (
-            flow.lacking.imag * ~self.jacobian.holds_vm
-        )
-        plain = objective.value(space, self.problem, u, h) / self.price + float(mismatch)
-        charge = self.penalties.charge(h)
-        return Trial(u, u / self.scale, h, flow, plain, plain + charge.total, charge.prices)
+        real, reactive = flow.mismatch.real, flow.mismatch.imag * ~self.jacobian.holds_vm
+        correction = float(prices.real @ real + prices.imag @ reactive)
+        plain = objective.value(space, self.problem, u, h) / self.price + correction
+        penalty = self.penalties.evaluate(h)
+        return Trial(u, u / self.scale, h, flow, plain, plain + penalty.total, penalty.prices)
 
-    def settle(self, trial: Trial, guess: Complexes) -> Point:
+    def linearize(self, trial: Trial, guess: Complexes) -> Point:
         """Find the multipliers and the gradient, under the penalties as they are now."""
         space, u = self.space, trial.u
-        slope, bend = objective.derivatives(space, self.problem, u, trial.h)
-        charge = self.penalties.charge(trial.h)
-        by_quantity = slope.by_quantity / self.price + self.penalties.by_quantity(charge.prices)
+        slope, curvature = objective.derivatives(space, self.problem, u, trial.h)
+        penalty = self.penalties.evaluate(trial.h)
+        by_quantity = slope.by_quantity / self.price + self.penalties.by_quantity(penalty.prices)
         weights = Weights(by_quantity, slope.by_control / self.price)
         below, above = (rise / self.price for rise in objective.kink_slopes(space, u))
         can_fall, can_rise = u > space.low + objective.KINK_WIDTH, u < space.high - objective.KINK_WIDTH
@@ -91,18 +91,18 @@ class ReducedProblem:
         gradient = np.maximum(falling, 0) + np.minimum(rising, 0)
         between = can_fall & can_rise & (below == above)
         free = between | (can_fall & (gradient > 0)) | (can_rise & (gradient < 0))
-        low, high = objective.straight_stretch(space, u, gradient)
+        low, high = objective.segment_bounds(space, u, gradient)
         return Point(
             u=u,
             x=u / self.scale,
             h=trial.h,
             flow=trial.flow,
             objective=trial.objective,
-            value=trial.objective + charge.total,
-            limit_prices=charge.prices,
+            value=trial.objective + penalty.total,
+            limit_prices=penalty.prices,
             linear=linear,
             weights=weights,
-            bend=objective.Partials(*(part / self.price for part in bend)),
+            curvature=objective.Partials(*(part / self.price for part in curvature)),
             prices=prices,
             gradient=gradient * self.scale,
             smooth_gradient=smooth * self.scale,
@@ -128,9 +128,9 @@ class ReducedProblem:
         linear.make_exact()
         tangent = linear.tangent(du, respond=respond)
         change = linear.second_order(point.weights, point.prices, tangent)
-        bend = point.bend.by_quantity + penalized * self.penalties.curvature(point.limit_prices)
+        curvature = point.curvature.by_quantity + penalized * self.penalties.curvature(point.limit_prices)
         change = change._replace(
-            by_quantity=bend * tangent.dh, by_control=change.by_control + point.bend.by_control * du
+            by_quantity=curvature * tangent.dh, by_control=change.by_control + point.curvature.by_control * du
         )
         product = linear.gradient(change) if respond else linear.lagrangian(change, 0 * point.prices)[1]
         return product * self.scale
@@ -156,33 +156,26 @@ class ReducedProblem:
         for _ in range(MAX_REFINEMENTS):
             better = prices - jacobian.solve_transposed(residual)
             worth, gain = fleet.worth(better), self._gain()
-            rises = [
-                _clearing(
-                    (saves - worth)[units] / gain[units],
-                    (costs - worth)[units] / gain[units],
-                    (gain * self._share)[units],
-                )
-                for units in self._islands
-            ]
+            columns = (saves - worth) / gain, (costs - worth) / gain, gain * self._share
+            rises = [_clearing_price(*(column[units] for column in columns)) for units in self._islands]
             better += jacobian.loss_factors * np.array([*rises, 0.0])[fleet.island_of_bus]
             change, prices = np.abs(better - prices).max(), better
             residual, gradient = linear.lagrangian(weights, prices)
             if not np.isfinite(change):
                 break
-            if jacobian.factored_at is linear.state or change <= PRICE_TOLERANCE * max(
-                np.abs(prices).max(), 1
-            ):
+            is_small = change <= PRICE_TOLERANCE * max(np.abs(prices).max(), 1)
+            if is_small or jacobian.factored_at is linear.state:
                 return prices, gradient
-            if change > CONTRACTION * last_change:
+            if change > iteration.CONTRACTION * last_change:
                 linear.make_exact()
             last_change = change
         raise SingularError
 
     def _gain(self) -> Floats:
-        return np.maximum(self.space.fleet.worth(self.jacobian.loss_factors), LEAST_GAIN)
+        return np.maximum(self.space.fleet.worth(self.jacobian.loss_factors), iteration.LEAST_GAIN)
 
 
-def _clearing(falls_below: Floats, rises_above: Floats, rate: Floats) -> float:
+def _clearing_price(falls_below: Floats, rises_above: Floats, rate: Floats) -> float:
     """The rise of an island's price at which its units' moves cancel.
 
     A unit rises at its `rate` with the price above one threshold, and falls with the price below another.

@@ -12,7 +12,7 @@ import numpy as np
 
 from opfcore.arrays import Floats
 from opfcore.opf.gradient import objective
-from opfcore.powerflow.iteration import Flow
+from opfcore.powerflow.iteration import SolvedFlow
 from opfcore.powerflow.jacobian import Jacobian
 from opfcore.problem.problem import Problem
 from opfcore.sensitivity.linearization import Linearization, Weights
@@ -32,15 +32,17 @@ class Scales(NamedTuple):
 
 
 def find_scales(
-    problem: Problem, space: Space, jacobian: Jacobian, u: Floats, flow: Flow, price: float | None
+    problem: Problem, space: Space, jacobian: Jacobian, u: Floats, flow: SolvedFlow, price: float | None
 ) -> Scales:
     """A `price` that is given is kept, and with it the meaning of what was learned about the limits."""
     linear, random = Linearization(space, jacobian, flow.state), np.random.default_rng(0)
     if jacobian.factored_at is None:
         linear.make_exact()
-    slope, bend = objective.derivatives(space, problem, u, space.quantities(flow))
+    slope, curvature = objective.derivatives(space, problem, u, space.quantities(flow))
     marginal_costs = (slope.by_control + objective.kink_slopes(space, u)[0])[space.p]
-    price = price or _typical_size(marginal_costs) or _typical_size(np.concatenate([*slope, *bend])) or 1.0
+    price = (
+        price or _typical_size(marginal_costs) or _typical_size(np.concatenate([*slope, *curvature])) or 1.0
+    )
 
     def signs(count: int) -> Floats:
         return random.choice([-1.0, 1.0], (PROBES, count))
@@ -49,7 +51,7 @@ def find_scales(
     impedance = np.divide(1, series, out=np.zeros_like(series), where=series != 0)
     resistance = np.abs(impedance.real) + LEAST_RESISTANCE * np.abs(impedance)
     by_entering = np.sqrt(resistance) * (signs(len(series)) + 1j * signs(len(series)))
-    by_quantity = np.sqrt(np.abs(bend.by_quantity) / price) * signs(len(bend.by_quantity))
+    by_quantity = np.sqrt(np.abs(curvature.by_quantity) / price) * signs(len(curvature.by_quantity))
     response = linear.gradient(Weights(by_quantity, by_entering=by_entering))
     # Real power moves among the units, not between each and the reference bus.
     for island in range(len(space.fleet.reference)):
@@ -62,7 +64,7 @@ def find_scales(
     least[: space.q.stop] = least[space.devices][space.shunts] = (
         np.median(resistance) / 10 if len(series) else 1.0
     )
-    control = ((response**2).mean(axis=0) + np.abs(bend.by_control) / price + least + TINY) ** -0.5
+    control = ((response**2).mean(axis=0) + np.abs(curvature.by_control) / price + least + TINY) ** -0.5
 
     reach = (linear.tangent(control * space.movable * signs(len(control))).dh ** 2).mean(axis=0)
     return Scales(price, control, FIRST_STEEPNESS / np.maximum(reach, LEAST_REACH))

@@ -29,7 +29,7 @@ def fit_parabola(problem: ReducedProblem, point: Point, direction: Floats, lengt
                 final = problem.move(point, vertex * length * direction)
                 if final and final.value < trial.value:
                     trial, length = final, vertex * length
-            return Move(problem.settle(trial, point.prices), length)
+            return Move(problem.linearize(trial, point.prices), length)
         length *= min(vertex, 0.5)
     return None
 
@@ -39,23 +39,23 @@ def backtrack(problem: ReducedProblem, point: Point, direction: Floats, length: 
     for _ in range(MAX_TRIALS):
         trial = problem.move(point, length * direction)
         if trial and _is_lower(point, trial):
-            return Move(problem.settle(trial, point.prices), length)
+            return Move(problem.linearize(trial, point.prices), length)
         length *= min(_vertex(point, trial), 0.5)
     return None
 
 
-def _promised(point: Point, trial: Trial) -> float:
+def _predicted_fall(point: Point, trial: Trial) -> float:
     """The fall by the gradient (51), for the move that was really made after projection."""
     return float(point.gradient @ (point.x - trial.x))
 
 
 def _is_lower(point: Point, trial: Trial) -> bool:
-    return point.value - trial.value > SUFFICIENT * max(_promised(point, trial), 0)
+    return point.value - trial.value > SUFFICIENT * max(_predicted_fall(point, trial), 0)
 
 
 def _vertex(point: Point, trial: Trial | None) -> float:
     """Where the parabola is lowest, as a multiple of the move to the trial."""
-    if trial is None or (promised := _promised(point, trial)) <= 0:
+    if trial is None or (predicted := _predicted_fall(point, trial)) <= 0:
         return SHORTEST
-    bend = trial.value - point.value + promised
-    return float(np.clip(promised / (2 * bend), SHORTEST, LONGEST)) if bend > 0 else LONGEST
+    curvature = trial.value - point.value + predicted
+    return float(np.clip(predicted / (2 * curvature), SHORTEST, LONGEST)) if curvature > 0 else LONGEST

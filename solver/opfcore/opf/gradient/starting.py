@@ -7,7 +7,7 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import is_balanced, schedule
-from opfcore.powerflow.iteration import Flow, solve_flow
+from opfcore.powerflow.iteration import SolvedFlow, solve_flow
 from opfcore.powerflow.jacobian import Jacobian
 from opfcore.powerflow.sharing import UNBOUNDED
 from opfcore.powerflow.start import COLLAPSED_VOLTAGE, first_flow
@@ -17,7 +17,7 @@ from opfcore.sensitivity.space import Space
 
 def starting_flow(
     space: Space, problem: Problem, jacobian: Jacobian, last: Point | None
-) -> tuple[Floats, Flow] | None:
+) -> tuple[Floats, SolvedFlow] | None:
     """Controls within their bounds, and their power flow; None if none of a few choices has one."""
     buses, regulated = problem.network.buses, space.is_control[space.vm]
     if not problem.topology.live_bus.any():

@@ -10,8 +10,8 @@ FLATTEST = 1e-4  # the least curvature in scaled controls that the test allows f
 LEAST_SIZE = 1e-5  # of the power handled, at the ordinary price: the size of an objective near zero
 PENALTY_SIZE = 1e-3  # of the penalties counts in that size, since their rounding hides smaller gains
 MAX_FAILURES = 12  # cycles in a row with no lower point, as penalties adapt, before a method has stalled
-CREEP_CYCLES = 200  # it has also stalled if so many cycles together gain less than the next figure
-CREEP = 0.01  # of the tolerance
+STALL_CYCLES = 200  # it has also stalled if so many cycles together gain less than the next figure
+STALL_GAIN = 0.01  # of the tolerance
 
 
 def tolerance(reduced: ReducedProblem, point: Point) -> float:
@@ -23,7 +23,7 @@ def tolerance(reduced: ReducedProblem, point: Point) -> float:
     return GAP_TOLERANCE * float(size + least)
 
 
-def within_reach(reduced: ReducedProblem, point: Point) -> float:
+def optimality_gap(reduced: ReducedProblem, point: Point) -> float:
     """The fall if each control went downhill to its bound, or to the minimum of the flattest parabola."""
     downhill, space = point.downhill, reduced.space
     room = np.where(downhill > 0, space.high - point.u, point.u - space.low) / reduced.scale
@@ -37,23 +37,23 @@ def is_optimal(reduced: ReducedProblem, point: Point, *, stuck: bool) -> bool:
     therefore measured against the penalties of the limits that give way, in full.
     """
     penalties = reduced.penalties
-    gap = within_reach(reduced, point) + penalties.gap(point.h, point.limit_prices)
+    gap = optimality_gap(reduced, point) + penalties.gap(point.h, point.limit_prices)
     hidden = GAP_TOLERANCE * penalties.given_way(point.h, point.limit_prices) if stuck else 0.0
     return gap < tolerance(reduced, point) + hidden
 
 
-class Progress:
+class StallDetector:
     """Watches the cycles spent on one problem."""
 
     def __init__(self) -> None:
         self.failures = self._cycles = 0
-        self._gain, self._creeping = 0.0, False
+        self._gain, self._too_slow = 0.0, False
 
     @property
     def stalled(self) -> bool:
-        return self._creeping or self.failures >= MAX_FAILURES
+        return self._too_slow or self.failures >= MAX_FAILURES
 
     def record(self, gain: float, tolerance: float) -> None:
         self.failures, self._cycles, self._gain = 0, self._cycles + 1, self._gain + gain
-        if self._cycles == CREEP_CYCLES:
-            self._creeping, self._cycles, self._gain = self._gain < CREEP * tolerance, 0, 0.0
+        if self._cycles == STALL_CYCLES:
+            self._too_slow, self._cycles, self._gain = self._gain < STALL_GAIN * tolerance, 0, 0.0

@@ -5,9 +5,10 @@ warm cycles -> each of `tuning.STARTS` in turn -> no answer
 
 import numpy as np
 
+from opfcore.linalg.ordering import order_buses
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.cold.cycles import ColdCycles
-from opfcore.opf.newton.formulation.formulation import Formulation, Ordering
+from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.imbalance import cannot_balance
 from opfcore.opf.newton.formulation.scaling import Scaling
 from opfcore.opf.newton.kkt.system import CycleStatus, KktSystem
@@ -24,7 +25,7 @@ class Newton:
     default_max_cycles = len(tuning.STARTS) * tuning.MAX_COLD_CYCLES
 
     def __init__(self, problem: Problem) -> None:
-        self._order = Ordering.of(problem)
+        self._order = order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus)
         self._scaling = Scaling.of(problem)
         self._problem: Problem | None = None
         self._cycles: ColdCycles | WarmCycles | None = None

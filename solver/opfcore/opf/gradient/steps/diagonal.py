@@ -25,8 +25,8 @@ class Diagonal:
         trial = problem.move(point, EXPLORATION * np.sign(point.downhill))
         if trial is None:
             return None
-        bend = _own_curvatures(point, problem.settle(trial, point.prices))
-        step = np.divide(point.downhill, bend, out=np.zeros(len(bend)), where=bend > 0)
+        curvature = _own_curvatures(point, problem.linearize(trial, point.prices))
+        step = np.divide(point.downhill, curvature, out=np.zeros(len(curvature)), where=curvature > 0)
         move = backtrack(problem, point, step) if step.any() else None
         return move.point if move else None
 
@@ -41,9 +41,9 @@ class Mixed:
     def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
         step = self.length * point.downhill
         if self.last is not None:
-            bend = _own_curvatures(self.last, point)
-            near = (self.last.gradient * point.gradient < 0) & (bend > 0)
-            np.divide(point.downhill, bend, out=step, where=near)
+            curvature = _own_curvatures(self.last, point)
+            near = (self.last.gradient * point.gradient < 0) & (curvature > 0)
+            np.divide(point.downhill, curvature, out=step, where=near)
         self.last = point
         if move := fit_parabola(problem, point, step, 1.0):
             self.length *= move.length

@@ -49,19 +49,19 @@ class FixedHessian:
             columns.append(problem.curvature(point, steps, penalized=False)[:, self.controls])
             slack.append(point.linear.tangent(steps * problem.scale).slack)
         # Away from the minimum the Hessian need not be positive definite, and (23) might lead uphill.
-        bends, axes = eigh(np.vstack(columns), check_finite=False)
-        self.hessian = (axes * np.maximum(np.abs(bends), LEAST_CURVATURE)) @ axes.T
+        eigenvalues, vectors = eigh(np.vstack(columns), check_finite=False)
+        self.hessian = (vectors * np.maximum(np.abs(eigenvalues), LEAST_CURVATURE)) @ vectors.T
         self.slack = np.vstack(slack)
 
     def _penalty_part(self, problem: ReducedProblem, point: Point) -> Floats:
-        bend = problem.penalties.curvature(point.limit_prices)
-        passed = np.flatnonzero(bend).tolist()
+        curvature = problem.penalties.curvature(point.limit_prices)
+        passed = np.flatnonzero(curvature).tolist()
         new = np.array([quantity for quantity in passed if quantity not in self.rows], dtype=np.int64)
-        for weights in _unit_blocks(new, len(bend)):
+        for weights in _unit_blocks(new, len(curvature)):
             rows = (point.linear.gradient(Weights(weights)) * problem.scale)[:, self.controls]
             self.rows.update(zip(weights.argmax(axis=1).tolist(), rows, strict=True))
         rows = np.array([self.rows[quantity] for quantity in passed]).reshape(len(passed), len(self.controls))
-        return (rows.T * bend[passed]) @ rows
+        return (rows.T * curvature[passed]) @ rows
 
     def _solve(self, problem: ReducedProblem, point: Point, matrix: Floats, free: Bools) -> Floats:
         """Equation (23) in the free controls, such that the slack is asked for nothing."""

@@ -34,11 +34,11 @@ class QuasiNewton:
             return None
         moved, change = move.point.x - point.x, move.point.smooth_gradient - point.smooth_gradient
         felt = problem.on_face(change, moved != 0)
-        bend = float(moved @ change)
-        if bend > LEAST_ALIGNMENT * np.linalg.norm(moved) * np.linalg.norm(felt) > 0:
+        curvature = float(moved @ change)
+        if curvature > LEAST_ALIGNMENT * np.linalg.norm(moved) * np.linalg.norm(felt) > 0:
             self.moves.append(moved)
             self.changes.append(change * problem.space.movable)
-            self.theta = max(float(felt @ felt) / bend, bend / float(moved @ moved))
+            self.theta = max(float(felt @ felt) / curvature, curvature / float(moved @ moved))
         return move.point
 
     def _step(self, problem: ReducedProblem, point: Point) -> Floats:

@@ -18,7 +18,7 @@ class Gradient:
     def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
         if given := problem.problem.settings.step.length:
             trial = problem.move(point, given * point.downhill)
-            return problem.settle(trial, point.prices) if trial else None
+            return problem.linearize(trial, point.prices) if trial else None
         if move := backtrack(problem, point, point.downhill, self.length):
             self.length = move.length * GROWTH
         return move.point if move else None
@@ -32,14 +32,14 @@ class OptimumGradient:
 
     def cycle(self, problem: ReducedProblem, point: Point) -> Point | None:
         direction, parabola = point.downhill, problem.problem.settings.step.parabola
-        bend = 0.0
+        curvature = 0.0
         if parabola == "theoretical":  # (52): the Lagrangian, with the dependent variables held
-            bend = float(direction @ problem.curvature(point, direction, respond=False))
+            curvature = float(direction @ problem.curvature(point, direction, respond=False))
         elif parabola == "closed-form":  # (59): the reduced Hessian
             whole = problem.balanced(point, direction)
-            bend = float(whole @ problem.curvature(point, whole))
-        if bend > 0:
-            move = backtrack(problem, point, direction, float(direction @ direction) / bend)
+            curvature = float(whole @ problem.curvature(point, whole))
+        if curvature > 0:
+            move = backtrack(problem, point, direction, float(direction @ direction) / curvature)
         else:
             move = fit_parabola(problem, point, direction, self.length)
         if move:

@@ -1,12 +1,10 @@
 """A problem in the form that the kernels take."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from opfcore.arrays import Floats, Indices, Ints
+from opfcore.arrays import Floats, Ints
 from opfcore.grid.devices import DeviceKind
-from opfcore.linalg.ordering import BlockPattern, order_buses
+from opfcore.linalg.ordering import Ordering
 from opfcore.model.limits import ANGLE, OVERLOAD, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.imbalance import imbalance_injections, surplus_tax
@@ -15,33 +13,6 @@ from opfcore.opf.newton.formulation.injections import InjectionTable, reactive_i
 from opfcore.opf.newton.formulation.scaling import Scaling
 from opfcore.opf.newton.layout import DeviceArrays, GridArrays, Injections
 from opfcore.problem.problem import Problem
-
-
-@dataclass(frozen=True, eq=False)
-class Ordering:
-    """Where each bus and branch of the file is in the kernels' arrays, and the reverse."""
-
-    bus_place: Ints
-    bus_row: Ints
-    branch_place: Ints
-    branch_row: Ints
-    ends: Indices
-    slot: Indices
-    pattern: BlockPattern
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Ordering":
-        from_bus, to_bus = problem.topology.from_bus, problem.topology.to_bus
-        place, pattern, slot = order_buses(len(problem.demand), from_bus, to_bus)
-        row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
-        ends = np.stack([place[from_bus[row]], place[to_bus[row]]], axis=1).astype(np.uint32)
-        return cls(place, _inverse(place), _inverse(row), row, ends, slot[row], pattern)
-
-
-def _inverse(permutation: Ints) -> Ints:
-    inverse = np.empty_like(permutation)
-    inverse[permutation] = np.arange(len(permutation))
-    return inverse
 
 
 class Formulation:
