@@ -73,13 +73,14 @@ class Install:
         """Fill the user's cache with this checkout's kernels, which numba files by their source's folder."""
         opfcore.compile_kernels()
         package = Path(opfcore.__file__).parent
-        compiled = opfcore.jit._cache_folder()
-        cache = self.home / ".cache" / "opfd" / compiled.name
-        for source in package.rglob("__init__.py"):
-            installed = self.site / source.relative_to(package.parent)
-            ours, theirs = map(UserProvidedCacheLocator.get_suitable_cache_subpath, (source, installed))
-            if (compiled / ours).exists():
-                shutil.copytree(compiled / ours, cache / theirs, dirs_exist_ok=True)
+        for name, module in list(sys.modules.items()):
+            if name.startswith("opfcore.") and {"kernel", "allocating_kernel"} & vars(module).keys():
+                compiled, source = opfcore.jit._cache_folder(name), Path(module.__file__)
+                installed = self.site / source.relative_to(package.parent)
+                ours, theirs = map(UserProvidedCacheLocator.get_suitable_cache_subpath, (source, installed))
+                if (compiled / ours).exists():
+                    cache = self.home / ".cache" / "opfd" / compiled.name
+                    shutil.copytree(compiled / ours, cache / theirs, dirs_exist_ok=True)
 
     def files(self):
         """The content of each file of the two packages. Python's own bytecode is left out."""

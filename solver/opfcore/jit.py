@@ -1,8 +1,8 @@
 """Compiles kernels with numba, and keeps them in a cache that belongs to the user.
 
-The cache is not beside the source, so that a read-only install starts quickly too. Its folder is
-named by a digest of every file with a kernel, and of all that those import: numba alone would miss a
-change in a callee or a constant.
+The cache is not beside the source, so that a read-only install starts quickly too. Each module's folder
+is named by a digest of its source and of all that it imports: numba alone would miss a change in a callee
+or a constant.
 """
 
 import getpass
@@ -21,7 +21,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused and reordered arithmetic lets loops use vector instructions. NaN and infinity keep their
 # meaning: absent limits are infinite, and a diverged cycle is known by its NaNs.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_FASTMATH = {"contract", "reassoc", "nsz", "arcp"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FASTMATH, "no_cfunc_wrapper": True}
+_PACKAGES = Path(__file__).parents[1]
 _IMPORT = re.compile(r"(?:from|import) (opfcore[\w.]*)(?: import (\([^)]*|.*))?")
 
 
@@ -35,10 +37,10 @@ def allocating_kernel(function: Function) -> Function:
 
 
 def _compiled(function: Function, **options: bool) -> Function:
-    folder = _cache_folder()
+    folder = _cache_folder(function.__module__)
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        compiler = numba.njit(cache=folder is not None, no_cfunc_wrapper=True, **_OPTIONS, **options)
+        compiler = numba.njit(cache=folder is not None, **_OPTIONS, **options)
         return cast(Function, compiler(function))
     finally:
         numba.config.CACHE_DIR = theirs
@@ -46,33 +48,32 @@ def _compiled(function: Function, **options: bool) -> Function:
 
 def inlined(function: Function) -> Function:
     """A piece of a kernel, compiled into each of its callers."""
-    return cast(
-        Function,
-        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(
-            function
-        ),
-    )
+    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return cast(Function, compiler(function))
 
 
-def kernel_sources(package: Path) -> dict[str, bytes]:
-    """By module. Imports are found by a pattern, since parsing would slow every start."""
-    sources = {}
-    for path in package.rglob("*.py"):
-        name = ".".join(path.relative_to(package.parent).with_suffix("").parts)
-        sources[name.removesuffix(".__init__")] = path.read_bytes()
-    needed = [name for name, source in sources.items() if b"jit" in source]
-    for name in needed:  # it grows meanwhile
-        for module, names in _IMPORT.findall(sources[name].decode()):
-            candidates = {module, *(f"{module}.{each}" for each in re.findall(r"\w+", names))}
-            needed += (candidates & sources.keys()).difference(needed)
-    return {name: sources[name] for name in needed}
+def sources_of(module: str) -> dict[str, bytes]:
+    """Of a module and of all that it imports from this package, directly or not."""
+    modules = [module]
+    for name in modules:  # it grows meanwhile
+        modules += {other for other in _read(name)[1] if _read(other)[0]}.difference(modules)
+    return {name: _read(name)[0] for name in sorted(modules)}
 
 
 @cache
-def _cache_folder() -> Path | None:
-    digest = hashlib.sha256(numba.__version__.encode())
-    for _, source in sorted(kernel_sources(Path(__file__).parent).items()):
-        digest.update(source)
+def _read(module: str) -> tuple[bytes, set[str]]:
+    """Its source, if it is a module, and what it imports. A pattern finds that far faster than a parser."""
+    path = _PACKAGES.joinpath(*module.split("."))
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    source = path.read_bytes() if path.is_file() else b""
+    imports = _IMPORT.findall(source.decode())
+    members = {f"{parent}.{name}" for parent, names in imports for name in re.findall(r"\b[a-z]\w*", names)}
+    return source, members | {parent for parent, _ in imports}
+
+
+@cache
+def _cache_folder(module: str) -> Path | None:
+    digest = hashlib.sha256(b"".join([numba.__version__.encode(), *sources_of(module).values()]))
     for root in _cache_roots():
         folder = root / f"kernels-{digest.hexdigest()[:16]}"
         try:

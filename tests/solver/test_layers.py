@@ -2,12 +2,13 @@
 
 import ast
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 import opfcore
-from opfcore.jit import kernel_sources
+from opfcore import jit
 
 PACKAGE = Path(opfcore.__file__).parent
 # From the bottom up. A part may import itself and those before it.
@@ -46,11 +47,13 @@ def test_no_import_runs_upward():
     assert not [(module, other) for module, other in pairs if height(other) > height(module)]
 
 
-def test_the_digest_covers_every_kernel_and_all_that_it_imports_but_no_reader():
-    covered = kernel_sources(PACKAGE).keys()
-    assert {module for module in MODULES if "opfcore.jit" in imported_by(module)} <= covered
-    assert {other for module in covered for other in imported_by(module)} <= covered
-    assert not [module for module in covered if module.startswith("opfcore.formats")]
+def test_a_kernels_digest_covers_all_that_it_imports_and_no_reader():
+    kernels = [module for module in MODULES if "opfcore.jit" in imported_by(module)]
+    assert len(kernels) > 5
+    for module in kernels:
+        covered = jit.sources_of(module).keys()
+        assert {module, *(other for each in covered for other in imported_by(each))} <= covered
+        assert not [each for each in covered if each.startswith("opfcore.formats")]
 
 
 @pytest.mark.parametrize(
@@ -61,10 +64,17 @@ def test_the_digest_covers_every_kernel_and_all_that_it_imports_but_no_reader():
         "import opfcore.grid.constants",
     ],
 )
-def test_a_new_file_of_constants_is_covered_once_a_kernel_reaches_it(tmp_path, line):
+def test_an_edit_in_a_file_that_a_kernel_reaches_changes_its_cache_alone(tmp_path, monkeypatch, line):
     copy = shutil.copytree(PACKAGE, tmp_path / "opfcore", ignore=shutil.ignore_patterns("__pycache__"))
-    (copy / "grid" / "constants.py").write_text("STEP = 0.1\n")
-    assert "opfcore.grid.constants" not in kernel_sources(copy)
-    with (copy / "arrays.py").open("a") as between:
+    with (copy / "grid" / "circuit.py").open("a") as between:
         between.write(f"{line}\n")
-    assert kernel_sources(copy)["opfcore.grid.constants"] == (copy / "grid" / "constants.py").read_bytes()
+    monkeypatch.setattr(jit, "_PACKAGES", tmp_path)
+    monkeypatch.setenv("OPFD_CACHE_DIR", str(tmp_path / "cache"))
+
+    def folders(step):
+        (copy / "grid" / "constants.py").write_text(f"STEP = {step}\n")
+        monkeypatch.setattr(jit, "_read", cache(jit._read.__wrapped__))
+        return [jit._cache_folder.__wrapped__(f"opfcore.{name}") for name in ("results.audit", "linalg.ldl")]
+
+    (audit, ldl), (new_audit, new_ldl) = folders(0.1), folders(0.2)
+    assert (audit == new_audit, ldl == new_ldl) == (False, True)
