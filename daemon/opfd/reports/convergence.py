@@ -74,7 +74,8 @@ def _afresh(network: Network, settings: Settings, max_cycles: int) -> Iterator[R
 
 
 def per_unit_excess(network: Network, violation: Violation) -> float:
-    size = {"pu": 1.0, "deg": float(np.degrees(1.0))}.get(violation.unit, network.base_mva)
+    kind = opfcore.LIMIT_KINDS.get(violation.kind)
+    size = kind.scale(network.base_mva) if kind else network.base_mva
     return abs(violation.value - violation.limit) / size
 
 

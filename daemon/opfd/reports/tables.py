@@ -92,8 +92,8 @@ class _View:
     def binding(self) -> Table:
         limits = self.result.binding
         # A price for each per unit of voltage and one for each megawatt compare only on one base.
-        per_unit = {"pu": 1.0, "deg": np.degrees(1.0)}
-        worth = np.array([limit.price * per_unit.get(limit.unit, self.network.base_mva) for limit in limits])
+        base = self.network.base_mva
+        worth = np.array([limit.price * opfcore.LIMIT_KINDS[limit.kind].scale(base) for limit in limits])
         order = np.argsort(-worth, kind="stable")
         chosen, note = self._chosen(order, "with the highest price")
         rows = [

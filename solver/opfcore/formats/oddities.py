@@ -79,9 +79,7 @@ def _slacks(network: Network, topology: Topology) -> Iterator[str]:
 
 def _setpoints(network: Network, topology: Topology) -> Iterator[str]:
     buses, gens, branches = network.buses, network.gens, network.branches
-    holds = topology.live_gen & ((buses.kind != BusKind.LOAD) | topology.slack_bus)[topology.gen_bus]
-    if gens.q_per_p is not None:
-        holds &= np.isnan(gens.q_per_p)
+    holds = topology.source & ((buses.kind != BusKind.LOAD) | topology.slack_bus)[topology.gen_bus]
     lowest, highest = np.full(len(buses), np.inf), np.full(len(buses), -np.inf)
     np.minimum.at(lowest, topology.gen_bus[holds], gens.vm_pu[holds])
     np.maximum.at(highest, topology.gen_bus[holds], gens.vm_pu[holds])

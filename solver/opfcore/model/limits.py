@@ -43,7 +43,16 @@ class LimitKind:
     unit: str
     subject: str  # comes before an element's name in a sentence
     limit_word: str = "limit"
-    _sided: bool = True  # a result calls it name_low or name_high
+    _sided: bool = True
+
+    @property
+    def sides(self) -> tuple[str, str]:
+        """What a result calls the lower and the upper limit."""
+        return (f"{self.name}_low", f"{self.name}_high") if self._sided else (self.name, self.name)
+
+    def ids(self, network: Network) -> Ints:
+        count = len(network.gens if self.element == "gen" else network.branches)
+        return network.buses.id if self.element == "bus" else np.arange(1, count + 1)
 
     def scale(self, base_mva: float) -> float:
         """How many of `unit` make one per unit or radian."""
@@ -124,16 +133,4 @@ TAP = LimitKind("tap", "branch", "pu", "tap of")
 SHIFT = LimitKind("shift", "branch", "deg", "phase shift of")
 SHUNT = LimitKind("shunt", "bus", "MVAr", "shunt at")
 DEVICE_LIMITS = (TAP, SHIFT, SHUNT)  # in the order of `DeviceKind`
-
-
-def side_names(kind: LimitKind) -> tuple[str, str]:
-    """What a result calls the lower and the upper limit."""
-    return (f"{kind.name}_low", f"{kind.name}_high") if kind._sided else (kind.name, kind.name)
-
-
-LIMIT_KINDS = {name: kind for kind in (*SOFT_LIMITS, POWER, *DEVICE_LIMITS) for name in side_names(kind)}
-
-
-def element_ids(network: Network, element: Element) -> Ints:
-    count = len(network.gens if element == "gen" else network.branches)
-    return network.buses.id if element == "bus" else np.arange(1, count + 1)
+LIMIT_KINDS = {name: kind for kind in (*SOFT_LIMITS, POWER, *DEVICE_LIMITS) for name in kind.sides}

@@ -39,14 +39,9 @@ class SolvedFlow(NamedTuple):
     mismatch: Complexes
 
 
-class Outcome(NamedTuple):
-    flow: SolvedFlow | None
-    iterations: int
-
-
 def solve_flow(
     jacobian: Jacobian, equations: Equations, schedule: Specified, vm: Floats, va: Floats
-) -> Outcome:
+) -> SolvedFlow | None:
     """Iterate from these voltages, which must have the held ones right."""
     fleet, free_p, free_q = schedule.fleet, ~jacobian.holds_va, ~jacobian.holds_vm
     counted = np.column_stack([free_p, free_q]).ravel()
@@ -56,13 +51,14 @@ def solve_flow(
 
     flow = mismatch_at(equations.at(vm, va), schedule.p)
     before, last_size, was_fresh, rises, moved = flow, np.inf, False, 0, np.inf if schedule.pools else 0.0
-    for iteration in range(MAX_ITERATIONS):
+    for _ in range(MAX_ITERATIONS):
         size = float(np.abs(flow.mismatch.view(float) * counted).max())
         # The reference's own balance counts while the units are still moving to meet it.
         if moved > TOLERANCE:
             size = max(size, min(moved, float(np.abs(flow.mismatch.real[fleet.reference]).max(initial=0))))
         if size < TOLERANCE or (was_fresh and last_size / 2 < size < ROUNDING_FLOOR):
-            return Outcome(flow, iteration)
+            return flow
+        jacobian.iterations += 1
         if not size < last_size:
             rises += was_fresh
             if rises > MAX_RISES:
@@ -81,7 +77,7 @@ def solve_flow(
         step = _shortened(jacobian, equations, jacobian.voltage_part(jacobian.solve(-mismatch)))
         moved = float(np.abs(p - flow.p).sum())
         flow = mismatch_at(equations.at(flow.state.vm * (1 + step.real), flow.state.va + step.imag), p)
-    return Outcome(None, iteration + 1)
+    return None
 
 
 def _balanced(jacobian: Jacobian, schedule: Specified, flow: SolvedFlow) -> Floats:

@@ -63,7 +63,7 @@ class Jacobian:
 
     def __init__(self, pattern: JacobianPattern, holds_vm: Bools, holds_va: Bools) -> None:
         self.pattern, self.holds_vm, self.holds_va = pattern, holds_vm, holds_va
-        self.factorizations = 0
+        self.factorizations = self.iterations = 0
         self.factored_at: State | None = None
         self._factors: Any = None
 

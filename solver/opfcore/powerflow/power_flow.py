@@ -53,7 +53,6 @@ class _Study:
         self.equations = Equations(self.pattern, problem.circuit)
         self.q_min, self.q_max = gens.q_min_mvar / base, gens.q_max_mvar / base
 
-        self.is_source = problem.controls.regulates
         voltage_bus = (network.buses.kind != BusKind.LOAD) | topology.slack_bus
         self.able = self.regulates = live & voltage_bus[topology.gen_bus]
         self.vm = np.where(topology.live_bus, network.buses.vm_pu, 1.0)
@@ -69,7 +68,7 @@ class _Study:
             low, high = gens.p_min_mw * live / base, gens.p_max_mw * live / base
             p = p.clip(low, high)
             capacity = np.minimum(np.maximum(np.abs(low), np.abs(high)), UNBOUNDED)
-            pools = self.fleet.pools(self.is_source & (low < high), p, capacity, low, high)
+            pools = self.fleet.pools(topology.source & (low < high), p, capacity, low, high)
         q = np.where(live & ~self.regulates, gens.q_mvar / base, 0.0)
         self.schedule = Specified(problem.demand, self.fleet, p, q, pools)
 
@@ -78,11 +77,11 @@ class _Study:
         jacobian = Jacobian(self.pattern, self._any_at_bus(self.regulates) | dead, self.slack | dead)
         if last:
             vm = np.where(jacobian.holds_vm, self.vm, last.state.vm)
-            flow, iterations = solve_flow(jacobian, self.equations, self.schedule, vm, last.state.va)
+            flow = solve_flow(jacobian, self.equations, self.schedule, vm, last.state.va)
         else:
             va = np.radians(network.buses.va_deg)
-            flow, iterations = first_flow(jacobian, self.equations, self.schedule, self.vm, va)
-        self.spent.cycles += iterations
+            flow = first_flow(jacobian, self.equations, self.schedule, self.vm, va)
+        self.spent.cycles += jacobian.iterations
         self.spent.factorizations += jacobian.factorizations
         return flow
 
@@ -119,12 +118,10 @@ class _Study:
             flow.mismatch.imag, bus[regulates], self.q_min[regulates], self.q_max[regulates]
         )
         # The first unit at a slack bus takes the whole balance.
-        at_slack = np.flatnonzero(self.is_source & self.slack[bus])
+        at_slack = np.flatnonzero(topology.source & self.slack[bus])
         first = at_slack[np.unique(bus[at_slack], return_index=True)[1]]
         balance = flow.mismatch.real[bus[first]]
-        p[first] += (
-            np.where(np.abs(balance) > SWITCH_TOLERANCE, balance, 0) if self.schedule.pools else balance
-        )
+        p[first] += balance * (np.abs(balance) > SWITCH_TOLERANCE) if self.schedule.pools else balance
 
         vm = flow.state.vm * topology.live_bus
         return Solution(

@@ -12,6 +12,13 @@ from opfcore.powerflow.equations import Summation, add_up
 UNBOUNDED = 1e4  # per unit: more than any unit gives, and small enough to keep digits in a sum
 
 
+def piecewise_linear(kinks: Floats, rises: Floats, slope: float, value: float) -> tuple[Floats, Floats]:
+    """The sorted kinks and the values of a rising function, from its slope and value up to the first kink."""
+    order = kinks.argsort(kind="stable")
+    kinks, slopes = kinks[order], np.maximum(slope + rises[order].cumsum()[:-1], 0)
+    return kinks, value + np.concatenate([[0], (slopes * np.diff(kinks)).cumsum()])
+
+
 class Pool(NamedTuple):
     """Units of one island that move together, as clip(target + weight * level, low, high)."""
 
@@ -29,10 +36,8 @@ class Pool(NamedTuple):
             return outputs, len(outputs) == 1 and outputs[0] == wanted[0]
         low, high = np.maximum(self.low, -UNBOUNDED), np.minimum(self.high, UNBOUNDED)
         levels = np.concatenate([(low - self.target) / self.weight, (high - self.target) / self.weight])
-        order = levels.argsort(kind="stable")
-        levels, rate = levels[order], gain * self.weight
-        slopes = np.maximum(np.concatenate([rate, -rate])[order].cumsum()[:-1], 0)
-        totals = gain @ low + np.concatenate([[0], (slopes * (levels[1:] - levels[:-1])).cumsum()])
+        rate = gain * self.weight
+        levels, totals = piecewise_linear(levels, np.concatenate([rate, -rate]), 0.0, float(gain @ low))
         outputs = self.target + self.weight * np.interp(total, totals, levels)
         if total >= totals[-1]:
             return high, False

@@ -7,7 +7,7 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.grid.flat_start import flat_start
 from opfcore.powerflow.equations import Equations
-from opfcore.powerflow.iteration import Outcome, Specified, solve_flow
+from opfcore.powerflow.iteration import SolvedFlow, Specified, solve_flow
 from opfcore.powerflow.jacobian import Jacobian
 
 IMPLAUSIBLE_ANGLE = np.pi / 3  # across a pi section: a start with more has ignored a phase shift
@@ -17,18 +17,17 @@ COLLAPSED_VOLTAGE = 0.5  # per unit: a flow with less may be the low-voltage twi
 
 def first_flow(
     jacobian: Jacobian, equations: Equations, schedule: Specified, vm: Floats, va: Floats
-) -> Outcome:
+) -> SolvedFlow | None:
     """Try the given voltages, and those that drive no circulating flow, the likelier first."""
-    best, iterations = None, 0
+    best = None
     for start in _starts(jacobian, equations, np.where(vm > 0, vm, 1.0), va):
         jacobian.factored_at = None
-        flow, spent = solve_flow(jacobian, equations, schedule, *start)
-        iterations += spent
+        flow = solve_flow(jacobian, equations, schedule, *start)
         if flow and (best is None or flow.state.vm.min() > best.state.vm.min()):
             best = flow
         if best and best.state.vm.min() > COLLAPSED_VOLTAGE:
             break
-    return Outcome(best, iterations)
+    return best
 
 
 def _starts(

@@ -5,17 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from opfcore.arrays import Floats, Ints
-from opfcore.model.limits import (
-    DEVICE_LIMITS,
-    LIMIT_TOLERANCE,
-    POWER,
-    SOFT_LIMITS,
-    FlowValues,
-    LimitKind,
-    SoftLimit,
-    element_ids,
-    side_names,
-)
+from opfcore.model import limits
+from opfcore.model.limits import LIMIT_TOLERANCE, POWER, FlowValues, LimitKind, SoftLimit
 from opfcore.model.network import BusKind
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
@@ -31,12 +22,12 @@ def exceeded(problem: Problem, kind: SoftLimit, flow: FlowValues, prices: Floats
     by_end = kind.value(flow).reshape(kind.ends, -1)
     excess = np.maximum(by_end - high, low - by_end).clip(0) * problem.topology.live(kind.element)
     paid = factor * (excess**2).sum(axis=0) if factor else np.abs(prices) * excess.max(axis=0)
-    ids, scale = element_ids(network, kind.element), kind.scale(network.base_mva)
+    ids, scale = kind.ids(network), kind.scale(network.base_mva)
     for row in np.flatnonzero(excess.max(axis=0) > LIMIT_TOLERANCE):
         value = by_end[excess[:, row].argmax(), row]
         is_high = bool(value > high[row])
         yield Violation(
-            kind=side_names(kind)[is_high],
+            kind=kind.sides[is_high],
             element=kind.element,
             element_id=int(ids[row]),
             value=float(value * scale),
@@ -75,20 +66,20 @@ def binding(problem: Problem, solution: Solution, flow: FlowValues) -> tuple[Bin
     def add(
         kind: LimitKind, rows: Ints | slice, value: Floats, low: Floats, high: Floats, price: Floats
     ) -> None:
-        is_high, scale, names = price > 0, kind.scale(network.base_mva), side_names(kind)
+        is_high, scale, names = price > 0, kind.scale(network.base_mva), kind.sides
         limit = np.where(is_high, high, low)
         room = np.where(is_high, limit - value, value - limit)
         binds = (room < BINDING_DISTANCE) & (price != 0) & (low < high)
         worth = np.abs(price) * problem.objective.unit / scale
-        columns = is_high, element_ids(network, kind.element)[rows], limit * scale, worth
+        columns = is_high, kind.ids(network)[rows], limit * scale, worth
         for side, number, at, saving in zip(*(column[binds].tolist() for column in columns), strict=True):
             found.append(BindingLimit(names[side], kind.element, number, at, kind.unit, saving))
 
-    for soft in SOFT_LIMITS:
+    for soft in limits.SOFT_LIMITS:
         value = soft.value(flow).reshape(soft.ends, -1).max(axis=0)
         add(soft, slice(None), value, *problem.range(soft), prices[soft])
     add(POWER, slice(None), solution.p, controls.p_min, controls.p_max, prices[POWER])
-    for number, kind in enumerate(DEVICE_LIMITS):
+    for number, kind in enumerate(limits.DEVICE_LIMITS):
         columns = devices.row, solution.devices, devices.low, devices.high, prices[kind]
         add(kind, *(column[devices.kind == number] for column in columns))
     return tuple(found)

@@ -9,7 +9,7 @@ from opfcore.errors import InputError
 from opfcore.model.limits import DEGREES, REACTIVE
 from opfcore.powerflow.jacobian import SingularError
 from opfcore.results.result import Result
-from opfcore.sensitivity.operating_point import Control, ControlKind, OperatingPoint
+from opfcore.sensitivity.operating_point import QUANTITIES, Control, ControlKind, OperatingPoint
 
 
 class Response(NamedTuple):
@@ -57,5 +57,5 @@ class Sensitivity:
         change = {limit: tangent.dh[places] for limit, places in point.places.items()}
         own = du[space.q] + space.fleet.q_per_p * du[space.p]
         change[REACTIVE] = point.reactive_share * change[REACTIVE] + own
-        scaled = {limit.quantity: values * limit.scale(base) for limit, values in change.items()}
+        scaled = {name: change[limit] * limit.scale(base) for name, limit in QUANTITIES.items()}
         return Response(bus_angle=tangent.voltage.imag * DEGREES, **scaled)

@@ -2,27 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, cast
+from typing import Literal
 
 import numpy as np
 
 from opfcore.arrays import Floats, Ints
 from opfcore.errors import InputError
 from opfcore.grid.devices import Devices
-from opfcore.model.limits import (
-    DEGREES,
-    DEVICE_LIMITS,
-    POWER,
-    REACTIVE,
-    SOFT_LIMITS,
-    VOLTAGE,
-    Element,
-    LimitKind,
-    SoftLimit,
-    element_ids,
-)
+from opfcore.model.limits import DEGREES, DEVICE_LIMITS, POWER, REACTIVE, SOFT_LIMITS, VOLTAGE, LimitKind
 from opfcore.powerflow.iteration import SolvedFlow
-from opfcore.results.result import Result
+from opfcore.results.result import Element, Result
 from opfcore.sensitivity.linearization import Linearization, Weights
 from opfcore.sensitivity.space import Space
 
@@ -61,24 +50,16 @@ class OperatingPoint:
         self.linear = Linearization(space, space.new_jacobian(), state)
 
         # Of each entry of u: its kind, its element's id, and what a result shows for one per unit or radian.
-        self.kinds: list[LimitKind] = []
-        self.ids: list[int] = []
-        sizes = []
-        parts: list[tuple[LimitKind, Ints | slice]] = [
-            (kind, slice(None)) for kind in (POWER, REACTIVE, VOLTAGE)
-        ]
-        parts += [(kind, devices.row[devices.kind == number]) for number, kind in enumerate(DEVICE_LIMITS)]
-        for kind, rows in parts:
-            ids = element_ids(self.network, kind.element)[rows].tolist()
-            self.kinds += [kind] * len(ids)
-            self.ids += ids
-            sizes.append(np.full(len(ids), kind.scale(self.network.base_mva)))
-        self.size = np.concatenate(sizes)
+        ids = {kind: kind.ids(self.network) for kind in (POWER, REACTIVE, VOLTAGE, *DEVICE_LIMITS)}
+        ids |= {kind: ids[kind][devices.row[devices.kind == k]] for k, kind in enumerate(DEVICE_LIMITS)}
+        counts = [len(each) for each in ids.values()]
+        self.kinds, self.ids = np.repeat(np.array([*ids]), counts), np.concatenate([*ids.values()])
+        self.size = np.repeat([kind.scale(self.network.base_mva) for kind in ids], counts)
 
     def control(self, index: int) -> Control:
         kind, columns = self.kinds[index], (self.u, self.space.low, self.space.high)
         values = (float(column[index] * self.size[index]) for column in columns)
-        return Control(cast(ControlKind, kind.name), kind.element, self.ids[index], kind.unit, *values)
+        return Control(kind.name, kind.element, int(self.ids[index]), kind.unit, *values)
 
     def rows(self, wanted: list[tuple[str, int]]) -> Floats:
         """Each quantity, in users' units, by each entry of u. It takes one transposed solve for each."""
@@ -87,13 +68,11 @@ class OperatingPoint:
         by_voltage = np.zeros((count, space.pattern.bus_count), complex)
         for row, (quantity, element_id) in enumerate(wanted):
             if quantity == "bus_angle":
-                by_voltage[row, self._row("bus", element_id)] = 1j * DEGREES
+                by_voltage[row, self._row(VOLTAGE, element_id)] = 1j * DEGREES
                 continue
             if (kind := QUANTITIES.get(quantity)) is None:
-                raise InputError(
-                    f"quantity is {quantity!r}, but must be {', '.join(QUANTITIES)} or bus_angle"
-                )
-            element, scale = self._row(kind.element, element_id), kind.scale(self.network.base_mva)
+                raise InputError(f"quantity {quantity!r} must be {', '.join(QUANTITIES)} or bus_angle")
+            element, scale = self._row(kind, element_id), kind.scale(self.network.base_mva)
             by_h[row, self.places[kind][element]] = scale
             if kind is REACTIVE:
                 by_h[row] *= self.reactive_share[element]
@@ -109,15 +88,16 @@ class OperatingPoint:
         return (outputs(self.u, self.h + NUDGE) - outputs(self.u, self.h - NUDGE)) / (2 * NUDGE)
 
     @cached_property
-    def places(self) -> dict[SoftLimit, Ints]:
+    def places(self) -> dict[LimitKind, Ints]:
         """Where each element's value is in h: for a unit, its bus's; for a branch, its higher end's."""
-        places = {}
+        places: dict[LimitKind, Ints] = {}
         for kind, rows in self.space.rows.items():
             by_end = self.h[rows].reshape(kind.ends, -1)
             places[kind] = rows.start + by_end.argmax(axis=0) * by_end.shape[1] + np.arange(by_end.shape[1])
         return places | {REACTIVE: places[REACTIVE][self.space.fleet.bus]}
 
-    def _row(self, element: Element, element_id: int) -> int:
-        if not len(rows := np.flatnonzero(element_ids(self.network, element) == element_id)):
-            raise InputError(f"{self.network.name} has no {element.replace('gen', 'generator')} {element_id}")
+    def _row(self, kind: LimitKind, element_id: int) -> int:
+        if not len(rows := np.flatnonzero(kind.ids(self.network) == element_id)):
+            element = "generator" if kind.element == "gen" else kind.element
+            raise InputError(f"{self.network.name} has no {element} {element_id}")
         return int(rows[0])

@@ -5,8 +5,6 @@ raised while the excess stays above the tolerance, and the limit is shifted by i
 2 s, which makes it hold at a far lower s. The multiplier has a cap, at which the limit gives way.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from opfcore.arrays import Floats
@@ -21,13 +19,6 @@ MAX_GROWTH = 1e10  # times the first factor: the cap is reached long before
 LARGE_NORM = 30.0  # of the scaled multipliers: far above that of limits which can hold
 NORM_FALL = 3.0  # a fall of that norm by this factor shows that the limits can hold again
 LARGE_CHANGE = 0.02  # per unit in a limited quantity: more than the drift of loads from tick to tick
-
-
-class PenaltyTerms(NamedTuple):
-    """The penalties at one point."""
-
-    total: float
-    prices: Floats  # the derivative of each row's penalty; negative at a lower limit
 
 
 class Penalties:
@@ -63,12 +54,13 @@ class Penalties:
                 self.factor[rows] = factor / sharers / price
                 self.cap[rows], self.adaptive[rows] = np.inf, False
 
-    def evaluate(self, h: Floats) -> PenaltyTerms:
+    def evaluate(self, h: Floats) -> tuple[float, Floats]:
+        """The sum of the penalties, and each row's derivative, which is negative at a lower limit."""
         shifted = h[self.index] + self.estimate / (2 * self.factor)
         excess = shifted - np.minimum(np.maximum(shifted, self.low), self.high)
         prices = np.minimum(np.maximum(2 * self.factor * excess, -self.cap), self.cap)
         # This is s * excess^2 up to the cap, and a straight line beyond it.
-        return PenaltyTerms(float(prices @ (excess - prices / (4 * self.factor))), prices)
+        return float(prices @ (excess - prices / (4 * self.factor))), prices
 
     def curvature(self, prices: Floats) -> Floats:
         """The second derivative by each quantity."""

@@ -16,6 +16,7 @@ from opfcore.opf.gradient.scaling import Scales
 from opfcore.powerflow import iteration
 from opfcore.powerflow.iteration import SolvedFlow, Specified, solve_flow
 from opfcore.powerflow.jacobian import Jacobian, SingularError
+from opfcore.powerflow.sharing import piecewise_linear
 from opfcore.problem.problem import Problem
 from opfcore.sensitivity.linearization import Linearization, Weights
 from opfcore.sensitivity.space import Space
@@ -59,7 +60,7 @@ class ReducedProblem:
         everyone = schedule(space, self.problem, u, self._share)
         shared = everyone._replace(pools=pools, reserves=everyone.pools)
         vm = np.where(space.is_control[space.vm], u[space.vm], state.vm)
-        flow = solve_flow(self.jacobian, space.equations(u), shared, vm, state.va).flow
+        flow = solve_flow(self.jacobian, space.equations(u), shared, vm, state.va)
         return self.trial(u, flow, point.prices) if flow and is_balanced(space, flow) else None
 
     def trial(self, u: Floats, flow: SolvedFlow, prices: Complexes) -> Trial:
@@ -70,15 +71,15 @@ class ReducedProblem:
         real, reactive = flow.mismatch.real, flow.mismatch.imag * ~self.jacobian.holds_vm
         correction = float(prices.real @ real + prices.imag @ reactive)
         plain = objective.value(space, self.problem, u, h) / self.price + correction
-        penalty = self.penalties.evaluate(h)
-        return Trial(u, u / self.scale, h, flow, plain, plain + penalty.total, penalty.prices)
+        total, limit_prices = self.penalties.evaluate(h)
+        return Trial(u, u / self.scale, h, flow, plain, plain + total, limit_prices)
 
     def linearize(self, trial: Trial, guess: Complexes) -> Point:
         """Find the multipliers and the gradient, under the penalties as they are now."""
         space, u = self.space, trial.u
         slope, curvature = objective.derivatives(space, self.problem, u, trial.h)
-        penalty = self.penalties.evaluate(trial.h)
-        by_quantity = slope.by_quantity / self.price + self.penalties.by_quantity(penalty.prices)
+        total, limit_prices = self.penalties.evaluate(trial.h)
+        by_quantity = slope.by_quantity / self.price + self.penalties.by_quantity(limit_prices)
         weights = Weights(by_quantity, slope.by_control / self.price)
         below, above = (rise / self.price for rise in objective.kink_slopes(space, u))
         can_fall, can_rise = u > space.low + objective.KINK_WIDTH, u < space.high - objective.KINK_WIDTH
@@ -92,14 +93,9 @@ class ReducedProblem:
         between = can_fall & can_rise & (below == above)
         free = between | (can_fall & (gradient > 0)) | (can_rise & (gradient < 0))
         low, high = objective.segment_bounds(space, u, gradient)
+        now = Trial(u, trial.x, trial.h, trial.flow, trial.objective, trial.objective + total, limit_prices)
         return Point(
-            u=u,
-            x=u / self.scale,
-            h=trial.h,
-            flow=trial.flow,
-            objective=trial.objective,
-            value=trial.objective + penalty.total,
-            limit_prices=penalty.prices,
+            **vars(now),
             linear=linear,
             weights=weights,
             curvature=objective.Partials(*(part / self.price for part in curvature)),
@@ -180,20 +176,11 @@ def _clearing_price(falls_below: Floats, rises_above: Floats, rate: Floats) -> f
 
     A unit rises at its `rate` with the price above one threshold, and falls with the price below another.
     """
-    if len(rate) == 1:
-        return float(
-            falls_below[0] if np.isfinite(falls_below[0]) else np.nan_to_num(rises_above[0], posinf=0)
-        )
     falls, rises = np.isfinite(falls_below), np.isfinite(rises_above)
     thresholds = np.concatenate([falls_below[falls], rises_above[rises]])
-    if not len(thresholds):
-        return 0.0
-    order = thresholds.argsort(kind="stable")
-    thresholds = thresholds[order]
-    slopes = np.maximum(
-        rate[falls].sum() + np.concatenate([-rate[falls], rate[rises]])[order].cumsum()[:-1], 0
-    )
-    net = np.concatenate([[0], (slopes * np.diff(thresholds)).cumsum()]) - rate[falls] @ (
-        falls_below[falls] - thresholds[0]
-    )
-    return float(np.interp(0, net, thresholds))
+    if len(rate) < 2 or not len(thresholds):
+        return float(thresholds[0]) if len(thresholds) else 0.0
+    first = -rate[falls] @ (falls_below[falls] - thresholds.min())
+    changes = np.concatenate([-rate[falls], rate[rises]])
+    kinks, net = piecewise_linear(thresholds, changes, rate[falls].sum(), first)
+    return float(np.interp(0, net, kinks))

@@ -34,13 +34,13 @@ def starting_flow(
         pools = space.fleet.pools(free, u[units], _room(space), space.low[units], space.high[units])
         shared = everyone._replace(pools=pools, reserves=everyone.pools)
         vm, va = np.where(regulated, u[space.vm], state.vm), state.va.copy()
-        flow = solve_flow(jacobian, space.equations(u), shared, vm, va).flow
+        flow = solve_flow(jacobian, space.equations(u), shared, vm, va)
         if flow and is_balanced(space, flow) and flow.state.vm.min() > COLLAPSED_VOLTAGE:
             return u, flow
     for u in _choices(space, problem):
         vm = np.where(regulated, u[space.vm], np.where(problem.topology.live_bus, buses.vm_pu, 1.0))
         shared = schedule(space, problem, u, _room(space))
-        flow = first_flow(jacobian, space.equations(u), shared, vm, np.radians(buses.va_deg)).flow
+        flow = first_flow(jacobian, space.equations(u), shared, vm, np.radians(buses.va_deg))
         if flow and is_balanced(space, flow):
             return u, flow
     return None
