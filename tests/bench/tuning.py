@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import re
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ CASES = (
     *("case300_ieee__sad", "case588_sdet"),
 )
 FACTORS = (0.1, 10)
+MOST_S = 30  # for the workload; a factor of growth below one, for example, never ends
 WORSE = 1e-4  # of the objective and its penalties: the error that is promised
 
 
@@ -62,13 +63,18 @@ def _varied(value, path, factor):
 def _in_a_child(networks, path, factor):
     """A kernel has its numbers compiled in, so varying one needs a new process and an empty cache."""
     sources = (file.read_text() for file in Path(tuning.__file__).parent.rglob("*.py"))
-    is_compiled = path and any("opfcore.jit" in s and re.search(rf"tuning\.{path[0]}\b", s) for s in sources)
+    is_compiled = bool(path) and any(
+        "opfcore.jit" in s and re.search(rf"tuning\.{path[0]}\b", s) for s in sources
+    )
     context = multiprocessing.get_context("spawn" if is_compiled else "fork")
-    with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(1, context) as child:
+    with tempfile.TemporaryDirectory() as cache, suppress(multiprocessing.TimeoutError, ArithmeticError):
         environment = os.environ.copy()
         os.environ["OPFD_CACHE_DIR"] = cache
         try:
-            return child.submit(_answers, networks, path, factor).result()
+            with context.Pool(1) as child:
+                return child.apply_async(_answers, (networks, path, factor)).get(
+                    MOST_S * (1 + 5 * is_compiled)
+                )
         finally:
             os.environ.clear()
             os.environ.update(environment)
@@ -110,6 +116,8 @@ def _workload(network):
 
 
 def _compared(varied, usual):
+    if varied is None:
+        return "does not end"
     if np.array_equal(varied, usual, equal_nan=True):
         return "the same"
     dearer = (varied[:, 1] - usual[:, 1] > WORSE * np.abs(usual[:, 1])) & (usual[:, 2] == 0)
