@@ -23,7 +23,7 @@ from opfd.simulation.plan import make_plan
 from opfd.simulation.record import Tick
 from opfd.simulation.report.files import write_report
 from opfd.simulation.scenario import AnyEvent, Lose, Scenario
-from opfd.simulation.scenario_checks import fitted
+from opfd.simulation.scenario_checks import checked_scenario
 from opfd.simulation.session import own_daemon
 from opfd.simulation.summary import summarize
 from opfd.simulation.timing import Timing
@@ -68,7 +68,7 @@ class SimulatedGrid:
             )
         if event.tick <= simulation.tick:
             raise opfcore.InputError(f"event {kind!r}: tick {event.tick} is over")
-        simulation.add(fitted(Scenario(events=(event,)), simulation.plan.network, kind).events[0])
+        simulation.add(checked_scenario(Scenario(events=(event,)), simulation.plan.network, kind).events[0])
 
     def step(self) -> Tick:
         """Run one tick. Its attributes are the columns of the CSV report."""

@@ -17,7 +17,7 @@ from bench.feed import Feed, encode, load_table, median_seconds, to_and_fro
 from bench.options import progress
 from bench.tables import Table, at_most, duration
 from operators import chromium
-from operators.rig import PATIENCE_S, news, running_dashboard, wait_for
+from operators.rig import PATIENCE_S, changes, running_dashboard, wait_for
 from opfd.simulation.launch import running_daemon
 from peers import published, variants
 
@@ -107,7 +107,7 @@ def _be_pages(origin, received, ready):
 
     async def page(session, number):
         socket = await session.ws_connect(f"{origin}/live", max_msg_size=0)
-        while parts := await news(socket):
+        while parts := await changes(socket):
             received.value += sum(map(len, parts))
             if any(part.startswith(b'{"state":{', 4) for part in parts):
                 with_picture.add(number)

@@ -62,8 +62,8 @@ class Grid:
 
         return wait_for(answer, "an answer")
 
-    def alarms(self, standing="active"):
-        return {alarm["id"]: alarm for alarm in self.ask("alarms")["alarms"][standing]}
+    def alarms(self, state="active"):
+        return {alarm["id"]: alarm for alarm in self.ask("alarms")["alarms"][state]}
 
     def overload_mine(self):
         self.send(loads={"bus": [MINE], "p_mw": [18.0], "q_mvar": [6.0]})
@@ -131,7 +131,7 @@ def unpack(part):
     return json.loads(part[4:start], object_hook=revive)
 
 
-async def news(socket):
+async def changes(socket):
     """Ask as a page does, and return the parts that come, still packed."""
     await socket.send_str("")
     parts = []

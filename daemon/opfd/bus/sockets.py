@@ -75,7 +75,7 @@ class Subscriber(_Connection):
         while self._wait(deadline):
             topic, *frames = self.socket.recv_multipart()
             # ZeroMQ matches a topic by its prefix only.
-            if topic in self._topics and len(frames) == 1 and (message := _decode(frames[0])):
+            if topic in self._topics and len(frames) == 1 and (message := decode_message(frames[0])):
                 return topic.decode(), message
         return None
 
@@ -146,14 +146,14 @@ class Commander(_Connection):
                     break
         while sent and self._wait(deadline):
             try:
-                if reply := _decode(self.socket.recv(zmq.NOBLOCK)):
+                if reply := decode_message(self.socket.recv(zmq.NOBLOCK)):
                     return reply
             except zmq.Again:
                 continue
         raise self._no_answer(self.timeout_s)
 
 
-def _decode(payload: bytes) -> Message | None:
+def decode_message(payload: bytes) -> Message | None:
     try:
         message = _DECODER.decode(payload)
     except UNREADABLE:

@@ -101,7 +101,7 @@ def _columns(trace: "Trace") -> dict[str, object]:
 
 
 def _tabulate(traces: "list[Trace]", label: str, decimals: int) -> None:
-    from opfd.reports.layout import Table, figure, show
+    from opfd.reports.layout import TextTable, figure, show
 
     rows = []
     for trace in traces:
@@ -120,4 +120,4 @@ def _tabulate(traces: "list[Trace]", label: str, decimals: int) -> None:
     header = ["<Method", "<Status", "Start ", *after, "End ", "Excess pu", "Cycles", "Factorizations", "ms"]
     marked = any(cell.endswith("*") for row in rows for cell in row)
     note = "* exceeds a limit, and so may be below the optimum." if marked else ""
-    show(Table(f"{label} by cycle", header, rows, note))
+    show(TextTable(f"{label} by cycle", header, rows, note))

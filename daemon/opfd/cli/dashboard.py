@@ -42,7 +42,7 @@ def dashboard(
     from opfd.bus.sockets import Commander
     from opfd.dashboard import server
     from opfd.dashboard.access import Access, choose_token, parse_origin
-    from opfd.dashboard.board import Board
+    from opfd.dashboard.broadcaster import Broadcaster
     from opfd.dashboard.mirror import Mirror
     from opfd.dashboard.routes import make_app
 
@@ -53,8 +53,8 @@ def dashboard(
         access = Access(token, bool(origins) or not is_local, allow_commands, origins)
         if not is_local and not origins:
             options.say("the page and its token travel unencrypted; see --origin for a proxy")
-        board = Board(mirror, commands=allow_commands)
-        app = make_app(board, access, partial(Commander, command, keys))
+        broadcaster = Broadcaster(mirror, commands=allow_commands)
+        app = make_app(broadcaster, access, partial(Commander, command, keys))
         # A lasting token stays out of the output, which a service's log would keep.
         url = server.page_url(listener, access, with_token=token_file is None)
-        asyncio.run(server.serve(app, board, listener, partial(print, url, flush=True)))
+        asyncio.run(server.serve(app, broadcaster, listener, partial(print, url, flush=True)))

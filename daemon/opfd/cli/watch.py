@@ -104,7 +104,7 @@ def _summary_lines(mirror: "Mirror") -> Iterator[str]:
         if status is None or not mirror.is_live:
             line = silence(mirror)
         else:
-            active = sum(alarm["standing"] == "active" for alarm in listed_alarms(mirror.newest("alarms")))
+            active = sum(alarm["state"] == "active" for alarm in listed_alarms(mirror.newest("alarms")))
             line = f"{summary_line(summarize(status, mirror.newest('state')))}  Alarms: {active}"
         yield f"{time.strftime('%H:%M:%S')}  {line}"
         time.sleep(LINE_S)

@@ -1,6 +1,6 @@
 """What all pages show: the newest of each part, packed once however many pages there are.
 
-A page takes whatever has changed since it last asked. One that is slow therefore skips pictures, and
+A page takes whatever has changed since it last asked. One that is slow therefore skips frames, and
 nothing ever queues up for it.
 """
 
@@ -15,11 +15,11 @@ from opfd.dashboard.summary import listed_alarms, summarize
 from opfd.dashboard.trends import SAMPLE_S, Trends
 
 REFRESH_S = 0.1
-SHORTEST_PICTURE_S = 0.25  # no one reads changing figures faster
+SHORTEST_FRAME_S = 0.25  # no one reads changing figures faster
 BUSES_PER_S = 15_000  # drawn by a page with no GPU, in a small share of its time
 
 
-class Board:
+class Broadcaster:
     def __init__(self, mirror: Mirror, *, commands: bool) -> None:
         self.pages = 0
         self._mirror, self._commands = mirror, commands
@@ -32,7 +32,7 @@ class Board:
         self._state_at = -inf
         self._shown: dict[str, object] = {}
 
-    async def news(self, sent: dict[str, bytes]) -> list[bytes]:
+    async def changes(self, sent: dict[str, bytes]) -> list[bytes]:
         """Wait for the parts that differ from those in `sent`, and enter them there."""
         while not (
             fresh := {name: part for name, part in self._parts.items() if part != sent.get(name, b"")}
@@ -65,7 +65,7 @@ class Board:
     def _refresh(self, now: float) -> None:
         mirror = self._mirror
         status = mirror.newest("status")
-        if now - self._state_at >= self._picture_interval_s():
+        if now - self._state_at >= self._frame_interval_s():
             self._state, self._state_at = mirror.newest("state"), now
             self._post_state()
         if self._trends.is_due(now):
@@ -74,18 +74,16 @@ class Board:
         if self._is_new("alarms", alarms := mirror.newest("alarms")):
             self._post("alarms", listed_alarms(alarms))
         if status is not None:
-            answers = {
-                name: answer._asdict() for name, answer in summarize(status, self._state)._asdict().items()
-            }
-            self._post("summary", answers | {"mode": status["mode"], "suspended": status["suspended"]})
+            tiles = {name: tile._asdict() for name, tile in summarize(status, self._state)._asdict().items()}
+            self._post("summary", tiles | {"mode": status["mode"], "suspended": status["suspended"]})
         # The clock changes this part each second, which tells a page that the dashboard lives.
         link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
         silent_s = None if mirror.is_live or mirror.silent_s == inf else int(mirror.silent_s)
         self._post("link", link | {"silent_s": silent_s, "problem": mirror.problem})
 
-    def _picture_interval_s(self) -> float:
+    def _frame_interval_s(self) -> float:
         buses = len(self._network["buses"]["id"]) if self._network else 0
-        return max(SHORTEST_PICTURE_S if self.pages else SAMPLE_S, buses / BUSES_PER_S)
+        return max(SHORTEST_FRAME_S if self.pages else SAMPLE_S, buses / BUSES_PER_S)
 
     def _post_state(self) -> None:
         state, network = self._state, self._network

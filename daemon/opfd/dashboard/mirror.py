@@ -5,11 +5,8 @@ import time
 from math import inf
 from typing import Self
 
-import msgspec
-
 from opfd.bus.keys import ClientKeys
-from opfd.bus.protocol import VERSION
-from opfd.bus.sockets import Commander, Message, NoAnswer, Subscriber
+from opfd.bus.sockets import Commander, Message, NoAnswer, Subscriber, decode_message
 
 SILENCE_S = 3.5  # the daemon sends its status each second; three missed, and it counts as lost
 POLL_S = 0.1  # how soon the threads notice that they have work, or should stop
@@ -68,7 +65,7 @@ class Mirror:
             with self._lock:
                 payload, self._undecoded_state = self._undecoded_state, None
             if payload is not None:
-                self._keep(topic, _decode(payload))
+                self._keep(topic, decode_message(payload))
         with self._lock:
             message, status = self._newest.get(topic), self._newest.get("status")
         return message if message and status and message["run"] == status["run"] else None
@@ -94,8 +91,8 @@ class Mirror:
                     with self._lock:
                         self._undecoded_state = payload
                 elif topic == b"alarms":
-                    self._keep("alarms", _decode(payload))
-                elif topic == b"status" and (status := _decode(payload)):
+                    self._keep("alarms", decode_message(payload))
+                elif topic == b"status" and (status := decode_message(payload)):
                     self._keep("status", status)
                     self._heard_at = time.monotonic()
                     # After a gap a state may have been missed too, and none is sent twice.
@@ -132,11 +129,3 @@ class Mirror:
                 return str(reply["error"])
             self.network = reply["network"]
         return None
-
-
-def _decode(payload: bytes) -> Message | None:
-    try:
-        message = msgspec.msgpack.decode(payload, type=Message)
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        return None
-    return message if message.get("v") == VERSION else None

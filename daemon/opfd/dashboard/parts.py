@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from opfd.bus.sockets import Message
 from opfd.dashboard.layout import place_buses
 
-MOST_BINDING = 1000  # the dearest are sent; a large network has thousands, mostly units at a bound
+MOST_BINDING = 1000  # the costliest are sent; a large network has thousands, mostly units at a bound
 PU_STEP = 0.01  # what a limit in per unit is priced by: a whole one is no step that anyone could take
 ALIGNMENT = 4  # bytes: a browser reads an array in place only where its numbers are aligned
 

@@ -12,7 +12,7 @@ from aiohttp.typedefs import Handler
 
 from opfd.bus.sockets import Commander, Message, NoAnswer
 from opfd.dashboard.access import Access
-from opfd.dashboard.board import Board
+from opfd.dashboard.broadcaster import Broadcaster
 
 STATIC = Path(__file__).parent / "static"
 
@@ -43,8 +43,8 @@ class PageCommand(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True
 
 
 class _Routes:
-    def __init__(self, board: Board, access: Access, connect: Callable[[], Commander]) -> None:
-        self._board, self._access, self._connect = board, access, connect
+    def __init__(self, broadcaster: Broadcaster, access: Access, connect: Callable[[], Commander]) -> None:
+        self._broadcaster, self._access, self._connect = broadcaster, access, connect
 
     @web.middleware
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -58,22 +58,22 @@ class _Routes:
         return response
 
     async def live(self, request: web.Request) -> web.StreamResponse:
-        """Each message from the page asks for the news, so that it is sent no more than it can draw."""
-        if self._board.pages >= MOST_PAGES:
+        """Each message from the page asks for the changes, so that it is sent no more than it can draw."""
+        if self._broadcaster.pages >= MOST_PAGES:
             raise web.HTTPServiceUnavailable(text=f"{MOST_PAGES} pages are open already.")
         # Compression would be work for each page again.
         socket = web.WebSocketResponse(compress=False, heartbeat=PING_S, max_msg_size=MAX_REQUEST_BYTES)
         sent: dict[str, bytes] = {}
-        self._board.pages += 1
+        self._broadcaster.pages += 1
         try:
             with suppress(ConnectionError):
                 await socket.prepare(request)
                 while (await socket.receive()).type is WSMsgType.TEXT:
-                    for part in await self._board.news(sent):
+                    for part in await self._broadcaster.changes(sent):
                         await socket.send_bytes(part)
                     await socket.send_str("")
         finally:
-            self._board.pages -= 1
+            self._broadcaster.pages -= 1
         return socket
 
     async def command(self, request: web.Request) -> web.StreamResponse:
@@ -95,8 +95,8 @@ class _Routes:
             return commander.ask(**fields)
 
 
-def make_app(board: Board, access: Access, connect: Callable[[], Commander]) -> web.Application:
-    routes = _Routes(board, access, connect)
+def make_app(broadcaster: Broadcaster, access: Access, connect: Callable[[], Commander]) -> web.Application:
+    routes = _Routes(broadcaster, access, connect)
     app = web.Application(middlewares=[routes.admit], client_max_size=MAX_REQUEST_BYTES)
     app.router.add_get("/", routes.page)
     app.router.add_get("/live", routes.live)

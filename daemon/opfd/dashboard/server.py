@@ -12,7 +12,7 @@ from aiohttp import web
 
 from opfcore import InputError
 from opfd.dashboard.access import Access
-from opfd.dashboard.board import Board
+from opfd.dashboard.broadcaster import Broadcaster
 
 SHUTDOWN_S = 0.2  # an open page never finishes by itself, so there is no use in waiting
 
@@ -42,12 +42,12 @@ def page_url(listener: socket.socket, access: Access, *, with_token: bool) -> st
 
 
 async def serve(
-    app: web.Application, board: Board, listener: socket.socket, announce: Callable[[], None]
+    app: web.Application, broadcaster: Broadcaster, listener: socket.socket, announce: Callable[[], None]
 ) -> None:
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_S)
     await runner.setup()
-    # Should the board ever fail, the server ends with it rather than serve a frozen picture.
-    refreshing = asyncio.create_task(board.keep_fresh())
+    # Should the broadcaster ever fail, the server ends with it rather than serve a frozen picture.
+    refreshing = asyncio.create_task(broadcaster.keep_fresh())
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, refreshing.cancel)
     try:

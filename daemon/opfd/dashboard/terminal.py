@@ -9,10 +9,10 @@ from rich.text import Text
 
 from opfd.bus.sockets import Message
 from opfd.dashboard.mirror import Mirror
-from opfd.dashboard.summary import Summary, duration, listed_alarms, summarize
+from opfd.dashboard.summary import Tiles, duration, listed_alarms, summarize
 from opfd.logs import printable
 
-QUESTIONS = ("Grid", "Control loop", "Data age", "Cost")
+TITLES = ("Grid", "Control loop", "Data age", "Cost")
 
 _LEVEL_STYLES = {"normal": "bold", "warning": "bold black on yellow", "alarm": "bold white on red"}
 _LEVEL_MARKS = {"normal": "", "warning": "! ", "alarm": "!! "}  # colour is never alone
@@ -35,35 +35,35 @@ def moment(unix_s: float) -> str:
 
 def summary_table(status: Message, state: Message | None) -> Table:
     table = Table.grid(padding=(0, 2))
-    for question, answer in zip(QUESTIONS, summarize(status, state), strict=True):
-        reply = Text.assemble((_LEVEL_MARKS[answer.level] + answer.text, _LEVEL_STYLES[answer.level]))
-        table.add_row(question, reply, text(answer.note, "dim"))
+    for title, tile in zip(TITLES, summarize(status, state), strict=True):
+        reply = Text.assemble((_LEVEL_MARKS[tile.level] + tile.text, _LEVEL_STYLES[tile.level]))
+        table.add_row(title, reply, text(tile.note, "dim"))
     if latency := status["latency_ms"]:
         note = f"median; 99% within {latency['p99']:,.1f} ms"
         table.add_row("Tick time", text(f"{latency['p50']:,.1f} ms", "bold"), text(note, "dim"))
     return table
 
 
-def summary_line(summary: Summary) -> str:
-    answers = zip(QUESTIONS, summary, strict=True)
-    return "  ".join(f"{question}: {_LEVEL_MARKS[answer.level]}{answer.text}" for question, answer in answers)
+def summary_line(summary: Tiles) -> str:
+    tiles = zip(TITLES, summary, strict=True)
+    return "  ".join(f"{title}: {_LEVEL_MARKS[tile.level]}{tile.text}" for title, tile in tiles)
 
 
 def alarm_lines(alarms: list[Message], *, with_relief: bool = False) -> Iterable[Text]:
     """Lines, not a table: an id must never be cut or folded, since it is typed back to acknowledge."""
     for alarm in alarms:
-        style = _PRIORITY_STYLES[alarm["priority"]] if alarm["standing"] == "active" else "dim"
-        head = text(f" {alarm['id']}  ", "bold"), f"{moment(alarm['since'])}  {_standing(alarm)}"
+        style = _PRIORITY_STYLES[alarm["priority"]] if alarm["state"] == "active" else "dim"
+        head = text(f" {alarm['id']}  ", "bold"), f"{moment(alarm['since'])}  {_state_text(alarm)}"
         yield Text.assemble((f" {alarm['priority']:<6} ", style), *head)
         yield text(f"   {alarm['text']}")
         for relief in alarm["relief"] if with_relief else ():
             yield text(f"   relief: {relief['text']}", "dim")
 
 
-def _standing(alarm: Message) -> str:
-    if alarm["standing"] == "shelved":
+def _state_text(alarm: Message) -> str:
+    if alarm["state"] == "shelved":
         return f"shelved until {moment(alarm['shelved_until'])}"
-    if alarm["standing"] == "cleared":
+    if alarm["state"] == "cleared":
         return "cleared, not acknowledged"
     return "acknowledged" if alarm["acknowledged"] else "not acknowledged"
 

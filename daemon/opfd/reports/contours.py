@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import BusKind, Network, Penalty, Result
+from opfcore import LIMIT_KINDS, BusKind, Network, Penalty, Result
 from opfd.reports.convergence import per_unit_excess
 
 GRID = 31  # power flows along each control
@@ -21,7 +21,7 @@ class Surface(NamedTuple):
     second: Floats
     objective: Floats
     penalized: Floats  # with the fixed penalties, if there are any
-    excess: Floats  # the worst over any soft limit; negative inside them all
+    violated: Floats  # 1 where a limit is exceeded, else 0
 
 
 class Plane:
@@ -47,23 +47,16 @@ class Plane:
                 paid = _fixed_penalties(network, flow, penalty) * (
                     network.base_mva if minimized_losses else 1
                 )
-                layers[:, row, column] = value, value + paid, _excess(network, flow)
+                layers[:, row, column] = value, value + paid, bool(flow.violations)
         return Surface(first, second, *layers)
 
     def _at(self, *values: float) -> Network:
         """The network with its controls as at the start, but for the two."""
         network, chosen = self._network, dict(zip(self.axes, values, strict=True))
         buses, gens, branches = network.buses, network.gens, network.branches
-        kind, b_shunt = (
-            np.where(buses.kind == BusKind.GENERATOR, BusKind.LOAD, buses.kind),
-            buses.b_shunt_mvar.copy(),
-        )
-        p_min, p_max, q, vm = (
-            gens.p_min_mw.copy(),
-            gens.p_max_mw.copy(),
-            gens.q_mvar.copy(),
-            gens.vm_pu.copy(),
-        )
+        kind = np.where(buses.kind == BusKind.GENERATOR, BusKind.LOAD, buses.kind)
+        p_min, p_max, q, vm = np.array([gens.p_min_mw, gens.p_max_mw, gens.q_mvar, gens.vm_pu])
+        b_shunt = buses.b_shunt_mvar.copy()
         tap, shift = branches.tap.copy(), branches.shift_deg.copy()
         for control in self._all:
             value, row = chosen.get(control, control.value), control.element_id - 1
@@ -87,21 +80,6 @@ class Plane:
 def _fixed_penalties(network: Network, flow: Result, penalty: Penalty) -> float:
     if penalty.mode != "fixed":
         return 0.0
-    factors = (getattr(penalty, violation.kind.split("_")[0], None) or 0.0 for violation in flow.violations)
-    excesses = (per_unit_excess(network, violation) for violation in flow.violations)
-    return sum(factor * excess**2 for factor, excess in zip(factors, excesses, strict=True))
-
-
-def _excess(network: Network, flow: Result) -> float:
-    """Unlike the list of violations it goes on below zero, so that the boundary can be drawn smoothly."""
-    buses, gens, branches, base = network.buses, network.gens, network.branches, network.base_mva
-    vm, q, flows, va = flow.buses.vm_pu, flow.gens.q_mvar, flow.branches, flow.buses.va_deg
-    mva = np.maximum(np.hypot(flows.p_from_mw, flows.q_from_mvar), np.hypot(flows.p_to_mw, flows.q_to_mvar))
-    angle = va[buses.rows(branches.from_bus)] - va[buses.rows(branches.to_bus)]
-    excesses = (
-        np.maximum(vm - buses.vm_max_pu, buses.vm_min_pu - vm)[(buses.kind == BusKind.LOAD) & (vm > 0)],
-        np.maximum(q - gens.q_max_mvar, gens.q_min_mvar - q)[flow.gens.vm_pu > 0] / base,
-        (mva - branches.rate_mva) / base,
-        np.radians(np.maximum(angle - branches.angle_max_deg, branches.angle_min_deg - angle))[flows.tap > 0],
-    )
-    return float(np.concatenate(excesses).max(initial=-1.0))
+    limits = [each for each in flow.violations if each.kind in LIMIT_KINDS]
+    factors = {each.kind: getattr(penalty, LIMIT_KINDS[each.kind].name, None) or 0.0 for each in limits}
+    return sum(factors[each.kind] * per_unit_excess(network, each) ** 2 for each in limits)

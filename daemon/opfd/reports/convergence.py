@@ -81,15 +81,13 @@ def per_unit_excess(network: Network, violation: Violation) -> float:
 
 def value_of(control: opfcore.Control, result: Result) -> float:
     row = control.element_id - 1
-    match control.kind:
-        case "voltage":
-            return float(result.buses.vm_pu[result.buses.id == control.element_id][0])
-        case "shunt":
-            return float(result.shunts.b_mvar[result.shunts.bus == control.element_id][0])
-        case "power" | "reactive":
-            return float((result.gens.p_mw if control.kind == "power" else result.gens.q_mvar)[row])
-        case _:
-            return float((result.branches.tap if control.kind == "tap" else result.branches.shift_deg)[row])
+    gens, branches = result.gens, result.branches
+    if control.kind == "voltage":
+        return float(result.buses.vm_pu[result.buses.id == control.element_id][0])
+    if control.kind == "shunt":
+        return float(result.shunts.b_mvar[result.shunts.bus == control.element_id][0])
+    columns = {"power": gens.p_mw, "reactive": gens.q_mvar, "tap": branches.tap, "shift": branches.shift_deg}
+    return float(columns[control.kind][row])
 
 
 def without_steps(network: Network, settings: Settings) -> tuple[Network, Settings]:

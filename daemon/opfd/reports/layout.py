@@ -9,14 +9,14 @@ from rich.cells import cell_len
 from opfd.logs import printable
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: Sequence[str]  # a name that begins with "<" is that of a column of text, set to the left
     rows: Sequence[Sequence[str]]
     note: str = ""
 
 
-def show(table: Table) -> None:
+def show(table: TextTable) -> None:
     """Print the table, leaving out columns in which every cell is empty."""
     if not table.rows:
         return

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
 
 from opfcore import Control, InputError
 from opfd.logs import printable
@@ -82,28 +84,19 @@ def draw(
 def _path(axes: Axes, trace: Trace, points: Sequence[Sequence[float]]) -> None:
     (colour, marker), (x, y) = _STYLES[trace.method], np.array(points).T
     holds = np.array([stage.holds for stage in trace.stages])
-    axes.plot(
-        x,
-        y,
-        color=colour,
-        linewidth=1.2,
-        marker=marker,
-        markersize=5,
-        markevery=holds.tolist(),
-        label=trace.method,
-        clip_on=False,
-    )
+    style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5, "clip_on": False}
+    axes.plot(x, y, linewidth=1.2, markevery=holds.tolist(), label=trace.method, **style)
     if not holds.all():
-        axes.plot(x[~holds], y[~holds], marker, color=colour, markersize=5, mfc="white", clip_on=False)
+        axes.plot(x[~holds], y[~holds], linestyle="none", mfc="white", **style)
 
 
 def _contours(axes: Axes, label: str, controls: Sequence[Control], surface: Surface) -> None:
-    first, second, objective, penalized, excess = surface
+    first, second, objective, penalized, violated = surface
     axes.set_xlabel(_label(controls[0]))
     axes.set_ylabel(_label(controls[1]))
     if np.isnan(objective).all():
         return
-    # Levels at quantiles are spread evenly over the picture, however steep its edges are.
+    # Levels at quantiles are spread evenly over the plot, however steep its edges are.
     levels = np.unique(np.nanquantile(objective, np.linspace(0.1, 0.97, CONTOURS) ** 2))
     lines = axes.contour(first, second, objective, levels, colors="#666666", linewidths=0.6)
     axes.clabel(lines, fontsize=8, fmt="%.4g" if np.abs(levels).max() < 1000 else "%.0f")
@@ -111,8 +104,16 @@ def _contours(axes: Axes, label: str, controls: Sequence[Control], surface: Surf
     if np.nanmax(penalized - objective) > 0:
         axes.contour(first, second, penalized, levels, colors="#666666", linewidths=0.6, linestyles="dashed")
         title += "; dashed, with penalties"
-    if (worst := np.nanmax(excess)) > 0:
-        axes.contourf(first, second, excess, [0, worst], colors=["#D55E00"], alpha=0.12)
+    if np.nanmax(violated):
+        # Smoothed over one step of the grid, so that the boundary is no staircase.
+        axes.contourf(
+            first,
+            second,
+            gaussian_filter(np.nan_to_num(violated, nan=1), 1),
+            [0.5, 2],
+            colors=["#D55E00"],
+            alpha=0.12,
+        )
         title += ". Shaded: a limit is exceeded"
     axes.set_title(title, fontsize=10, parse_math=False)
 

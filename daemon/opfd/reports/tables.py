@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 import opfcore
 from opfcore import BindingLimit, Network, Result, Violation
 from opfd.logs import printable
-from opfd.reports.layout import Table, counted, figure, show
+from opfd.reports.layout import TextTable, counted, figure, show
 
 SHORT_TABLE = 40  # rows that are shown whole
 NOTABLE_ROWS = 15  # of a longer table, unless all are asked for
@@ -72,7 +72,7 @@ class _View:
             f"{cycles}, {counted(result.factorizations, 'factorization')}, {figure(result.solve_ms, 1)} ms",
         )
 
-    def violations(self) -> Table:
+    def violations(self) -> TextTable:
         violations = self.result.violations
         chosen, note = self._chosen(
             np.arange(len(violations)), "first" if self.is_flow else "with the largest penalty"
@@ -87,9 +87,9 @@ class _View:
             first, *others = [str(option) for option in relief] or [""]
             rows.append([violation.kind, self._place(violation), value, limit, violation.unit, first])
             rows += [[""] * 5 + [other] for other in others]
-        return Table("Violations", ["<Kind", "<Where", "Value", "Limit", "<Unit", "<Relief"], rows, note)
+        return TextTable("Violations", ["<Kind", "<Where", "Value", "Limit", "<Unit", "<Relief"], rows, note)
 
-    def binding(self) -> Table:
+    def binding(self) -> TextTable:
         limits = self.result.binding
         # A price for each per unit of voltage and one for each megawatt compare only on one base.
         base = self.network.base_mva
@@ -107,9 +107,11 @@ class _View:
             ]
             for limit in (limits[row] for row in order[np.isin(order, chosen)])
         ]
-        return Table("Binding limits", ["<Kind", "<Where", "Limit", "<Unit", "Price", "<Saved"], rows, note)
+        return TextTable(
+            "Binding limits", ["<Kind", "<Where", "Limit", "<Unit", "Price", "<Saved"], rows, note
+        )
 
-    def gens(self) -> Table:
+    def gens(self) -> TextTable:
         gens, case, near = self.result.gens, self.network.gens, AT_LIMIT_PU * self.network.base_mva
         chosen, note = self._chosen(np.argsort(-np.abs(gens.p_mw), kind="stable"), "with the most output")
         rows = []
@@ -124,9 +126,9 @@ class _View:
             state = ", ".join(mark for mark, holds in marks.items() if holds) if gens.vm_pu[row] else "off"
             numbers = self._power(p), self._power(q), f"{gens.vm_pu[row]:.4f}"
             rows.append([str(gens.id[row]), _name(case.name, row), str(gens.bus[row]), *numbers, state])
-        return Table("Generators", ["Gen", "<Name", "Bus", "P MW", "Q MVAr", "V pu", "<At"], rows, note)
+        return TextTable("Generators", ["Gen", "<Name", "Bus", "P MW", "Q MVAr", "V pu", "<At"], rows, note)
 
-    def devices(self) -> Table:
+    def devices(self) -> TextTable:
         branches, shunts = self.result.branches, self.result.shunts
         rows = [
             [
@@ -143,9 +145,9 @@ class _View:
         ]
         chosen, note = self._chosen(np.arange(len(rows)), "first")
         header = ["<Where", "Tap", "Shift deg", "Shunt MVAr"]
-        return Table("Taps, shifters and shunts", header, [rows[row] for row in chosen], note)
+        return TextTable("Taps, shifters and shunts", header, [rows[row] for row in chosen], note)
 
-    def buses(self) -> Table:
+    def buses(self) -> TextTable:
         buses, case = self.result.buses, self.network.buses
         margin = np.where(
             buses.vm_pu > 0, np.minimum(case.vm_max_pu - buses.vm_pu, buses.vm_pu - case.vm_min_pu), np.inf
@@ -169,11 +171,11 @@ class _View:
             ]
             for row in chosen
         ]
-        return Table(
+        return TextTable(
             "Buses", ["Bus", "<Name", "V pu", "Angle deg", "Load MW", "Load MVAr", *units], rows, note
         )
 
-    def branches(self) -> Table:
+    def branches(self) -> TextTable:
         flows, case = self.result.branches, self.network.branches
         mva = np.maximum(
             np.hypot(flows.p_from_mw, flows.q_from_mvar), np.hypot(flows.p_to_mw, flows.q_to_mvar)
@@ -198,7 +200,7 @@ class _View:
             for row in chosen
         ]
         header = ["Branch", "<Name", "From", "To", "P MW", "Q MVAr", "Loss MW", "Loading"]
-        return Table("Branches (power into the from end)", header, rows, note)
+        return TextTable("Branches (power into the from end)", header, rows, note)
 
     def _chosen(self, ranked: NDArray[np.intp], which: str) -> tuple[list[int], str]:
         """The rows to show, in file order, and a note if they are not all."""

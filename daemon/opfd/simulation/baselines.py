@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 import opfcore
 from opfcore import MoveCost, Network, Result, Settings
-from opfd.simulation.plant import Controls, Flow, Plant
+from opfd.simulation.plant import ControlValues, Plant, PlantState
 
 RESOLVE_PERIOD_S = 900.0  # the usual interval of a dispatch that is not continuous
 
 
 class Alternatives(NamedTuple):
     full: Result  # a cold solve of the true network
-    held: Flow
-    periodic: Flow
+    held: PlantState
+    periodic: PlantState
 
 
 class Baselines:
@@ -28,12 +28,12 @@ class Baselines:
             settings, method="newton", max_cycles=None, move_cost=MoveCost()
         )
         self._held_plant, self._periodic_plant = Plant(model, settings), Plant(model, settings)
-        self._held: Controls | None = None
-        self._periodic: Controls | None = None
+        self._held: ControlValues | None = None
+        self._periodic: ControlValues | None = None
         self._period = -1
 
     def at(
-        self, time_s: float, truth: Network, p_mw: NDArray[np.float64] | None, goal: Controls
+        self, time_s: float, truth: Network, p_mw: NDArray[np.float64] | None, goal: ControlValues
     ) -> Alternatives:
         """`p_mw` is the units' present output, and `goal` the daemon's present setpoints."""
         scheduled = truth if p_mw is None else replace(truth, gens=replace(truth.gens, p_mw=p_mw))

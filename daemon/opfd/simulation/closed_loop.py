@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from opfcore import InputError, Network, Result
 from opfd.bus.sockets import Message
 from opfd.simulation.baselines import Alternatives, Baselines
-from opfd.simulation.link import Answer, Link
+from opfd.simulation.disturbances import Disturbances
+from opfd.simulation.link import Link, TickReply
 from opfd.simulation.meters import Channel, Meters
-from opfd.simulation.plant import Controls, Drives, Flow, Plant, excess_pu
-from opfd.simulation.record import Record, Tick, violation_id
+from opfd.simulation.plant import ActuatorModel, ControlValues, Plant, PlantState, excess_pu
+from opfd.simulation.record import RunRecord, Tick, violation_id
 from opfd.simulation.scenario import MAX_TICKS, AnyEvent, Freeze, Lose, Resume
 from opfd.simulation.timing import Timing
-from opfd.simulation.world import World
 
 STILL = 1e-6  # of a tap ratio, a degree or an MVAr: a smaller move is a solver's rounding
 FEED_LOST_MARGIN_S = 5.0  # beyond its timeout, for the daemon to say that the feed is lost
@@ -24,18 +24,18 @@ FEED_LOST_MARGIN_S = 5.0  # beyond its timeout, for the daemon to say that the f
 class Simulation:
     def __init__(self, timing: Timing, link: Link, *, compare: bool = True) -> None:
         self.plan = plan = timing.plan
-        self.record, self.tick = Record(notes=list(plan.notes)), 0
-        self.flow: Flow | None = None
+        self.record, self.tick = RunRecord(notes=list(plan.notes)), 0
+        self.flow: PlantState | None = None
         self.truth = plan.network
         self.setpoints: Message | None = None  # the newest, applied or not
         self.alarms: list[Message] = []
         self._timing, self._link, self._objective = timing, link, plan.objective
-        self._world = World(plan.network, plan.scenario, plan.schedule)
+        self._disturbances = Disturbances(plan.network, plan.scenario, plan.schedule)
         self._meters, self._channel = Meters(plan.network, plan.scenario), Channel(plan.scenario)
         self._plant = Plant(plan.network, plan.config.settings)
         self._baselines = Baselines(plan.network, plan.config.settings) if compare else None
-        self._position = self._goal = Controls.of_case(plan.network)
-        self._drives: Drives | None = None
+        self._position = self._goal = ControlValues.of_case(plan.network)
+        self._actuators: ActuatorModel | None = None
         self._resumes: set[int] = set()
         self._silence = 0
         self._follows_advice = link.status["mode"] == "advisory" and not link.status["suspended"]
@@ -52,7 +52,7 @@ class Simulation:
         elif isinstance(event, Freeze):
             self._meters.add(event)
         else:
-            self._world.add(event)
+            self._disturbances.add(event)
 
     def run(self, ticks: int | None) -> Iterator[Tick]:
         """So many ticks, or as many as a run can have, at the timing's pace."""
@@ -67,19 +67,19 @@ class Simulation:
     def step(self) -> Tick:
         """The grid changes and is measured; the daemon answers; the controls move; the grid settles."""
         self.tick += 1
-        self.truth = truth = self._world.advance(self.tick)
+        self.truth = truth = self._disturbances.advance(self.tick)
         measured = self._output_mw(truth)
         answer = self._exchange(self._meters.read(self.tick, truth, measured))
         applied = self._take(answer.setpoints)
         last = self._position
-        self._position = self._drives.move(self._goal) if self._drives else last
+        self._position = self._actuators.move(self._goal) if self._actuators else last
         self.flow = self._plant.flow(truth, self._position)
         if self.tick in self._resumes and (refusal := self._link.close_loop()):
             self.record.note(f"tick {self.tick}: the loop could not be closed: {refusal}")
         self.alarms = self._link.alarms()
 
         row = self._row(answer, applied, self.flow, last)
-        if self._baselines and self._drives:
+        if self._baselines and self._actuators:
             self._compare(row, self._baselines.at(row.time_s, truth, measured, self._goal))
         self.record.note_alarms(self.tick, self.alarms)
         for violation in self.flow.violations:
@@ -93,12 +93,12 @@ class Simulation:
         A run for cost starts at its first setpoints, whatever the case's dispatch. One for losses keeps
         that dispatch, and so needs it balanced against the first load.
         """
-        if self._drives is None and self._objective == "cost":
+        if self._actuators is None and self._objective == "cost":
             return None
         result = self._plant.flow(truth, self._position).result
         return None if result.status == "failed" else result.gens.p_mw
 
-    def _exchange(self, tables: Message) -> Answer:
+    def _exchange(self, tables: Message) -> TickReply:
         timing, link = self._timing, self._link
         # The first answer may need a cold solve, and the run has no state to start from without it.
         answer = link.exchange(
@@ -134,9 +134,9 @@ class Simulation:
         ):
             return False
         self._goal = self._goal.following(setpoints, self.plan.network)
-        if self._drives is None:
+        if self._actuators is None:
             self._position = self._goal
-            self._drives = Drives(self._goal, self.plan.scenario.actuators, self.plan.tick_s)
+            self._actuators = ActuatorModel(self._goal, self.plan.scenario.actuators, self.plan.tick_s)
         return True
 
     def _require_same_case(self, setpoints: Message, network: Network) -> None:
@@ -149,7 +149,7 @@ class Simulation:
                 f"the daemon runs {self._link.status['case']}, whose controls are not those of {network.name}"
             )
 
-    def _row(self, answer: Answer, applied: bool, flow: Flow, last: Controls) -> Tick:
+    def _row(self, answer: TickReply, applied: bool, flow: PlantState, last: ControlValues) -> Tick:
         setpoints, now, result = answer.setpoints or {}, self._position, flow.result
         solved, running = result.status != "failed", self.truth.gens.in_service
         devices = (now.tap - last.tap, now.shift_deg - last.shift_deg, now.b_mvar - last.b_mvar)
@@ -182,11 +182,9 @@ class Simulation:
             row.gap = (row.objective - row.full_objective) / abs(row.full_objective)
         elif row.objective == row.full_objective == 0:
             row.gap = 0.0
-        row.held_objective, row.held_excess_pu = self._value(others.held.result), others.held.excess_pu
-        row.periodic_objective, row.periodic_excess_pu = (
-            self._value(others.periodic.result),
-            others.periodic.excess_pu,
-        )
+        for name, state in (("held", others.held), ("periodic", others.periodic)):
+            setattr(row, f"{name}_objective", self._value(state.result))
+            setattr(row, f"{name}_excess_pu", state.excess_pu)
 
     def _value(self, result: Result) -> float | None:
         if result.status == "failed":

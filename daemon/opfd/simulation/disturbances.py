@@ -5,23 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfcore import Network
+from opfcore import LIVE_FIELDS, Network
 from opfd.simulation.profile.targets import Scope, element_rows
 from opfd.simulation.rng import Stream
-from opfd.simulation.scenario import Freeze, Ramp, Rating, Restore, Scenario, Step, Trip
+from opfd.simulation.scenario import Freeze, Ramp, Rating, Restore, Scenario, StepEvent, Trip
 from opfd.simulation.schedule import Schedule
 
 VARIATION_MEMORY = 0.9  # of a bus's random offset is left at the next tick
 SWING_TICKS = 200  # for the load to sink and return
 
 
-def scope_of(event: Step | Freeze) -> tuple[Scope, int]:
+def scope_of(event: StepEvent | Freeze) -> tuple[Scope, int]:
     scopes: tuple[Scope, ...] = ("gen", "bus", "area")
     named = [(scope, number) for scope in scopes if (number := getattr(event, scope, None)) is not None]
     return named[0] if named else ("system", 0)
 
 
-class World:
+class Disturbances:
     def __init__(self, model: Network, scenario: Scenario, schedule: Schedule) -> None:
         self._model, self._schedule, self._load = model, schedule, scenario.load
         self._network = _with_impedance_error(model, scenario)
@@ -29,9 +29,9 @@ class World:
         self._offsets = np.zeros(len(model.buses))
         self._factors: dict[tuple[Scope, int], float] = {}
         self._ramps: dict[tuple[Scope, int], tuple[float, int, float]] = {}  # from, its ticks left, to
-        self._events: dict[int, list[Step | Trip | Rating]] = defaultdict(list)
+        self._events: dict[int, list[StepEvent | Trip | Rating]] = defaultdict(list)
 
-    def add(self, event: Step | Trip | Rating) -> None:
+    def add(self, event: StepEvent | Trip | Rating) -> None:
         self._events[event.tick].append(event)
 
     def advance(self, tick: int) -> Network:
@@ -59,8 +59,8 @@ class World:
         gens = replace(network.gens, p_max_mw=p_max, p_min_mw=np.minimum(network.gens.p_min_mw, p_max))
         return replace(network, buses=buses, gens=gens)
 
-    def _apply(self, event: Step | Trip | Rating) -> None:
-        if isinstance(event, Step):
+    def _apply(self, event: StepEvent | Trip | Rating) -> None:
+        if isinstance(event, StepEvent):
             scope = scope_of(event)
             ticks = event.ticks if isinstance(event, Ramp) else 1
             self._factors.setdefault(scope, 1.0)
@@ -68,17 +68,18 @@ class World:
                 self._factors[scope] = event.factor  # so that a ramp in the same tick starts from it
             self._ramps[scope] = self._factors[scope], ticks, event.factor
         elif isinstance(event, Rating):
-            self._set("branches", "rate_mva", int(event.branch), event.rate_mva or np.inf)
+            self._set("rate_mva", int(event.branch), event.rate_mva or np.inf)
         elif event.gen is not None:
-            self._set("gens", "in_service", event.gen, isinstance(event, Restore))
+            self._set("gen_in_service", event.gen, isinstance(event, Restore))
         elif event.branch is not None:
-            self._set("branches", "in_service", int(event.branch), isinstance(event, Restore))
+            self._set("branch_in_service", int(event.branch), isinstance(event, Restore))
 
-    def _set(self, table_name: str, column_name: str, number: int, value: float) -> None:
-        table = getattr(self._network, table_name)
-        column = getattr(table, column_name).copy()
+    def _set(self, name: str, number: int, value: float) -> None:
+        field = LIVE_FIELDS[name]
+        column = field.of(self._network).copy()
         column[number - 1] = value
-        self._network = replace(self._network, **{table_name: replace(table, **{column_name: column})})
+        table = replace(getattr(self._network, field.table), **{field.column: column})
+        self._network = replace(self._network, **{field.table: table})
 
 
 def _with_impedance_error(model: Network, scenario: Scenario) -> Network:

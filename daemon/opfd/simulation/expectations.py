@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from opfd.simulation.record import Episode, Record, Tick
+from opfd.simulation.record import Episode, RunRecord, Tick
 from opfd.simulation.scenario import Expect, ExpectedAlarm
 
 
@@ -14,7 +14,7 @@ class Verdict(Struct):
     passed: bool
 
 
-def judge(record: Record, expect: Expect) -> list[Verdict]:
+def judge(record: RunRecord, expect: Expect) -> list[Verdict]:
     """What could not be measured fails: no expectation is met by default."""
     return list(_verdicts(record, expect))
 
@@ -23,7 +23,7 @@ def unanswered(ticks: list[Tick]) -> list[Tick]:
     return [row for row in ticks if row.outcome not in ("answered", "silent")]
 
 
-def _verdicts(record: Record, expect: Expect) -> Iterator[Verdict]:
+def _verdicts(record: RunRecord, expect: Expect) -> Iterator[Verdict]:
     missed = unanswered(record.ticks)
     found = f"{len(missed)}, first at tick {missed[0].tick} ({missed[0].outcome})" if missed else "none"
     yield Verdict(

@@ -47,7 +47,7 @@ class Child:
         self.name = f"opfd {arguments[0]}"
         self.lines: deque[str] = deque(maxlen=KEPT_LINES)
         self._count, self._ended = 0, False
-        self._news = threading.Condition()
+        self._alarm_changes = threading.Condition()
         # -P keeps the user's folder off the module path. In a session of its own, the child does not
         # get the terminal's Ctrl-C, and is stopped in good order by its parent.
         self.process = subprocess.Popen(
@@ -69,8 +69,8 @@ class Child:
         """Each line from the first that is kept. Raises if the child ends, or is silent for so long."""
         seen = 0
         while True:
-            with self._news:
-                if self._count == seen and not self._ended and not self._news.wait(timeout_s):
+            with self._alarm_changes:
+                if self._count == seen and not self._ended and not self._alarm_changes.wait(timeout_s):
                     raise ChildFailed(f"{self.name} said nothing for {timeout_s:g} s")
                 fresh = list(self.lines)[seen - self._count :] if self._count > seen else []
                 seen, ended = self._count, self._ended
@@ -97,13 +97,13 @@ class Child:
         assert self.process.stdout
         with self.process.stdout as output:
             for line in output:
-                with self._news:
+                with self._alarm_changes:
                     self.lines.append(line.decode(errors="replace").rstrip())
                     self._count += 1
-                    self._news.notify_all()
-        with self._news:
+                    self._alarm_changes.notify_all()
+        with self._alarm_changes:
             self._ended = True
-            self._news.notify_all()
+            self._alarm_changes.notify_all()
 
     def _failure(self) -> Exception:
         code, lines = self.process.wait(), list(self.lines)

@@ -19,7 +19,7 @@ Reply = TypeVar("Reply")
 Outcome = Literal["answered", "failed", "rejected", "timeout", "silent"]
 
 
-class Answer(NamedTuple):
+class TickReply(NamedTuple):
     outcome: Outcome  # `silent` when no new telemetry reached the daemon
     setpoints: Message | None = None
     latency_ms: float | None = None  # to the first setpoints, settled or not
@@ -49,7 +49,7 @@ class Link:
         while not self.status["ready"]:
             self._receive(POLL_S)
 
-    def exchange(self, messages: list[Message], timeout_s: float | None) -> Answer:
+    def exchange(self, messages: list[Message], timeout_s: float | None) -> TickReply:
         """Send these. Without a timeout, wait for as long as the daemon is at work on them."""
         self.idle(0)
         self.status = before = self._ask("status") or self.status
@@ -58,13 +58,13 @@ class Link:
             self._feed.send(**message)
         seq = max((message["seq"] for message in messages), default=0)
         if seq <= self._newest_seq:
-            return Answer("silent")
-        self._newest_seq, answer = seq, Answer("timeout")
-        deadline = sent_at + (timeout_s or PATIENCE_S)
+            return TickReply("silent")
+        self._newest_seq, answer = seq, TickReply("timeout")
+        deadline, all_received = sent_at + (timeout_s or PATIENCE_S), before["received"] + len(messages)
         while (left_s := deadline - time.perf_counter()) > 0:
             setpoints = self._receive(min(left_s, POLL_S))
             if setpoints and setpoints["based_on"].get(self._feed.source, -1) >= seq:
-                answer = Answer(
+                answer = TickReply(
                     "answered", setpoints, answer.latency_ms or 1e3 * (time.perf_counter() - sent_at)
                 )
                 if setpoints.get("settled", True):
@@ -77,11 +77,9 @@ class Link:
                     deadline = deadline if timeout_s else time.perf_counter() + PATIENCE_S
                 elif status["sources"].get(self._feed.source, {}).get("seq", -1) >= seq:
                     if status["failures"] > before["failures"] and status["solve_status"] == "failed":
-                        return answer if answer.outcome == "answered" else Answer("failed")
-                elif status["rejected"] > before["rejected"] and status["received"] >= before[
-                    "received"
-                ] + len(messages):
-                    return Answer("rejected")
+                        return answer if answer.outcome == "answered" else TickReply("failed")
+                elif status["rejected"] > before["rejected"] and status["received"] >= all_received:
+                    return TickReply("rejected")
         return answer
 
     def alarms(self) -> list[Message]:

@@ -16,7 +16,7 @@ from opfd.simulation.summary import column
 
 TREND_TICKS = 48
 BAR_CELLS = 16
-NEWS_LINES = 3
+ALARM_LINES = 3
 LEVELS, PLAIN_LEVELS = "▁▂▃▄▅▆▇█", "_.-~=+*#"
 
 
@@ -34,7 +34,7 @@ def show(console: Console, simulation: Simulation, ticks: int | None, address: s
         latency = "" if row.latency_ms is None else f" in {row.latency_ms:.1f} ms"
         answer = f"{row.status or row.outcome}{latency}"
         line = f"{_clock(simulation, row.tick)}  tick {row.tick}  {row.load_mw:.0f} MW  {cost}  {answer}"
-        for text in (line, *(text for tick, text in _news(simulation) if tick == row.tick)):
+        for text in (line, *(text for tick, text in _alarm_changes(simulation) if tick == row.tick)):
             console.print(plain(text), soft_wrap=True)
 
 
@@ -43,12 +43,12 @@ def _clock(simulation: Simulation, tick: int) -> str:
     return f"{datetime.fromtimestamp(seconds, UTC):%H:%M}"
 
 
-def _news(simulation: Simulation) -> list[tuple[int, str]]:
+def _alarm_changes(simulation: Simulation) -> list[tuple[int, str]]:
     """The latest alarms raised and cleared, oldest first."""
-    episodes = [episode for episode in simulation.record.episodes if not episode.part_of][-NEWS_LINES:]
-    news = [(one.raised_tick, f"alarm raised: {one.text}") for one in episodes]
-    news += [(one.cleared_tick, f"alarm cleared: {one.id}") for one in episodes if one.cleared_tick]
-    return [(tick, f"{_clock(simulation, tick)}  {text}") for tick, text in sorted(news)]
+    episodes = [episode for episode in simulation.record.episodes if not episode.part_of][-ALARM_LINES:]
+    changes = [(one.raised_tick, f"alarm raised: {one.text}") for one in episodes]
+    changes += [(one.cleared_tick, f"alarm cleared: {one.id}") for one in episodes if one.cleared_tick]
+    return [(tick, f"{_clock(simulation, tick)}  {text}") for tick, text in sorted(changes)]
 
 
 def _view(simulation: Simulation, row: Tick, ascii_only: bool) -> RenderableType:
@@ -68,10 +68,10 @@ def _view(simulation: Simulation, row: Tick, ascii_only: bool) -> RenderableType
     ]
     body = Table.grid(padding=(0, 3))
     body.add_row(_units(simulation, ascii_only), _grid(simulation))
-    active = [plain(f"! {alarm['text']}", "bold red") for alarm in simulation.alarms[:NEWS_LINES]]
-    past = [plain(text, "dim") for _, text in _news(simulation)[-NEWS_LINES:]]
-    news = Text("\n", no_wrap=True, overflow="crop" if ascii_only else "ellipsis").join(active or past)
-    return Group("", Text("   ").join(head), "", _trends(simulation, ascii_only), "", body, "", news)
+    active = [plain(f"! {alarm['text']}", "bold red") for alarm in simulation.alarms[:ALARM_LINES]]
+    past = [plain(text, "dim") for _, text in _alarm_changes(simulation)[-ALARM_LINES:]]
+    changes = Text("\n", no_wrap=True, overflow="crop" if ascii_only else "ellipsis").join(active or past)
+    return Group("", Text("   ").join(head), "", _trends(simulation, ascii_only), "", body, "", changes)
 
 
 def _trends(simulation: Simulation, ascii_only: bool) -> Table:

@@ -6,12 +6,12 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from opfcore import Network
+from opfcore import LIVE_FIELDS, Network
 from opfd.bus.sockets import Message
+from opfd.simulation.disturbances import scope_of
 from opfd.simulation.profile.targets import element_rows
 from opfd.simulation.rng import Stream
 from opfd.simulation.scenario import Freeze, Lose, Scenario
-from opfd.simulation.world import scope_of
 
 
 class Meters:
@@ -22,7 +22,9 @@ class Meters:
         self._random = Stream.NOISE.seeded(scenario.seed)
         self._freezes: list[Freeze] = []
         self._loaded = (model.buses.p_load_mw != 0) | (model.buses.q_load_mvar != 0)
-        self._switched, self._rated, self._derated = np.zeros(len(model.branches), dtype=bool), False, False
+        # The rows that are repeated, and the fields. A daemon that was running may have outages from before.
+        self._rows = {"gens": np.ones(len(model.gens), bool), "branches": np.zeros(len(model.branches), bool)}
+        self._fields = {name for name, field in LIVE_FIELDS.items() if field.column == "in_service"}
         self._last: NDArray[np.float64] | None = None
 
     def add(self, event: Freeze) -> None:
@@ -30,25 +32,23 @@ class Meters:
 
     def read(self, tick: int, truth: Network, p_mw: NDArray[np.float64] | None) -> Message:
         """The tables of one message. `p_mw` is the units' output, if the plant has a power flow."""
-        model, first = self._model, self._last is None
-        loads = self._loads(tick, truth)
-        gens: Message = {"id": np.arange(1, len(model.gens) + 1), "in_service": truth.gens.in_service}
-        error = self._error(len(model.gens))
+        first, tables = self._last is None, {"loads": self._loads(tick, truth)}
+        fields = {name: field for name, field in LIVE_FIELDS.items() if field.table in self._rows}
+        for name, field in fields.items():
+            if (changed := field.of(truth) != field.of(self._model)).any():
+                self._fields.add(name)
+                self._rows[field.table] |= changed
+        for name, field in fields.items():
+            if name in self._fields and len(rows := np.flatnonzero(self._rows[field.table] | first)):
+                table, column = field.reported_as
+                # Only a rating is ever infinite here, and telemetry gives that as zero.
+                tables.setdefault(table, {"id": rows + 1})[column] = np.nan_to_num(
+                    field.of(truth)[rows], posinf=0
+                )
+        error = self._error(len(truth.gens))
         if p_mw is not None:
-            gens["p_mw"] = p_mw * error
-        self._derated |= not np.array_equal(truth.gens.p_max_mw, model.gens.p_max_mw)
-        if self._derated:
-            gens["p_max_mw"] = truth.gens.p_max_mw
-
-        rerated = truth.branches.rate_mva != model.branches.rate_mva
-        self._rated |= bool(rerated.any())
-        self._switched |= rerated | (truth.branches.in_service != model.branches.in_service)
-        # The first message names every branch: a daemon that was running may have outages from before.
-        rows = np.flatnonzero(self._switched | first)
-        branches = {"id": rows + 1, "in_service": truth.branches.in_service[rows]}
-        if self._rated:
-            branches["rate_mva"] = np.nan_to_num(truth.branches.rate_mva[rows], posinf=0)
-        return {"loads": loads, "gens": gens, **({"branches": branches} if len(rows) else {})}
+            tables["gens"]["p_mw"] = p_mw * error
+        return tables
 
     def _loads(self, tick: int, truth: Network) -> Message:
         buses = truth.buses

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from opfcore import InputError, Network, PiecewiseLinear
+from opfcore import InputError, Network, resolve_settings
 from opfd.builtin import SCENARIOS
 from opfd.config import Config
 from opfd.simulation.profile import read_profile
 from opfd.simulation.scenario import MAX_TICKS, VERSION, WANDERING, ProfileFile, Scenario
-from opfd.simulation.scenario_checks import fitted
+from opfd.simulation.scenario_checks import checked_scenario
 from opfd.simulation.schedule import Schedule
 from opfd.tomlfile import read_toml
 
@@ -37,13 +37,7 @@ class Plan:
 
     @property
     def objective(self) -> str:
-        gens = self.network.gens
-        curves = [*(gens.cost or ()), *(gens.q_cost or ())]
-        has_costs = any(
-            np.any([y for _, y in curve.points] if isinstance(curve, PiecewiseLinear) else curve.coefficients)
-            for curve in curves
-        )
-        return self.config.objective or ("cost" if has_costs else "losses")
+        return str(resolve_settings(self.config.settings, self.network).objective)
 
 
 def make_plan(
@@ -65,7 +59,7 @@ def make_plan(
     if seed is not None:
         script = replace(script, seed=seed)
     network = _with_finite_capacity(network)
-    script = fitted(script, network, str(path))
+    script = checked_scenario(script, network, str(path))
     read = [read_profile(source, network) for source in script.profiles]
     schedule = Schedule(network, read, [source.repeat for source in script.profiles], script.tick_s)
     notes = [note for profile in read for note in profile.notes]

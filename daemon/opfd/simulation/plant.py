@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import BusKind, Network, Result, Settings, Violation
+from opfcore import LIMIT_KINDS, BusKind, Network, Result, Settings, Violation
 from opfd.bus.sockets import Message
 from opfd.simulation.scenario import Actuators
 
@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 POWER_TOLERANCE_PU = 1e-4  # beyond a unit's bounds, before it counts: the tolerance of every other limit
 
 
-class Controls(NamedTuple):
+class ControlValues(NamedTuple):
     """Where every control stands, or is to go, in file order."""
 
     p_mw: Floats
@@ -35,7 +35,7 @@ class Controls(NamedTuple):
             gens.p_mw, gens.q_mvar, gens.vm_pu, branches.tap, branches.shift_deg, np.zeros(len(network.buses))
         )
 
-    def following(self, setpoints: Message, network: Network) -> "Controls":
+    def following(self, setpoints: Message, network: Network) -> "ControlValues":
         """These controls, set as a `setpoints` message says. Zeros mark what is out of service."""
         gens, branches, shunts = (
             {name: np.asarray(column) for name, column in setpoints[table].items()}
@@ -47,18 +47,18 @@ class Controls(NamedTuple):
         tap[rows], shift[rows] = branches["tap"][live], branches["shift_deg"][live]
         b_mvar[network.buses.rows(shunts["bus"])] = shunts["b_mvar"]
         vm = np.where(gens["vm_pu"] > 0, gens["vm_pu"], self.vm_pu)
-        return Controls(gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar)
+        return ControlValues(gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar)
 
 
-class Drives:
+class ActuatorModel:
     """Moves the controls towards the newest setpoints: all after a delay, and the units with a lag."""
 
-    def __init__(self, start: Controls, actuators: Actuators, tick_s: float) -> None:
+    def __init__(self, start: ControlValues, actuators: Actuators, tick_s: float) -> None:
         self.position = start
         self._on_the_way = deque([start] * actuators.delay_ticks)
         self._left = math.exp(-tick_s / actuators.lag_s) if actuators.lag_s else 0.0
 
-    def move(self, goal: Controls) -> Controls:
+    def move(self, goal: ControlValues) -> ControlValues:
         """The position one tick later."""
         self._on_the_way.append(goal)
         goal, now = self._on_the_way.popleft(), self.position
@@ -70,7 +70,7 @@ class Drives:
         return self.position
 
 
-class Flow(NamedTuple):
+class PlantState(NamedTuple):
     """The plant at one moment. Without a power flow, the result is `failed` and the excess is None."""
 
     result: Result
@@ -92,7 +92,7 @@ class Plant:
         self._holds_q = np.zeros(len(gens), dtype=bool)
         self._holds_q[[unit.id - 1 for unit in settings.units if unit.control == "reactive"]] = True
 
-    def flow(self, truth: Network, controls: Controls) -> Flow:
+    def flow(self, truth: Network, controls: ControlValues) -> PlantState:
         buses, gens = truth.buses, truth.gens
         q = controls.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
         network = replace(
@@ -116,22 +116,18 @@ class Plant:
         )
         result = opfcore.power_flow(network, enforce_q_limits=True, share_imbalance=True)
         if result.status == "failed":
-            return Flow(result, [], None)
+            return PlantState(result, [], None)
         live = result.buses.vm_pu > 0
-        self._vm, self._va = (
-            np.where(live, result.buses.vm_pu, self._vm),
-            np.where(live, result.buses.va_deg, self._va),
-        )
+        self._vm, self._va = np.where(live, [result.buses.vm_pu, result.buses.va_deg], [self._vm, self._va])
         violations = [*result.violations, *_beyond_capacity(truth, result)]
         violations.sort(key=lambda violation: -excess_pu(violation, truth.base_mva))
-        return Flow(result, violations, excess_pu(violations[0], truth.base_mva) if violations else 0.0)
+        return PlantState(result, violations, excess_pu(violations[0], truth.base_mva) if violations else 0.0)
 
 
 def excess_pu(violation: Violation, base_mva: float) -> float:
     """How far a limit is exceeded, in per unit or radians."""
-    return abs(violation.value - violation.limit) / {"pu": 1.0, "deg": 180 / math.pi}.get(
-        violation.unit, base_mva
-    )
+    kind = LIMIT_KINDS.get(violation.kind)  # an imbalance is no limit
+    return abs(violation.value - violation.limit) / (kind.scale(base_mva) if kind else base_mva)
 
 
 def _beyond_capacity(network: Network, result: Result) -> list[Violation]:
@@ -139,15 +135,8 @@ def _beyond_capacity(network: Network, result: Result) -> list[Violation]:
     power, gens = result.gens.p_mw, network.gens
     bound = power.clip(gens.p_min_mw, gens.p_max_mw)
     beyond = (result.gens.vm_pu > 0) & (np.abs(power - bound) > POWER_TOLERANCE_PU * network.base_mva)
+    kinds = np.where(power > bound, "power_high", "power_low").tolist()
     return [
-        Violation(
-            "power_high" if power[row] > bound[row] else "power_low",
-            "gen",
-            row + 1,
-            float(power[row]),
-            float(bound[row]),
-            "MW",
-            0.0,
-        )
+        Violation(kinds[row], "gen", row + 1, float(power[row]), float(bound[row]), "MW", 0.0)
         for row in np.flatnonzero(beyond).tolist()
     ]

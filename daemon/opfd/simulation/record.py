@@ -1,14 +1,13 @@
 """What a run keeps: a row for each tick, and the life of each alarm."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 
-from msgspec import Struct
+from msgspec import Struct, convert
 
 from opfcore import Violation
 from opfd.bus.sockets import Message
+from opfd.core.alarms import URGENCY
 from opfd.simulation.link import Outcome
-
-PRIORITIES = ("low", "medium", "high")
 
 
 class Tick(Struct, kw_only=True, gc=False):
@@ -55,7 +54,7 @@ class Episode(Struct, kw_only=True):
     part_of: str | None = None  # the alarm that stood for it in the operator's list
 
 
-class Breach(Struct, kw_only=True):
+class ViolationRecord(Struct, kw_only=True):
     """One of the plant's limits, over all the ticks in which it was exceeded."""
 
     kind: str
@@ -69,15 +68,15 @@ class Breach(Struct, kw_only=True):
     excess_pu: float
 
 
-def violation_id(violation: Violation | Breach) -> str:
+def violation_id(violation: Violation) -> str:
     return f"{violation.kind}:{violation.element}:{violation.element_id}"
 
 
 @dataclass
-class Record:
+class RunRecord:
     ticks: list[Tick] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)
-    breaches: dict[str, Breach] = field(default_factory=dict)
+    violations: dict[str, ViolationRecord] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     _open: dict[str, Episode] = field(default_factory=dict)
 
@@ -106,20 +105,15 @@ class Record:
                 self.episodes.append(self._open[name])
             elif part is alarm:
                 episode = self._open[name]
-                if episode.part_of or PRIORITIES.index(alarm["priority"]) > PRIORITIES.index(
-                    episode.priority
-                ):
+                if episode.part_of or URGENCY[alarm["priority"]] < URGENCY[episode.priority]:
                     episode.priority, episode.text, episode.part_of = alarm["priority"], alarm["text"], None
 
     def note_violation(self, tick: int, violation: Violation, excess_pu: float) -> None:
-        name = violation_id(violation)
-        known = self.breaches.get(name)
+        name, facts = (
+            violation_id(violation),
+            asdict(violation) | {"worst_tick": tick, "excess_pu": excess_pu},
+        )
+        known = self.violations.get(name)
         if known is None or excess_pu > known.excess_pu:
-            facts = {
-                key: getattr(violation, key)
-                for key in ("kind", "element", "element_id", "value", "limit", "unit")
-            }
-            self.breaches[name] = Breach(
-                **facts, ticks=known.ticks if known else 0, worst_tick=tick, excess_pu=excess_pu
-            )
-        self.breaches[name].ticks += 1
+            self.violations[name] = convert(facts | {"ticks": known.ticks if known else 0}, ViolationRecord)
+        self.violations[name].ticks += 1

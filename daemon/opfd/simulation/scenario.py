@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from opfcore import LIMIT_KINDS
+
 VERSION = 1
 MAX_TICKS = 1_000_000  # a run keeps about 1 kB for each tick
 MOST_FACTOR = 100  # on a load or an available power of the case
@@ -21,11 +23,11 @@ Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Branch = int | Literal["heaviest"]
 
 
-class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class _ScenarioTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A group of keys, in which an unknown one is an error."""
 
 
-class ProfileFile(Table, frozen=True, kw_only=True):
+class ProfileFile(_ScenarioTable, frozen=True, kw_only=True):
     """A CSV file. The other keys settle what the file itself leaves open."""
 
     file: str
@@ -37,32 +39,32 @@ class ProfileFile(Table, frozen=True, kw_only=True):
     wind_units: tuple[int, ...] = ()
 
 
-class Load(Table, frozen=True, kw_only=True):
+class Load(_ScenarioTable, frozen=True, kw_only=True):
     variation: Spread = 0.0  # the size of each bus's random step at each tick, as a share of its load
     swing: Spread = 0.0  # the whole load sinks by this share and returns, over and over
 
 
-class Telemetry(Table, frozen=True, kw_only=True):
+class Telemetry(_ScenarioTable, frozen=True, kw_only=True):
     noise: Spread = 0.0  # the standard deviation of each reading, as a share of it
     delay_ticks: Delay = 0
     late: Share = 0.0  # of the messages, which arrive after their successor
     loss: Share = 0.0  # of the messages, which never arrive
 
 
-class Actuators(Table, frozen=True, kw_only=True):
+class Actuators(_ScenarioTable, frozen=True, kw_only=True):
     delay_ticks: Delay = 0  # before any control starts to move
     lag_s: Amount = 0.0  # the time constant of each unit's power and voltage
 
 
-class PlantError(Table, frozen=True, kw_only=True):
+class PlantError(_ScenarioTable, frozen=True, kw_only=True):
     impedance_error: Spread = 0.0  # each branch's r, x and b are off by up to this share
 
 
-class Event(Table, frozen=True, kw_only=True, tag_field="kind", tag=str.lower):
+class Event(_ScenarioTable, frozen=True, kw_only=True, tag_field="kind", tag=str.lower):
     tick: Tick
 
 
-class Step(Event, frozen=True, kw_only=True):
+class StepEvent(Event, frozen=True, kw_only=True, tag="step"):
     """Sets a factor on the load of the system, an area or a bus, or on a unit's available power."""
 
     factor: Factor
@@ -71,7 +73,7 @@ class Step(Event, frozen=True, kw_only=True):
     gen: int | None = None
 
 
-class Ramp(Step, frozen=True, kw_only=True):
+class Ramp(StepEvent, frozen=True, kw_only=True, tag="ramp"):
     """Moves such a factor from where it is, in equal parts."""
 
     ticks: Tick
@@ -110,24 +112,28 @@ class Resume(Event, frozen=True, kw_only=True):
     """An operator closes the loop again, after this tick's telemetry is answered."""
 
 
-AnyEvent = Step | Ramp | Trip | Restore | Rating | Lose | Freeze | Resume
+AnyEvent = StepEvent | Ramp | Trip | Restore | Rating | Lose | Freeze | Resume
 
 
-AlarmKind = Literal[
-    "voltage_high", "voltage_low", "reactive_high", "reactive_low", "overload", "angle", "load_unserved",
-    "generation_surplus", "alarm_flood", "feed_lost", "solve_failed",
-]  # fmt: skip
+ALARM_KINDS = (
+    *LIMIT_KINDS,
+    "load_unserved",
+    "generation_surplus",
+    "alarm_flood",
+    "feed_lost",
+    "solve_failed",
+)
 
 
-class ExpectedAlarm(Table, frozen=True, kw_only=True):
-    kind: AlarmKind
+class ExpectedAlarm(_ScenarioTable, frozen=True, kw_only=True):
+    kind: Literal[ALARM_KINDS]  # type: ignore[valid-type]
     element_id: int | None = None
     after_tick: Tick = 1
     within_ticks: Count | None = None
     cleared_by_tick: Tick | None = None
 
 
-class Expect(Table, frozen=True, kw_only=True):
+class Expect(_ScenarioTable, frozen=True, kw_only=True):
     from_tick: Tick = 1  # the excess and the cost gap count from here
     max_excess_pu: Amount | None = None
     max_cost_gap: Amount | None = None
@@ -136,7 +142,7 @@ class Expect(Table, frozen=True, kw_only=True):
     alarms: tuple[ExpectedAlarm, ...] = field(default=(), name="alarm")
 
 
-class Scenario(Table, frozen=True, kw_only=True):
+class Scenario(_ScenarioTable, frozen=True, kw_only=True):
     version: int = VERSION
     description: str = ""
     ticks: Tick | None = None  # without it, to the end of the profiles, events and expectations

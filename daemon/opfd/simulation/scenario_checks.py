@@ -12,7 +12,7 @@ from opfd.simulation.scenario import AnyEvent, Lose, Scenario, Trip
 TARGET_KEYS = ("area", "bus", "gen", "branch")
 
 
-def fitted(scenario: Scenario, network: Network, name: str) -> Scenario:
+def checked_scenario(scenario: Scenario, network: Network, name: str) -> Scenario:
     """The scenario with a number for every branch. Raises with all that does not fit."""
     problems = [
         f"{name}: event number {number} (tick {event.tick}): {problem}"

@@ -8,21 +8,21 @@ import numpy as np
 
 from opfd.simulation.expectations import Verdict, judge, unanswered
 from opfd.simulation.plan import Plan
-from opfd.simulation.record import Record, Tick
+from opfd.simulation.record import RunRecord, Tick
 
 VERSION = 1
-LISTED = 100  # breaches, the worst first
+LISTED = 100  # violations, the worst first
 
 Summary = dict[str, Any]
 
 
-def summarize(plan: Plan, record: Record, *, complete: bool = True) -> Summary:
+def summarize(plan: Plan, record: RunRecord, *, complete: bool = True) -> Summary:
     """Totals are in $ for the cost objective, and in MWh for losses."""
     ticks, hours = record.ticks, plan.tick_s / 3600
     verdicts, gaps = judge(record, plan.scenario.expect), np.abs(column(ticks, "gap"))
     if not complete:
         verdicts.append(Verdict("the run reaches its end", f"cut short after tick {len(ticks)}", False))
-    breaches = sorted(record.breaches.values(), key=lambda breach: -breach.excess_pu)
+    violations = sorted(record.violations.values(), key=lambda violation: -violation.excess_pu)
     return {
         "v": VERSION,
         "case": plan.network.name,
@@ -44,7 +44,7 @@ def summarize(plan: Plan, record: Record, *, complete: bool = True) -> Summary:
         "excess_pu": _largest_and_mean(column(ticks, "excess_pu")),
         "violated_ticks": sum(row.violations > 0 for row in ticks),
         "collapsed_ticks": sum(row.excess_pu is None for row in ticks),
-        "violations": msgspec.to_builtins(breaches[:LISTED]),
+        "violations": msgspec.to_builtins(violations[:LISTED]),
         "movement": {
             name: sum(getattr(row, name) for row in ticks)
             for name in ("moved_mw", "moved_vm_pu", "device_moves")

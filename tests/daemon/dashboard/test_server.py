@@ -10,7 +10,7 @@ import aiohttp
 import numpy as np
 import pytest
 
-from operators.rig import MINE, MINE_ALARM, PATIENCE_S, news, opfd_here, running_dashboard, unpack
+from operators.rig import MINE, MINE_ALARM, PATIENCE_S, changes, opfd_here, running_dashboard, unpack
 from opfd.dashboard.routes import STATIC
 
 ACK = {"command": "ack", "alarm": MINE_ALARM}
@@ -55,7 +55,7 @@ def socket_status(origin, **headers):
 async def read_until(page, is_enough):
     parts = {}
     while not is_enough(parts):
-        for part in await news(page):
+        for part in await changes(page):
             parts |= unpack(part)
     return parts
 
@@ -180,11 +180,11 @@ def test_a_slow_page_skips_to_the_present_and_holds_no_other_back(grid, site):
             session.ws_connect(f"{site.origin}/live") as slow,
             session.ws_connect(f"{site.origin}/live") as quick,
         ):
-            await news(slow)
+            await changes(slow)
             for load_mw in (9.0, 10.0, 11.5):
                 grid.send(loads={"bus": [MINE], "p_mw": [load_mw]})
                 await read_until(quick, lambda parts, wanted=load_mw: mine_load(parts) == wanted)
-            return [unpack(part) for part in await news(slow)]
+            return [unpack(part) for part in await changes(slow)]
 
     assert [mine_load(part) for part in in_session(race) if "state" in part] == [11.5]
 

@@ -22,7 +22,7 @@ STATE = {"status": "optimal", "cost": 12345.6, "load_mw": 600.0, "losses_mw": 9.
 def violated(*kinds):
     return {
         "status": "violated",
-        "violations": [{"kind": kind, "element_id": 7, "value": 2.5} for kind in kinds],
+        "violations": [{"kind": kind, "element": "bus", "element_id": 7, "value": 2.5} for kind in kinds],
     }
 
 

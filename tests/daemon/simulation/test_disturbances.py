@@ -9,8 +9,8 @@ import opfcore
 from opfcore import InputError
 from opfd.builtin import DEMO_CASE, SCENARIOS
 from opfd.config import Config
+from opfd.simulation.disturbances import Disturbances
 from opfd.simulation.plan import make_plan, read_scenario
-from opfd.simulation.world import World
 from peers.published import NO_RTS_GMLC, RTS_GMLC
 
 NETWORK = opfcore.read_case(DEMO_CASE)
@@ -31,10 +31,10 @@ def plan(tmp_path):
 
 
 def play(plan, ticks=None):
-    world = World(plan.network, plan.scenario, plan.schedule)
+    disturbances = Disturbances(plan.network, plan.scenario, plan.schedule)
     for event in plan.scenario.events:
-        world.add(event)
-    return [world.advance(tick) for tick in range(1, (ticks or plan.ticks) + 1)]
+        disturbances.add(event)
+    return [disturbances.advance(tick) for tick in range(1, (ticks or plan.ticks) + 1)]
 
 
 def test_megawatts_are_shared_in_the_case_s_proportions_at_its_power_factors(plan):

@@ -3,7 +3,7 @@
 import pytest
 
 from opfd.simulation.expectations import judge
-from opfd.simulation.record import Record, Tick
+from opfd.simulation.record import RunRecord, Tick
 from opfd.simulation.scenario import Expect, ExpectedAlarm
 
 LOW = {"id": "voltage_low:bus:30", "kind": "voltage_low", "element_id": 30, "priority": "low", "text": ""}
@@ -11,7 +11,7 @@ LOW = {"id": "voltage_low:bus:30", "kind": "voltage_low", "element_id": 30, "pri
 
 def record(alarms="", **columns):
     """A run with these columns, in which an alarm is on wherever `alarms` has an x."""
-    run = Record()
+    run = RunRecord()
     for row in range(max([len(alarms), *map(len, columns.values())])):
         quiet = dict.fromkeys(Tick.__struct_fields__, 0) | {"tick": row + 1, "outcome": "answered"}
         run.ticks.append(Tick(**quiet | {name: values[row] for name, values in columns.items()}))

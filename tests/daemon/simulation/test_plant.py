@@ -9,11 +9,11 @@ import pytest
 import opfcore
 from opfcore import Settings, Unit
 from opfd.builtin import DEMO_CASE
-from opfd.simulation.plant import Controls, Drives, Plant
+from opfd.simulation.plant import ActuatorModel, ControlValues, Plant
 from opfd.simulation.scenario import Actuators
 
 NETWORK = opfcore.read_case(DEMO_CASE)
-START = Controls.of_case(NETWORK)
+START = ControlValues.of_case(NETWORK)
 
 
 def flow(controls=START, load=1.0, settings=Settings()):  # noqa: B008
@@ -22,9 +22,9 @@ def flow(controls=START, load=1.0, settings=Settings()):  # noqa: B008
 
 
 def test_units_lag_and_devices_move_whole_once_the_delay_is_over():
-    drives = Drives(START, Actuators(delay_ticks=2, lag_s=20), tick_s=10)
+    actuators = ActuatorModel(START, Actuators(delay_ticks=2, lag_s=20), tick_s=10)
     goal = START._replace(p_mw=START.p_mw + 10, tap=START.tap + 0.0125)
-    positions = [drives.move(goal) for _ in range(4)]
+    positions = [actuators.move(goal) for _ in range(4)]
     moved = [position.p_mw[0] - START.p_mw[0] for position in positions]
     assert moved == pytest.approx([0, 0, 10 * (1 - math.exp(-0.5)), 10 * (1 - math.exp(-1))])
     assert [position.tap[32] for position in positions] == [1, 1, 1.0125, 1.0125]

@@ -1,11 +1,11 @@
-// The socket to the dashboard. The page asks for news, draws it, and only then asks again. Whatever
+// The socket to the dashboard. The page asks for changes, draws them, and only then asks again. Whatever
 // goes wrong, it says that it is stale and keeps trying.
 
 import { Grid } from "./grid.js";
 import { store, update } from "./store.js";
 
 const ARRAYS = { f4: Float32Array, i4: Int32Array, u1: Uint8Array };
-const SILENCE_MS = 3500; // the dashboard has news each second
+const SILENCE_MS = 3500; // the dashboard has changes each second
 const GIVE_UP_MS = 30000; // on a silent socket: long enough for a large network over a slow line
 const RETRY_MS = 1000;
 
@@ -24,27 +24,27 @@ function unpack(buffer) {
   });
 }
 
-function apply({ network, ...news }) {
+function apply({ network, ...changes }) {
   if (network && network.version !== store.grid?.version) {
-    Object.assign(news, { grid: new Grid(network), selection: null });
+    Object.assign(changes, { grid: new Grid(network), selection: null });
   }
   heardAt = performance.now();
-  update(news);
+  update(changes);
 }
 
 function connect() {
   const url = new URL("live", location.href);
   url.protocol = url.protocol.replace("http", "ws");
   const own = (socket = new WebSocket(url));
-  let news = {};
+  let changes = {};
   openedAt = performance.now();
   own.binaryType = "arraybuffer";
   own.onopen = () => own.send("");
   own.onmessage = ({ data }) => {
-    // An empty text ends the news. Parts are applied together, so a state never meets another network.
-    if (data) return Object.assign(news, unpack(data));
-    apply(news);
-    news = {};
+    // An empty text ends the changes. Parts are applied together, so a state never meets another network.
+    if (data) return Object.assign(changes, unpack(data));
+    apply(changes);
+    changes = {};
     const askAgain = () => own.readyState === WebSocket.OPEN && own.send("");
     if (document.hidden) setTimeout(askAgain, RETRY_MS);
     else afterFrame(askAgain);

@@ -29,7 +29,7 @@ export function show(place, alarm = null) {
   update({ selection: { element: place.element, row: place.row, alarm, reveal: true } });
 }
 
-export const awaitsAck = (alarm) => !alarm.acknowledged && alarm.standing !== "shelved";
+export const awaitsAck = (alarm) => !alarm.acknowledged && alarm.state !== "shelved";
 
 export const isSelected = (place) =>
   store.selection?.element === place.element && store.selection.row === place.row;

@@ -4,9 +4,9 @@ import csv
 import io
 import re
 import unicodedata
-from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
+from statistics import mode
 from typing import NamedTuple
 
 from opfcore import InputError
@@ -118,9 +118,7 @@ def _split(rows: list[_Row], name: str) -> tuple[list[str], list[_Row]]:
     is_data = [_is_data(row.cells) for row in rows]
     if not any(is_data):
         raise InputError(f"{name}: found no rows that begin with a time or a number")
-    width = Counter(len(row.cells) for row, data in zip(rows, is_data, strict=True) if data).most_common(1)[
-        0
-    ][0]
+    width = mode(len(row.cells) for row in compress(rows, is_data))
     # A date alone on its row, above a row of text, belongs to the title.
     first = next(
         place

@@ -53,7 +53,7 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
     def others(name: str) -> dict[str, np.ndarray]:
         return {words: column(ticks, f"{key}_{name}") for key, words in ALTERNATIVES.items()}
 
-    objective = column(ticks, "objective")
+    objective, has_moves = column(ticks, "objective"), any(row.device_moves for row in ticks)
     saved = {words: values - objective for words, values in others("objective").items()}
     for title, lines in {
         "Load (MW)": ours("load_mw"),
@@ -64,9 +64,7 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
         f"Saving against the alternatives ({unit})": saved,
         "Worst excess over a limit (pu)": ours("excess_pu") | others("excess_pu"),
         "Movement of the units (MW in each tick)": ours("moved_mw"),
-        "Taps, shifters and shunts moved": ours("device_moves")
-        if any(row.device_moves for row in ticks)
-        else {},
+        "Taps, shifters and shunts moved": ours("device_moves") if has_moves else {},
         "Latency, from telemetry to setpoints (ms)": ours("latency_ms"),
     }.items():
         if known := {label: values for label, values in lines.items() if not np.isnan(values).all()}:

@@ -43,18 +43,18 @@ def render_page(plan: Plan, summary: Summary, ticks: list[Tick]) -> str:
     )
 
 
-def _events(plan: Plan) -> tables.Table:
+def _events(plan: Plan) -> tables.ReportTable:
     events = sorted(msgspec.to_builtins(plan.scenario.events), key=lambda event: event["tick"])
     rows = [(str(event.pop("tick")), event.pop("kind"), _pairs(event)) for event in events[:MOST_ROWS]]
-    return tables.Table("Events", ("Tick", "Kind", "What"), rows, len(events) - len(rows))
+    return tables.ReportTable("Events", ("Tick", "Kind", "What"), rows, len(events) - len(rows))
 
 
-def _setup(plan: Plan, summary: Summary) -> tables.Table:
+def _setup(plan: Plan, summary: Summary) -> tables.ReportTable:
     scenario = msgspec.to_builtins(plan.scenario)
     rows = [(key, str(summary[key])) for key in ("objective", "method", "seed")]
     rows += [(key, _pairs(scenario[key])) for key in ("load", "telemetry", "actuators", "plant")]
     rows += [("note", note) for note in summary["notes"]]
-    return tables.Table("Set-up", ("Setting", "Value"), [*rows, ("opfd", version("opfd"))])
+    return tables.ReportTable("Set-up", ("Setting", "Value"), [*rows, ("opfd", version("opfd"))])
 
 
 def _pairs(table: dict[str, object]) -> str:
@@ -65,7 +65,7 @@ def _cells(tag: str, texts: tuple[str, ...]) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
-def _table(table: tables.Table) -> str:
+def _table(table: tables.ReportTable) -> str:
     title = f"<h2>{escape(table.title)}</h2>"
     if not table.rows:
         return f"{title}<p class='quiet'>None.</p>"

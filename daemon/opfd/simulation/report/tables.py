@@ -9,7 +9,7 @@ from opfd.simulation.summary import Summary
 ALTERNATIVES = {"held": "holding the first setpoints", "periodic": "re-solving every 15 min"}
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     title: str
     header: tuple[str, ...]
     rows: Sequence[tuple[str, ...]]
@@ -22,9 +22,7 @@ def headline(summary: Summary) -> str:
 
 
 def duration(seconds: float) -> str:
-    size, unit = next(
-        ((size, unit) for size, unit in ((3600, "h"), (60, "min")) if seconds >= size), (1, "s")
-    )
+    size, unit = (3600, "h") if seconds >= 3600 else (60, "min") if seconds >= 60 else (1, "s")
     return f"{seconds / size:.4g} {unit}"
 
 
@@ -71,15 +69,15 @@ def _limits(summary: Summary) -> str:
     return "; ".join(parts) or "held"
 
 
-def expectations(summary: Summary) -> Table:
+def expectations(summary: Summary) -> ReportTable:
     rows = [
         ("pass" if one["passed"] else "FAIL", one["expected"], one["found"])
         for one in summary["expectations"]
     ]
-    return Table("Expectations", ("Result", "Expected", "Found"), rows)
+    return ReportTable("Expectations", ("Result", "Expected", "Found"), rows)
 
 
-def alarms(summary: Summary, most: int) -> Table:
+def alarms(summary: Summary, most: int) -> ReportTable:
     raised = [alarm for alarm in summary["alarms"] if not alarm["part_of"]]
     rows = [
         (
@@ -90,10 +88,12 @@ def alarms(summary: Summary, most: int) -> Table:
         )
         for alarm in raised[:most]
     ]
-    return Table("Alarms", ("Raised at tick", "Cleared", "Priority", "Alarm"), rows, len(raised) - len(rows))
+    return ReportTable(
+        "Alarms", ("Raised at tick", "Cleared", "Priority", "Alarm"), rows, len(raised) - len(rows)
+    )
 
 
-def violations(summary: Summary, network: Network, most: int) -> Table:
+def violations(summary: Summary, network: Network, most: int) -> ReportTable:
     rows = [
         (
             one["kind"],
@@ -106,7 +106,7 @@ def violations(summary: Summary, network: Network, most: int) -> Table:
         for one in summary["violations"][:most]
     ]
     header = ("Kind", "Where", "Worst", "Limit", "At tick", "Ticks")
-    return Table("Limits exceeded in the plant", header, rows, len(summary["violations"]) - len(rows))
+    return ReportTable("Limits exceeded in the plant", header, rows, len(summary["violations"]) - len(rows))
 
 
 def element_name(network: Network, element: str, number: int) -> str:

@@ -12,7 +12,7 @@ const DIGIT_WIDTH = 0.6; // of the font's size. Measuring each value would make 
 // Around a bus, in order of preference: [rightwards, downwards].
 const SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]];
 
-class Sheet {
+class LabelLayout {
   constructor({ width, height }) {
     this.columns = Math.ceil(width / CELL);
     this.rows = Math.ceil(height / CELL);
@@ -66,7 +66,7 @@ class Sheet {
 }
 
 export function paintLabels(context, camera, { buses, branches, marks }, grid, scale) {
-  const sheet = new Sheet(camera);
+  const layout = new LabelLayout(camera);
   const size = camera.scale > 75 ? 12 : camera.scale > 36 ? 11 : 10;
   const ringed = new Map();
   for (const { place, radius } of marks.outlines.filter(({ place }) => place.element !== "branch")) {
@@ -76,8 +76,8 @@ export function paintLabels(context, camera, { buses, branches, marks }, grid, s
   // Marked buses are the ones being looked at, so they choose their places first.
   const discs = buses.map((bus) => ({ ...bus, radius: ringed.get(bus.row) ?? camera.busRadius }));
   discs.sort((a, b) => b.radius - a.radius);
-  for (const { ends } of branches) sheet.addLine(ends);
-  for (const { x, y, radius } of [...discs, ...marks.pins]) sheet.take({ x, y, width: 2 * radius, height: 2 * radius });
+  for (const { ends } of branches) layout.addLine(ends);
+  for (const { x, y, radius } of [...discs, ...marks.pins]) layout.take({ x, y, width: 2 * radius, height: 2 * radius });
   const [names, values] = [[], []];
 
   context.font = font(size);
@@ -87,8 +87,8 @@ export function paintLabels(context, camera, { buses, branches, marks }, grid, s
     const width = context.measureText(name).width + 2;
     const value = camera.scale < VALUES_FROM ? null : dead ? "dead" : scale.busText?.(row);
     const valueWidth = value && Math.max(width, value.length * size * DIGIT_WIDTH);
-    const both = value && sheet.takeBest(around(x, y, radius + 3, valueWidth, 2 * size + 2));
-    const box = both || sheet.takeBest(around(x, y, radius + 3, width, size + 1));
+    const both = value && layout.takeBest(around(x, y, radius + 3, valueWidth, 2 * size + 2));
+    const box = both || layout.takeBest(around(x, y, radius + 3, width, size + 1));
     if (box) names.push({ text: name, x: box.x, y: both ? box.y - size / 2 - 0.5 : box.y });
     if (both) values.push({ text: value, x: box.x, y: box.y + size / 2 + 1 });
   }
@@ -96,7 +96,7 @@ export function paintLabels(context, camera, { buses, branches, marks }, grid, s
   for (const { row, ends: [x1, y1, x2, y2] } of scale.branchText ? mostLoaded(camera, branches, scale) : []) {
     const text = scale.branchText(row);
     const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 2;
-    const box = sheet.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 6, width, size));
+    const box = layout.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 6, width, size));
     if (box) values.push({ text, ...box });
   }
 

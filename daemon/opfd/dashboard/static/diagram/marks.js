@@ -66,7 +66,7 @@ export function paintMarks(context, camera, grid, { outlines, pins, traced }) {
   }
   // The gravest alarm is drawn last, so that it lies on top.
   for (const { x, y, radius, alarm, letter } of [...pins].reverse()) {
-    if (alarm) paintBadge(context, x, y, radius, alarm.priority, alarm.standing !== "active");
+    if (alarm) paintBadge(context, x, y, radius, alarm.priority, alarm.state !== "active");
     else paintTag(context, x, y, radius - 1, letter);
   }
 }

@@ -11,9 +11,9 @@ const SHELVES = { "15 minutes": 900, "1 hour": 3600, "8 hours": 28800 }; // seco
 const BADGE_SIZE = 24; // pixels
 const FEW = 2; // alarms; with more, the list takes room from the tables
 
-function standing(alarm) {
-  if (alarm.standing === "shelved") return `shelved until ${moment(alarm.shelved_until)}`;
-  if (alarm.standing === "cleared") return `cleared at ${moment(alarm.cleared_at)}, not acknowledged`;
+function stateText(alarm) {
+  if (alarm.state === "shelved") return `shelved until ${moment(alarm.shelved_until)}`;
+  if (alarm.state === "cleared") return `cleared at ${moment(alarm.cleared_at)}, not acknowledged`;
   return alarm.acknowledged ? "acknowledged" : "not acknowledged";
 }
 
@@ -44,8 +44,8 @@ function build() {
   const element = make("div", "alarm", badge, make("div", "", text, note), make("div", "actions", ...Object.values(actions)));
 
   function fill(next) {
-    const [isActive, isShelved] = [next.standing === "active", next.standing === "shelved"];
-    if (alarm?.priority !== next.priority || alarm.standing !== next.standing) {
+    const [isActive, isShelved] = [next.state === "active", next.state === "shelved"];
+    if (alarm?.priority !== next.priority || alarm.state !== next.state) {
       paintBadge(blank(badge, BADGE_SIZE, BADGE_SIZE), BADGE_SIZE / 2, BADGE_SIZE / 2 + 1, 9, next.priority, !isActive);
     }
     alarm = next;
@@ -55,7 +55,7 @@ function build() {
     element.classList.toggle("quiet", !isActive);
     element.setAttribute("aria-current", store.selection?.alarm === alarm.id);
     setText(text, capital(alarm.text));
-    setText(note, `${capital(alarm.priority)} · ${moment(alarm.since)} · ${standing(alarm)}`);
+    setText(note, `${capital(alarm.priority)} · ${moment(alarm.since)} · ${stateText(alarm)}`);
     const offered = { ack: isWaiting, shelve: isActive, unshelve: isShelved };
     for (const [name, action] of Object.entries(actions)) {
       Object.assign(action, { hidden: !(offered[name] && mayCommand()), disabled: !store.link.live });
@@ -76,7 +76,7 @@ function render() {
   rows.show(alarms, link.live ? "No alarms" : "Not known");
   document.body.classList.toggle("many-alarms", alarms.length > FEW);
   Object.assign(byId("ack-all"), { hidden: !mayCommand() || alarms.filter(awaitsAck).length < 2, disabled: !link.live });
-  const counts = ["active", "cleared", "shelved"].map((name) => [alarms.filter((a) => a.standing === name).length, name]);
+  const counts = ["active", "cleared", "shelved"].map((name) => [alarms.filter((a) => a.state === name).length, name]);
   setText(byId("alarm-count"), counts.filter(([n]) => n).map(([n, name]) => `${number(n)} ${name}`).join(" · "));
 }
 

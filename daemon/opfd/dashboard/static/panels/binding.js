@@ -1,4 +1,4 @@
-// The limits that hold the optimum back, the dearest first, each with what easing it would save.
+// The limits that hold the optimum back, the costliest first, each with what easing it would save.
 
 import { byId, setText } from "../dom.js";
 import { brief, capital, number, quantity } from "../format.js";
@@ -31,7 +31,7 @@ export function startBinding() {
     const { binding = [], binding_count: all = 0 } = store.state ?? {};
     rows.show(binding, store.state ? "No limit binds" : "No solution");
     const notes = [
-      all > binding.length && `The dearest ${number(binding.length)} of ${number(all)}.`,
+      all > binding.length && `The costliest ${number(binding.length)} of ${number(all)}.`,
       store.state?.violations.length && "Savings include the penalty of what is exceeded.",
     ];
     setText(byId("binding-note"), notes.filter(Boolean).join(" "));

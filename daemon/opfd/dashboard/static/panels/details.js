@@ -44,7 +44,7 @@ function renderAlarm() {
   byId("details-related").hidden = !others.length;
   if (!alarm) return;
   byId("details-alarm").dataset.priority = alarm.priority;
-  const isOver = alarm.standing === "cleared";
+  const isOver = alarm.state === "cleared";
   setText(byId("details-alarm-text"), `${isOver ? "Cleared: " : ""}${capital(alarm.text)}`);
   byId("details-relief").hidden = isOver;
   relief.show(selectedRelief().map((control, rank) => ({ ...control, rank })), "None is known.");
