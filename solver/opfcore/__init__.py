@@ -9,7 +9,21 @@ from opfcore.formats.files import read_text
 from opfcore.model.costs import PiecewiseLinear, Polynomial
 from opfcore.model.limits import LIMIT_KINDS
 from opfcore.model.live_fields import LIVE_FIELDS
-from opfcore.model.network import Branches, Buses, BusKind, DcLines, Gens, Network, TapRanges
+from opfcore.model.network import (
+    Branches,
+    Buses,
+    BusKind,
+    DcLines,
+    Gens,
+    InjectionKind,
+    Loads,
+    Network,
+    SwitchedShunts,
+    Switches,
+    SwitchPlace,
+    TapRanges,
+    ZipShares,
+)
 from opfcore.model.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
 from opfcore.model.settings_checks import check_settings, resolve_settings
 from opfcore.opf.tracker import Tracker, solve
@@ -33,7 +47,9 @@ __all__ = [
     "Control",
     "DcLines",
     "Gens",
+    "InjectionKind",
     "InputError",
+    "Loads",
     "MoveCost",
     "Network",
     "ObjectiveValue",
@@ -49,6 +65,9 @@ __all__ = [
     "Shifter",
     "Shunt",
     "Step",
+    "SwitchPlace",
+    "SwitchedShunts",
+    "Switches",
     "Tap",
     "TapRanges",
     "Tie",
@@ -56,6 +75,7 @@ __all__ = [
     "Unit",
     "Variables",
     "Violation",
+    "ZipShares",
     "check_case",
     "check_settings",
     "compile_kernels",

@@ -1,8 +1,8 @@
 """The network as its file gives it: tables of columns, in file order and in the file's units.
 
-A bus is known by its number, a generator or a branch by its 1-based row. A limit that does not
-exist is infinite, whatever the file wrote for it. The tables are never changed in place: derive
-another network with `dataclasses.replace`.
+A bus is known by its number, any other element by its 1-based row. A limit that does not exist is
+infinite, whatever the file wrote for it. A column that is None says nothing of any row. The tables are
+never changed in place: derive another network with `dataclasses.replace`.
 """
 
 from dataclasses import dataclass, field
@@ -24,6 +24,47 @@ class BusKind(IntEnum):
     ISOLATED = 4
 
 
+class InjectionKind(IntEnum):
+    """What a row of `Gens` or of `Loads` is."""
+
+    UNIT = 0  # a machine, or an external grid
+    LOAD = 1
+    STATIC_GENERATOR = 2
+    STORE = 3
+    COMPENSATOR = 4  # reactive power only, such as an SVC or a STATCOM
+    CONVERTER = 5  # the reactive power of one end of a DC line
+
+
+class SwitchPlace(IntEnum):
+    """Where a switch is on its branch."""
+
+    WHOLE = 0  # the branch is the switch
+    FROM_END = 1
+    TO_END = 2
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TapRanges:
+    """The range of a device, with a row for each row of its table; NaN where the file says nothing."""
+
+    min: Floats
+    max: Floats
+    steps: Ints  # evenly spaced positions from min to max; zero when continuous
+    # The file's own numbers for the first and the last of those positions. They may count down.
+    position_at_min: Floats | None = None
+    position_at_max: Floats | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ZipShares:
+    """Each row's power is its value at 1 per unit, times 1 + current (V - 1) + impedance (V^2 - 1)."""
+
+    p_current: Floats
+    p_impedance: Floats
+    q_current: Floats
+    q_impedance: Floats
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Buses:
     id: Ints
@@ -40,6 +81,7 @@ class Buses:
     vm_max_pu: Floats
     name: tuple[str, ...] | None = None
     coordinates: Floats | None = None  # a row for each bus: east, north
+    load_vm_pu: Floats | None = None  # at which a load that depends on voltage has that power; else 1
 
     def __len__(self) -> int:
         return len(self.id)
@@ -68,18 +110,59 @@ class Gens:
     # For a dispatchable load, the MVAr that go with each MW; NaN for any other unit.
     q_per_p: Floats | None = None
     name: tuple[str, ...] | None = None
+    kind: Ints | None = None  # of InjectionKind; else LOAD where there is a q_per_p, and UNIT elsewhere
+    # Whether it holds vm_pu, or else q_mvar; without it, all do but loads, static generators and stores.
+    # In a power flow, none does at a bus of kind LOAD.
+    holds_voltage: Bools | None = None
+    forms_grid: Bools | None = None  # it can energize an island and be its slack; without it, a UNIT can
+    regulated_bus: Ints | None = None  # the bus that vm_pu is for; else its own
+    q_share: Floats | None = None  # its weight among those that hold one voltage; NaN to share by range
+    # What an optimizer must keep as scheduled: p_mw, within its limits, and vm_pu, whatever the bus's.
+    fixed_p: Bools | None = None
+    fixed_vm: Bools | None = None
+    # While it is in service, these narrow the limits of the bus that it regulates.
+    vm_min_pu: Floats | None = None
+    vm_max_pu: Floats | None = None
+    # Further reactive limits: (MW, least MVAr, most MVAr) by rising MW; no points for no curve.
+    # Each segment is a straight limit that goes on beyond its ends.
+    capability: tuple[tuple[tuple[float, float, float], ...], ...] | None = None
+    ramp_mw_per_min: Floats | None = None
+    zip_shares: ZipShares | None = None  # of p_mw and q_mvar in a power flow; a setpoint is the power itself
 
     def __len__(self) -> int:
         return len(self.bus)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TapRanges:
-    """What a file says of its tap changers: a row for each branch, NaN where it says nothing."""
+class Loads:
+    """The loads, static generators and stores that make up the buses' loads, which include them.
 
-    min: Floats
-    max: Floats
-    steps: Ints  # zero when continuous
+    The bus's load is what counts. Where it differs from their sum, those of kind LOAD share the
+    difference by their size.
+    """
+
+    bus: Ints
+    name: tuple[str, ...]
+    kind: Ints  # of InjectionKind
+    p_mw: Floats  # drawn at 1 per unit: negative for generation, and zero when out of service
+    q_mvar: Floats
+    zip_shares: ZipShares | None = None
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SwitchedShunts:
+    """At most one for each bus. Values are MVAr injected at 1 per unit."""
+
+    bus: Ints
+    name: tuple[str, ...]
+    b_mvar: Floats  # at its present position; the bus's b_shunt_mvar includes it
+    ranges: TapRanges
+
+    def __len__(self) -> int:
+        return len(self.bus)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,14 +186,37 @@ class Branches:
     y_to_pu: Complexes | None = None
     tap_ranges: TapRanges | None = None
     name: tuple[str, ...] | None = None
+    shift_ranges: TapRanges | None = None  # in degrees
+    rate_b_mva: Floats | None = None  # the second and third ratings
+    rate_c_mva: Floats | None = None
+    # Branches with the same text here are one device, such as a three-winding transformer; "" for none.
+    group: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.from_bus)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Switches:
+    """A branch that is open at one end carries nothing through, but draws its charging at the other."""
+
+    name: tuple[str, ...]
+    branch: Ints
+    place: Ints  # of SwitchPlace
+    closed: Bools  # for a WHOLE branch this only repeats its in_service
+
+    def __len__(self) -> int:
+        return len(self.branch)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class DcLines:
-    """DC lines in service, held at their schedule."""
+    """A DC line keeps its schedule, unless the settings make it a control.
+
+    Its losses are p_from_mw - p_to_mw at the schedule, and rise by loss_share for each further MW of
+    |p_from_mw|. An end's reactive power is that of its converter if `Gens` has one, or else follows from
+    the columns here: it holds its voltage within its range, or without a voltage gives its q_mvar.
+    """
 
     from_bus: Ints
     to_bus: Ints
@@ -118,6 +224,22 @@ class DcLines:
     p_to_mw: Floats  # delivered to the to bus
     q_from_mvar: Floats  # injected at the from bus
     q_to_mvar: Floats  # injected at the to bus
+    in_service: Bools | None = None
+    name: tuple[str, ...] | None = None
+    p_min_mw: Floats | None = None  # of p_from_mw
+    p_max_mw: Floats | None = None
+    loss_share: Floats | None = None
+    vm_from_pu: Floats | None = None  # NaN for an end that holds no voltage
+    vm_to_pu: Floats | None = None
+    q_from_min_mvar: Floats | None = None
+    q_from_max_mvar: Floats | None = None
+    q_to_min_mvar: Floats | None = None
+    q_to_max_mvar: Floats | None = None
+    from_gen: Ints | None = None  # the id of the end's CONVERTER, which runs only with the line; else 0
+    to_gen: Ints | None = None
+
+    def __len__(self) -> int:
+        return len(self.from_bus)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -131,3 +253,6 @@ class Network:
     warnings: tuple[str, ...] = ()  # what the reader changed or did not carry over
     # The tables of a MATPOWER source, a row for each column, so that writing keeps what the model omits.
     matpower_columns: dict[str, Floats] | None = field(default=None, repr=False)
+    loads: Loads | None = field(default=None, repr=False)
+    switches: Switches | None = field(default=None, repr=False)
+    switched_shunts: SwitchedShunts | None = field(default=None, repr=False)

@@ -39,7 +39,9 @@ def _taps(settings: Settings, network: Network) -> Iterator[Tap]:
             taps.setdefault(row + 1, Tap(branch=row + 1))
     for branch, tap in taps.items():
         if ranges is not None and tap.min is None and tap.max is None and isfinite(ranges.min[branch - 1]):
-            low, high, steps = (column[branch - 1].item() for column in vars(ranges).values())
+            low, high, steps = (
+                column[branch - 1].item() for column in (ranges.min, ranges.max, ranges.steps)
+            )
             tap = Tap(branch=branch, min=low, max=high, steps=tap.steps or steps or None)
         yield tap
 
