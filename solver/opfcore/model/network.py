@@ -191,6 +191,7 @@ class Branches:
     rate_c_mva: Floats | None = None
     # Branches with the same text here are one device, such as a three-winding transformer; "" for none.
     group: tuple[str, ...] | None = None
+    is_jumper: Bools | None = None  # its file takes it for having no impedance, though it has a little
 
     def __len__(self) -> int:
         return len(self.from_bus)
