@@ -1,10 +1,13 @@
 """A small network that tests bend, one feature at a time, and ways to save and compare networks."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 
 import opfcore
+
+FAULTS = Path(__file__).parents[1] / "cases" / "faults"
 
 
 def five_bus():

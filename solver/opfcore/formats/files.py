@@ -36,31 +36,25 @@ def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
     return content
 
 
-def decode(content: bytes, name: str) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32. Other bytes are taken as Windows-1252."""
+def decode(content: bytes, name: str) -> tuple[str, bool]:
+    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32.
+
+    Other bytes are taken as Windows-1252. The second value says whether there were any.
+    """
     try:
-        text = content.decode(_encoding(content))
+        text, is_guessed = content.decode(_encoding(content)), False
     except UnicodeDecodeError:
-        text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
+        text, is_guessed = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES), True
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ended a file with Ctrl-Z
-
-
-def is_unicode(content: bytes) -> bool:
-    """If not, `decode` has to guess at the code page."""
-    try:
-        content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        return False
-    return True
+    return text.lstrip("\ufeff").removesuffix("\x1a"), is_guessed  # DOS ended a file with Ctrl-Z
 
 
 def read_text(path: str | PathLike[str], max_bytes: int) -> str:
     """A text file as `decode` gives it. Raises `InputError` if it is unreadable or too large."""
-    return decode(read_bytes(path, max_bytes), str(path))
+    return decode(read_bytes(path, max_bytes), str(path))[0]
 
 
 def _encoding(content: bytes) -> str:

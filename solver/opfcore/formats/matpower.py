@@ -10,12 +10,14 @@ from opfcore.arrays import Bools, Floats, Ints
 from opfcore.errors import CaseError
 from opfcore.formats.draft import Draft, RowLines, counted, located, origin_of
 from opfcore.formats.matpower_extensions import review_extensions
+from opfcore.formats.size_limits import require_counts
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
 from opfcore.model.network import Branches, Buses, DcLines, Gens, Network
 from opfcore.model.network_checks import Finding, Table, refusal
 
 # The columns that each table must have. Later ones are optional, or are results.
 REQUIRED_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17}
+NOUNS = {"bus": "buses", "gen": "generators", "branch": "branches", "dcline": "DC lines"}
 NO_ANGLE_LIMIT_DEG = 360
 PIECEWISE, POLYNOMIAL = 1, 2
 _LARGEST_WHOLE = 2.0**53  # beyond it, a float no longer tells neighbouring numbers apart
@@ -54,7 +56,8 @@ def _tables(case: Mapping[str, Any], source: str, lines: Mapping[str, RowLines])
         elif values.size and values.shape[1] < width:
             fault = f"has {values.shape[1]} columns, and needs at least {width}"
         else:
-            tables[key] = np.array(values.T, order="C") if values.size else np.empty((width, 0))
+            require_counts(source, **{NOUNS[key]: len(values)} if key in NOUNS else {})
+            tables[key] = np.array(values.T, dtype=float, order="C") if values.size else np.empty((width, 0))
         if fault:
             problems.append(
                 located(source, origin_of(lines[key]() if key in lines else ()), f"{key} {fault}")
@@ -64,12 +67,12 @@ def _tables(case: Mapping[str, Any], source: str, lines: Mapping[str, RowLines])
     return tables
 
 
-def _matrix(value: object) -> Floats | None:
+def _matrix(value: object) -> np.ndarray | None:
     try:
         values = np.atleast_2d(np.asarray(() if value is None else value))
     except ValueError:
         return None
-    return values.astype(float, copy=False) if values.ndim == 2 and values.dtype.kind in "biuf" else None
+    return values if values.ndim == 2 and values.dtype.kind in "biuf" else None
 
 
 class _Reader:
@@ -118,7 +121,7 @@ class _Reader:
         if values is None or values.shape != (count, 2) or not np.isfinite(values).all():
             self.warnings.append("bus_coordinates is not used: it needs two finite numbers for each bus")
             return None
-        return values.copy()
+        return values.astype(float)
 
     def buses(self) -> Buses:
         number, kind, pd, qd, gs, bs, area, vm, va, base_kv, _, vm_max, vm_min = self.tables["bus"][:13]

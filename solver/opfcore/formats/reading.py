@@ -10,15 +10,14 @@ from typing import Any
 
 from opfcore.errors import CaseError, InputError
 from opfcore.formats.draft import Draft, located, origin_of
-from opfcore.formats.files import MAX_CASE_BYTES, decode, is_unicode, read_bytes
+from opfcore.formats.files import MAX_CASE_BYTES, decode, read_bytes
 from opfcore.formats.matpower import from_tables
 from opfcore.formats.oddities import dormant_contradictions, oddities
 from opfcore.formats.pglib import PREFIX, find_pglib
+from opfcore.formats.placeholders import without_placeholders
+from opfcore.formats.size_limits import require_counts
 from opfcore.model.network import Network
 from opfcore.model.network_checks import contradictions, is_connectable, refusal
-
-MAX_BUSES = 500_000  # six times the largest public case
-MAX_ELEMENTS = 1_000_000  # generators, and again branches
 
 _SUFFIXES = (".m", ".mat", ".raw", ".json")
 _SIGNATURES = {
@@ -74,7 +73,7 @@ def _draft(source: str) -> Draft:
             from opfcore.formats import matfile
 
             return from_tables(matfile.load(content, source), source, path.stem, {})
-        text, is_guessed = decode(content, source), not is_unicode(content)
+        text, is_guessed = decode(content, source)
     except InputError as error:
         raise CaseError(str(error)) from None
     del content
@@ -115,15 +114,11 @@ def _parse(text: str, suffix: str, source: str, name: str) -> Draft:
 
 
 def _review(draft: Draft, source: str) -> CaseReport:
-    network = draft.network
-    for table, noun, limit in (
-        (network.buses, "buses", MAX_BUSES),
-        (network.gens, "generators", MAX_ELEMENTS),
-        (network.branches, "branches", MAX_ELEMENTS),
-    ):
-        if len(table) > limit:
-            raise CaseError(f"{source} has {len(table):,} {noun}; the limit is {limit:,}")
-
+    network = without_placeholders(draft.network)
+    # Only now are the buses and branches counted that a file implies, such as star points.
+    require_counts(
+        source, buses=len(network.buses), generators=len(network.gens), branches=len(network.branches)
+    )
     lines = cache(lambda table: draft.lines[table]() if table in draft.lines else ())
 
     findings = dict.fromkeys([*draft.errors, *contradictions(network)])

@@ -1,6 +1,8 @@
 """Profiles read the same however a spreadsheet saved them, and say why when they are ambiguous."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import opfcore
+from casefiles import FAULTS
 from opfcore import InputError
 from opfd.builtin import DEMO_CASE
 from opfd.simulation.profile import read_profile, reader
@@ -66,6 +69,50 @@ SAVED_AS = {
     + "23:30,1,0.5\n0:00,1,0.625\n0:30,1,1\n23:30,2,0.75\n0:00,2,0.8\n0:30,2,0.9\n",
     "percentages": "time,1,2\n23:30,50%,75%\n00:00,62.5%,80%\n00:30,100%,90%\n",
 }
+
+
+GRID = opfcore.read_case(FAULTS / "profile_grid.m")
+
+
+@pytest.mark.parametrize("name", ["bus_point_zero", "long_names", "value_before_bus"])
+def test_a_long_table_may_name_its_buses_in_any_way(read, name):
+    profile = read((FAULTS / f"profile_{name}.csv").read_bytes(), GRID)
+    assert meanings(profile) == [("load", "bus 2", True), ("load", "bus 3", True)]
+    assert profile.values.tolist() == [[20, 70], [22, 78]]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "time,2,3,note|06:00,20,70,|06:30,22,78,max",
+        "time,bus,MW,note|06:00,2,20,a|06:00,Bus 3,70,|06:30,2.0,22,b|06:30,3,78,max",
+        "time,name,value,unit|06:00,River Mill,20,MW|06:00,South Town,70,MW|06:30,river mill,22,MW|"
+        "06:30,South Town,78,MW",
+        "time,bus,bus name,MW|06:00,2,A,20|06:00,3,B,70|06:30,2,A,22|06:30,3,B,78",
+    ],
+)
+def test_columns_may_come_in_any_order(read, table):
+    rows = [row.split(",") for row in table.split("|")]
+    for order in permutations(range(4)):
+        profile = read("\n".join(",".join(row[k] for k in order) for row in rows), GRID)
+        found = {
+            one.target.label: list(values)
+            for one, values in zip(profile.series, profile.values.T, strict=True)
+        }
+        assert (elapsed(profile), found) == ([0, 1800], {"bus 2": [20, 22], "bus 3": [70, 78]}), order
+
+
+def test_a_name_in_a_long_table_must_be_that_of_one_element(read):
+    twins = replace(GRID, buses=replace(GRID.buses, name=("A", "Mill", "Mill")))
+    with pytest.raises(InputError, match="line 2: 'Mill' is the name of bus 2 and bus 3"):
+        read("time,bus,MW\n06:00,Mill,20", twins)
+    with pytest.raises(InputError, match="line 2: 'Mil' in column 'bus' is not the number or the name"):
+        read("time,bus,MW\n06:00,Mil,20", twins)
+
+
+def test_cells_are_counted_before_short_rows_are_filled(read):
+    with pytest.raises(InputError, match="more cells than the limit of 20,000,000"):
+        read("time" + ",load" * 5000 + "\n" + "1,2\n" * 5000)
 
 
 @pytest.mark.parametrize("content", SAVED_AS.values(), ids=SAVED_AS)

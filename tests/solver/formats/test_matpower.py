@@ -14,7 +14,7 @@ from scipy.io import savemat
 import opfcore
 from casefiles import append, as_script, assert_same, five_bus, read, unit, warns
 from opfcore import PiecewiseLinear, Polynomial
-from opfcore.formats import matfile, reading
+from opfcore.formats import matfile, size_limits
 from opfcore.formats.files import MAX_CASE_BYTES
 
 
@@ -117,7 +117,7 @@ def test_a_straight_cost_that_rounding_dented_is_accepted():
         (changed("bus", 1, 1, 7), "line 6: bus 2 has type 7"),
         (changed("bus", 1, 2, np.inf), "line 6: bus 2 has Pd inf"),
         (changed("bus", 1, 12, 1.2), "line 6: bus 2 has Vmin 1.2 pu above Vmax 1.08 pu"),
-        (changed("bus", 1, [11, 12], 0), "line 6: bus 2 has Vmax 0 pu"),
+        (changed("bus", 1, [11, 12], -1), "line 6: bus 2 has Vmax -1 pu"),
         (changed("branch", 2, 1, 3), "line 18: branch 3 from bus 3 to bus 3 has both ends at one bus"),
         (changed("branch", 2, 1, 8), "line 18: branch 3 from bus 3 to bus 8 names bus 8"),
         (changed("branch", 2, 3, np.nan), "line 18: branch 3 from bus 3 to bus 4 has x nan"),
@@ -287,8 +287,8 @@ def test_the_size_limit_holds_for_what_a_mat_file_unpacks_to(tmp_path, monkeypat
 
 
 def test_the_number_of_buses_is_limited(monkeypatch):
-    monkeypatch.setattr(reading, "MAX_BUSES", 4)
-    with pytest.raises(opfcore.CaseError, match="has 5 buses; the limit is 4"):
+    monkeypatch.setattr(size_limits, "MAX_BUSES", 4)
+    with pytest.raises(opfcore.CaseError, match="has more buses than the limit of 4"):
         opfcore.from_pypower(five_bus())
 
 

@@ -18,7 +18,7 @@ from opfd.simulation.scenario import MOST_FACTOR, ProfileFile
 MAX_BYTES = 64 * 2**20  # a year of 5-minute rows for 60 columns; its cells take about 1 GB while it is read
 MOST_MW = 1e7  # more than the whole world uses
 
-_REMARK = re.compile(r"(?:note|comment|remark)s?|description|weekday|day of week", re.IGNORECASE)
+_REMARK = re.compile(r"(?:note|comment|remark|label)s?|description|weekday|day of week", re.IGNORECASE)
 _END = re.compile(r"(?:\b|_)(?:end|ending|to|until)(?:\b|_)", re.IGNORECASE)
 
 
@@ -51,7 +51,7 @@ class Profile:
 def read_profile(source: ProfileFile, network: Network) -> Profile:
     path = Path(source.file)
     sheet = read_sheet(read_text(path, MAX_BYTES), source.file)
-    sheet, time_columns, columns = widened(sheet, *_sort_columns(sheet))
+    sheet, time_columns, columns = widened(sheet, *_sort_columns(sheet), network)
     times = read_times(sheet, time_columns, source.date_order)
     order = _rising_order(sheet, times)
     times = times._replace(values=times.values[order])

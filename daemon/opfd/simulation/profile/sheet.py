@@ -14,6 +14,8 @@ from opfd.simulation.profile.spellings import plain_time
 
 SEPARATORS = "\t;|,"  # the comma is last, because it is also found within numbers and dates
 SAMPLE_LINES = 200  # enough to outvote any block of titles
+MAX_CELLS = 20_000_000  # as many as the largest file holds
+_MOST_LEADING = 20  # columns of text before the first number
 
 _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[ \t]*$', re.IGNORECASE | re.MULTILINE)
 _CALENDAR_WORD = re.compile(
@@ -23,6 +25,7 @@ _CALENDAR_WORD = re.compile(
 WEEKDAY = re.compile(r"(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\.?", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(]?(?:[kmg]w|p\.?u\.?|%|factor|s|min|h|-)?[\])]?", re.IGNORECASE)
 _VALUE = re.compile(r"-?\d*[.,]\d*[1-9]\d*|#.*[!?]|#?n/?a|nan|null", re.IGNORECASE)
+_TIME_HEADER = re.compile(r"time|date|date ?time|time ?stamp|hour|period|tick", re.IGNORECASE)
 _FOOTER = re.compile(r"(?:grand )?totals?\b.*|sum|average|mean|min|max|```|#.*|source:.*", re.IGNORECASE)
 
 
@@ -56,6 +59,8 @@ def read_sheet(text: str, name: str) -> Sheet:
     if declared:
         text = text[declared.end() :]
     separator = declared[1] if declared else _separator(text)
+    if text.count(separator) + text.count("\n") > MAX_CELLS:
+        raise InputError(f"{name}: the table has more cells than the limit of {MAX_CELLS:,}")
     rows = _rows(text, separator, name)
     if not rows:
         raise InputError(f"{name}: the file is empty")
@@ -63,17 +68,14 @@ def read_sheet(text: str, name: str) -> Sheet:
     if separator == "," and len(header) == 1:
         # In a table of one column, a comma can only be part of a number.
         separator, body = ";", [_Row(line, [",".join(cells)]) for line, cells in body]
-    width = max(len(header), *(len(row.cells) for row in body))
-    columns = [
-        Column(_cell(header, place), [_cell(row.cells, place) for row in body]) for place in range(width)
-    ]
-    for place, column in enumerate(columns):
-        if place >= len(header) and any(column.cells):
-            row = next(row for row in body if len(row.cells) > len(header))
-            raise InputError(
-                f"{name}, line {row.line}: {len(row.cells)} cells under a header of {len(header)}; "
-                "name every column, and quote any number that has a comma in it"
-            )
+    if wide := next((row for row in body if len(row.cells) > len(header)), None):
+        raise InputError(
+            f"{name}, line {wide.line}: {len(wide.cells)} cells under a header of {len(header)}; "
+            "name every column, and quote any number that has a comma in it"
+        )
+    if len(header) * len(body) > MAX_CELLS:
+        raise InputError(f"{name}: the table has more cells than the limit of {MAX_CELLS:,}")
+    columns = [Column(text, [_cell(row.cells, place) for row in body]) for place, text in enumerate(header)]
     kept = [column for column in columns if column.header or any(column.cells)]
     return Sheet(name, kept, [row.line for row in body], separator)
 
@@ -115,9 +117,10 @@ def _split(rows: list[_Row], name: str) -> tuple[list[str], list[_Row]]:
     rows = [
         _Row(line, cells[margin:]) if not any(cells[:margin]) else _Row(line, cells) for line, cells in rows
     ]
-    is_data = [_is_data(row.cells) for row in rows]
+    lead = _first_numeric_place(rows[-SAMPLE_LINES:])
+    is_data = [_is_data(row.cells, lead) for row in rows]
     if not any(is_data):
-        raise InputError(f"{name}: found no rows that begin with a time or a number")
+        raise InputError(f"{name}: found no rows with a time or a number")
     width = mode(len(row.cells) for row in compress(rows, is_data))
     # A date alone on its row, above a row of text, belongs to the title.
     first = next(
@@ -150,17 +153,32 @@ def _split(rows: list[_Row], name: str) -> tuple[list[str], list[_Row]]:
     body = [
         row
         for row in rows[first + 1 :]
-        if not row.cells[0].startswith("# ") and row.cells != rows[first - 1].cells
+        if (not row.cells[0].startswith("# ") or (lead and _is_data(row.cells, lead)))
+        and row.cells != rows[first - 1].cells
     ]
-    while body and _is_footer(body[-1].cells, width):
+    while body and _is_footer(body[-1].cells, width, lead):
         body.pop()
     return header, [rows[first], *body]
 
 
-def _is_data(cells: list[str]) -> bool:
-    return starts_like_a_number(cells[1] if len(cells) > 1 and WEEKDAY.fullmatch(cells[0]) else cells[0])
+def _first_numeric_place(rows: list[_Row]) -> int:
+    """Columns of text, such as notes or names, may come before the times and numbers."""
+    places = [
+        next(
+            (place for place, cell in enumerate(row.cells[:_MOST_LEADING]) if starts_like_a_number(cell)),
+            None,
+        )
+        for row in rows
+    ]
+    return mode([place for place in reversed(places) if place is not None] or [0])
 
 
-def _is_footer(cells: list[str], width: int) -> bool:
+def _is_data(cells: list[str], lead: int) -> bool:
+    return starts_like_a_number(_cell(cells, lead)) and not any(map(_TIME_HEADER.fullmatch, cells[lead:]))
+
+
+def _is_footer(cells: list[str], width: int, lead: int) -> bool:
+    """A note such as 'max' beside a time is no footer."""
     is_sentence = len(cells) == 1 < width and " " in cells[0] and not starts_like_a_number(cells[0])
-    return is_sentence or bool(_FOOTER.fullmatch(cells[0]))
+    is_whole = lead and len(cells) >= width and all(cells) and _is_data(cells, lead)
+    return is_sentence or (bool(_FOOTER.fullmatch(cells[0])) and not is_whole)

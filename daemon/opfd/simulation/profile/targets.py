@@ -66,6 +66,22 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?|%", text.casefold())
 
 
+class ElementNames:
+    """Finds buses and units by their names, whatever the case and punctuation."""
+
+    def __init__(self, network: Network) -> None:
+        self._named: dict[tuple[str, ...], list[str]] = {}
+        for name, number in zip(network.buses.name or (), network.buses.id.tolist(), strict=False):
+            self._named.setdefault(tuple(_words(name)), []).append(f"bus {number}")
+        for number, name in enumerate(network.gens.name or (), 1):
+            self._named.setdefault(tuple(_words(name)), []).append(f"gen {number}")
+        self._named.pop((), None)
+
+    def find(self, name: str, scope: Scope | None = None) -> list[str]:
+        """Each in a form such as 'bus 2'."""
+        return [label for label in self._named.get(tuple(_words(name)), ()) if label.startswith(scope or "")]
+
+
 class TargetFinder:
     """Matches one file's headers to a network."""
 
@@ -81,11 +97,7 @@ class TargetFinder:
         self._wind_units = wind_units
         self._bare = [number for header in headers if (number := _bare_number(header)) is not None]
         self._bare_scope = numbers
-        self._named: dict[tuple[str, ...], list[tuple[Scope, int]]] = {}
-        for name, number in zip(network.buses.name or (), network.buses.id.tolist(), strict=False):
-            self._named.setdefault(tuple(_words(name)), []).append(("bus", number))
-        for number, name in enumerate(network.gens.name or (), 1):
-            self._named.setdefault(tuple(_words(name)), []).append(("gen", number))
+        self._names = ElementNames(network)
 
     def find(self, header: str) -> Target:
         words, _ = split_unit(header)
@@ -99,12 +111,11 @@ class TargetFinder:
                 scope = SCOPE_WORDS[word]
                 quantity: Quantity = "available" if kinds or scope == "gen" else "load"
                 return self._target(header, quantity, scope, int(digits), kinds)
-            case _ if words and (named := self._named.get(tuple(words))):
+            case _ if named := self._names.find(" ".join(words)):
                 if len(named) > 1:
-                    choices = " or ".join(f"'{scope} {number}'" for scope, number in named[:3])
+                    choices = " or ".join(map(repr, named[:3]))
                     raise self._sheet.error(f"several elements have the name {header!r}; write {choices}")
-                scope, number = named[0]
-                return self._target(header, "available" if scope == "gen" else "load", scope, number)
+                return self.find(named[0])
             case []:
                 return self._target(header, "available" if kinds else "load", "system", 0, kinds)
             case _ if self._alone and not kinds and _is_some_load(words):

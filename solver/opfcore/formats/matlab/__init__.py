@@ -15,7 +15,7 @@ from opfcore.formats.matlab.tree import MatlabError
 
 def run(text: str, source: str) -> tuple[dict[str, Any], dict[str, RowLines]]:
     """The fields of the case that the text builds, and the lines on which their rows stand."""
-    parser, machine = Parser(text), Machine()
+    parser, machine = Parser(text, source), Machine()
     try:
         outputs, statements = parser.program()
         machine.run(statements)

@@ -6,6 +6,10 @@ import numpy as np
 
 from opfcore.formats.matlab import tree
 from opfcore.formats.matlab.tree import Expression, MatlabError, Operation, Reference, Statement
+from opfcore.formats.matpower import NOUNS
+from opfcore.formats.size_limits import MAX_BUSES, require_counts
+
+MAX_TERMS = 4_000_000  # parsed one by one, at about 300 bytes each: more than a name for every element
 
 _NAME = r"[A-Za-z]\w*"
 _DIGITS = r"(?:[0-9]+(?:\.(?![*/^']|\.\.)[0-9]*)?|\.[0-9]+)"
@@ -29,14 +33,17 @@ _PRECEDENCE = {symbol: level for level, symbols in enumerate(_LEVELS) for symbol
 _COMMENT = re.compile(r"%.*")
 _COMMENT_FENCE = re.compile(r"^[ \t]*%([{}])[ \t]*$", re.MULTILINE)
 _UP_TO_BRACKET = re.compile(r"(?:[^\][%]++|%.*)*+")
+_ROW = re.compile(r"[^\s;][^;\n]*")
 _PLAIN_NUMBERS = re.compile(rf"(?:[-+]?{_DIGITS}(?:[eE][+-]?[0-9]+)?(?:[ \t,]++|(?=[;\n])))++(?=[;\n])")
 _DECIMAL_COMMA = re.compile(r"(?<![\d,])\d++,\d++(?=[ \t]+-?\d)")  # where spaces part the other cells
 _PLAIN_TEXT = re.compile(r"'([^'\n]*)'[ \t]*(?=[;\n])")
 
 
 class Parser:
-    def __init__(self, text: str) -> None:
-        self.text, self.at = text, 0
+    def __init__(self, text: str, source: str) -> None:
+        self.text, self.source, self.at = text, source, 0
+        self.noun: str | None = None  # what the rows are of the table that is being assigned
+        self.terms = 0
         self.in_brackets = False  # where a space parts two cells
         self._counted, self._line = 0, 1
 
@@ -66,6 +73,7 @@ class Parser:
         """Statements up to a word that closes them, which is also returned, or to the file's end."""
         found: list[Statement] = []
         while self.take(_GAP) and self.at < len(self.text):
+            self.count_term()
             line, keyword = self.line, self.take(_KEYWORD)
             if not keyword:
                 found.append(self.assignment(line))
@@ -95,6 +103,7 @@ class Parser:
             names = re.findall(r"\w+|~", re.sub(r"\.\.\..*", " ", unpacking[1]))
             statement: Statement = tree.Unpacking(line, tuple(names), unpacking[2])
         elif (path := self.take(_PATH)) and (target := self.reference(path[0])) and self.skip("="):
+            self.noun = NOUNS.get(path[0].rpartition(".")[2])
             statement = tree.Assignment(line, target, self.expression())
         else:
             self.at = start
@@ -142,7 +151,13 @@ class Parser:
                 break
         return value
 
+    def count_term(self) -> None:
+        self.terms += 1
+        if self.terms > MAX_TERMS:
+            raise MatlabError(f"the file has more than {MAX_TERMS:,} terms outside plain tables", self.line)
+
     def operand(self) -> Expression:
+        self.count_term()
         if number := self.take(_NUMBER):
             return tree.Constant(np.array([[float(number[0].lower().replace("d", "e"))]]))
         if text := self.take(_TEXT):
@@ -182,6 +197,8 @@ class Parser:
         if not body or not self.text.startswith("]", body.end()):
             return None
         text = _COMMENT.sub("", body[0])
+        if self.noun and text.count("\n") + text.count(";") >= MAX_BUSES and "..." not in text:
+            require_counts(self.source, **{self.noun: sum(1 for _ in _ROW.finditer(text))})
         # MATLAB would take each half for a cell, and shift all the columns after it.
         if "," in text and "." not in text and (pair := _DECIMAL_COMMA.search(text)):
             raise MatlabError(
@@ -218,6 +235,7 @@ class Parser:
         return found
 
     def row(self, closer: str, opened: int) -> list[Expression]:
+        self.count_term()
         if closer == "]" and (plain := self.take(_PLAIN_NUMBERS)):
             return [tree.Constant(np.array([plain[0].replace(",", " ").split()], dtype=float))]
         if plain := self.take(_PLAIN_TEXT):

@@ -5,9 +5,9 @@ import math
 
 from opfcore.formats.assembly import Assembly, Bus, other_leg
 from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.placeholders import USUAL_VOLTAGE_BAND_PU
 from opfcore.model.network import BusKind
 
-USUAL_VOLTAGE_BAND_PU = (0.9, 1.1)  # without any band, an optimum would raise voltages without end
 CONSUMES = {"sgen": -1, "load": 1, "storage": 1}  # the sign of each table's power, as a load
 
 

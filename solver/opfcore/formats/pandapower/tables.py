@@ -2,14 +2,23 @@
 
 import json
 import math
+import re
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 from opfcore.errors import CaseError
 from opfcore.formats.assembly import Assembly, Bus, ElementError
+from opfcore.formats.size_limits import require_counts
 
+MAX_VALUES = 30_000_000  # in the whole JSON text, where each takes up to 80 bytes once it is parsed
 _LARGEST_WHOLE = 10**15
+_INDEX = re.compile(r'"index"\s*:\s*\[([^]]*+)')
+_COUNTED_TOGETHER = {
+    "buses": ("bus",),
+    "generators": ("ext_grid", "gen"),
+    "branches": ("line", "trafo", "trafo3w", "impedance"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +95,7 @@ class Net:
     def __init__(self, content: dict[str, Any], source: str) -> None:
         self._content, self._source = content, source
         self._tables: dict[str, list[Row]] = {}
+        self._indexed: dict[str, dict[int, Row]] = {}
         options = content.get("user_pf_options")
         self.options: dict[str, Any] = options if isinstance(options, dict) else {}
 
@@ -104,6 +114,11 @@ class Net:
                 raise CaseError(f"{self._source}: the table {table!r} is damaged") from None
         return self._tables[table]
 
+    def by_index(self, table: str) -> dict[int, Row]:
+        if table not in self._indexed:
+            self._indexed[table] = {row.index: row for row in self.rows(table)}
+        return self._indexed[table]
+
     def unread(self) -> list[str]:
         return [
             name for name, value in self._content.items() if _is_table(value) and name not in self._tables
@@ -119,6 +134,8 @@ class Net:
 
 
 def parse(text: str, source: str) -> Net:
+    if sum(map(text.count, ",[{")) > MAX_VALUES:
+        raise CaseError(f"{source} has more values than the limit of {MAX_VALUES:,}")
     try:
         content = json.loads(text)
         if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
@@ -132,7 +149,22 @@ def parse(text: str, source: str) -> Net:
         raise CaseError(f"{source} is JSON, but not a network that pandapower's to_json has saved")
     if "sn_kva" in content or str(content.get("version")).startswith("1."):
         raise CaseError(f"{source} is from pandapower 1, which counts in kW; save it again with a later one")
+    counts = {name: _count_rows(frame) for name, frame in content.items() if _is_table(frame)}
+    totals = {noun: sum(counts.get(name, 0) for name in names) for noun, names in _COUNTED_TOGETHER.items()}
+    require_counts(source, **totals, **{f"rows in {name[:40]!r}": count for name, count in counts.items()})
     return Net(content, source)
+
+
+def _count_rows(frame: dict[str, Any]) -> int:
+    """A table is JSON within a string, whose index can be counted without parsing it."""
+    content = frame.get("_object")
+    if isinstance(content, str) and (index := _INDEX.search(content)):
+        return index[1].count(",") + bool(index[1].strip())
+    try:
+        table = _unwrapped(content)
+        return len(next(iter(table.values()), ()) if frame.get("orient") == "columns" else table["index"])
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
+        return 0  # it is refused if it is ever read
 
 
 def _unwrapped(value: Any) -> Any:

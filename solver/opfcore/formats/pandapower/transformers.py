@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, other_leg, star
+from opfcore.formats.pandapower.splines import on_splines
 from opfcore.formats.pandapower.tables import Net, Row
 
 _SIDES = ("hv", "mv", "lv")
@@ -21,7 +22,7 @@ def two_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     high, low = row.bus(assembly, "hv_bus"), row.bus(assembly, "lv_bus")
     entry, rated_mva = _characteristic(net, row), row.positive("sn_mva")
     count = row.positive("parallel", 1.0)
-    z = _short_circuit(entry or row, "") * assembly.base_mva / rated_mva / count
+    z = _short_circuit(entry or on_splines(assembly, net, row), "") * assembly.base_mva / rated_mva / count
     branch = _branch(row, row.name, (high, low), (row.positive("vn_hv_kv"), row.positive("vn_lv_kv")))
     branch.shift_deg = row.number("shift_degree", 0.0)
     branch.rate_mva = row.rating(rated_mva * count * row.positive("df", 1.0))
@@ -44,7 +45,7 @@ def three_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     entry = _characteristic(net, row)
     # The short circuit named after a side is between that side and the next, on the smaller rating.
     pairs = [
-        _short_circuit(entry or row, f"_{side}")
+        _short_circuit(entry or on_splines(assembly, net, row), f"_{side}")
         * assembly.base_mva
         / min(rated_mva[k], rated_mva[(k + 1) % 3])
         for k, side in enumerate(_SIDES)
@@ -92,8 +93,6 @@ def _branch(row: Row, name: str, ends: tuple[Bus, Bus], rated_kv: tuple[float, f
 
 
 def _characteristic(net: Net, row: Row) -> Row | None:
-    if row.flag("tap_dependent_impedance"):
-        raise ElementError("has its impedance as a spline; convert that to a table with pandapower 3")
     if row.flag("tap_dependency_table"):
         return net.characteristic(row, "trafo_characteristic_table", row.number("tap_pos"))
     return None

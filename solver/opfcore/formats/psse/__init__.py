@@ -31,7 +31,10 @@ def read(text: str, source: str, name: str) -> Draft:
         ("multi-terminal DC line", elements.refuse_in_service),
         ("induction machine", elements.refuse_in_service),
     ):
-        for records in file.sections.get(section, ()):
+        remaining = file.sections.get(section, [])[::-1]
+        file.sections.pop(section, None)
+        while remaining:  # each record is freed once it is read
+            records = remaining.pop()
             with assembly.element(f"{section} {records[0].identity()}", records[0].line):
                 add(assembly, *records)
     return assembly.draft(name, file.warnings)

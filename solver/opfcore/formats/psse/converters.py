@@ -17,7 +17,7 @@ def add_thyristor_line(assembly: Assembly, line: RawLine, rectifier: RawLine, in
         return
     resistance, demand = line.number("RDC", None), line.number("SETVL", None)
     # The scheduled voltage is that at the inverter, plus the drop over RCOMP.
-    scheduled, compounding = line.number("VSCHD", None), line.number("RCOMP")
+    scheduled, compounding = line.positive("VSCHD"), line.number("RCOMP")
     if mode == _HOLDS_POWER:
         current = _current(abs(demand), scheduled, resistance * (demand > 0) - compounding)
     else:
@@ -43,13 +43,14 @@ def _current(power: float, voltage: float, resistance: float) -> float:
 
 def _injection(bridge: RawLine, bus: Bus, dc_kv: float, current: float) -> complex:
     """What a converter feeds its bus at the file's voltage and tap. A rectifier's `dc_kv` is negative."""
-    count, number = bridge.whole("NB", None), bridge.number
+    count, number = bridge.positive("NB"), bridge.number
     power = (dc_kv - 2 * count * number("RC") * current) * current
     if not current:
         return 0j
     drop = 3 / math.pi * number("XC") * current
     behind_drop = abs(power) / current / count + drop
-    ideal = _BRIDGE_FACTOR * bus.vm_pu * number("EBAS", None) * number("TR", 1.0) / number("TAP", 1.0)
+    ideal = _BRIDGE_FACTOR * bus.vm_pu * bridge.positive("EBAS") * bridge.positive("TR", 1.0)
+    ideal /= bridge.positive("TAP", 1.0)
     # Where the file's tap puts the firing angle out of its range, the tap changer would move.
     angle = math.acos(min(behind_drop / abs(ideal), 1.0))
     angle = max(min(angle, math.radians(number("ANMX", 90.0))), math.radians(number("ANMN")))
@@ -67,7 +68,7 @@ def add_vsc_line(assembly: Assembly, line: RawLine, *converters: RawLine) -> Non
     if sorted(kinds) != [_HOLDS_DC_VOLTAGE, _HOLDS_MW]:
         raise ElementError("needs one converter that holds the DC voltage, and one that holds the power")
     by_power, by_voltage = converters if kinds[0] == _HOLDS_MW else converters[::-1]
-    fed, voltage, current = by_power.number("DCSET", None), by_voltage.number("DCSET", None), 0.0
+    fed, voltage, current = by_power.number("DCSET", None), by_voltage.positive("DCSET"), 0.0
     for _ in range(_LOSS_ROUNDS):
         current = _current(fed + _loss(by_power, current), voltage, -line.number("RDC"))
     powers = [fed if kind == _HOLDS_MW else -voltage * current - _loss(by_voltage, current) for kind in kinds]
@@ -81,7 +82,7 @@ def add_vsc_line(assembly: Assembly, line: RawLine, *converters: RawLine) -> Non
             assembly.add_regulator(bus, f"converter of {line.identity()}", vm_pu, limits)
             injections.append(complex(power))
         else:
-            injections.append(complex(power, power * mvar_per_mw(wanted)))
+            injections.append(complex(power, power * mvar_per_mw(converter, "ACSET")))
     assembly.add_dc_line(buses[0], buses[1], injections[0], injections[1])
 
 

@@ -17,9 +17,10 @@ def is_on(record: RawLine) -> bool:
     return record.whole("STATUS", 1) != 0
 
 
-def mvar_per_mw(power_factor: float) -> float:
-    """With the sign of the power factor."""
-    return other_leg(1.0, power_factor, f"has a power factor of {power_factor:g}") / power_factor
+def mvar_per_mw(record: RawLine, name: str) -> float:
+    """From that field's power factor, with its sign. Exporters write zero for one that is not set."""
+    factor = record.number(name) or 1.0
+    return other_leg(1.0, factor, f"has {name} {factor:g}, which is no power factor") / factor
 
 
 def setpoint(assembly: Assembly, bus: Bus, scheduled_pu: float, regulated: int) -> float:
@@ -77,7 +78,7 @@ def add_generator(assembly: Assembly, record: RawLine) -> None:
         q_max_mvar=number("QT", NO_LIMIT),
     )
     if (mode := record.whole("WMOD")) in (_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR):
-        q = gen.p_mw * mvar_per_mw(number("WPF", 1.0))
+        q = gen.p_mw * mvar_per_mw(record, "WPF")
         gen.q_min_mvar, gen.q_max_mvar = (q, q) if mode == _FIXED_POWER_FACTOR else (-abs(q), abs(q))
         assembly.note("the reactive limits are those of the power factor at the scheduled output")
     if in_service and bus.kind == BusKind.LOAD:

@@ -2,30 +2,57 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from opfcore.errors import CaseError
 from opfcore.formats.assembly import ElementError
 from opfcore.formats.psse import layout
+from opfcore.formats.size_limits import require_counts
 
+MAX_LINES = 10_000_000  # a file with every kind of element at its limit has fewer
+MAX_LINE_LENGTH = 10_000  # twenty times the longest record
+
+# A quote within a name is doubled, or is left as it is and then known by what follows it.
+_QUOTED = r"""'(?:[^']|''){0,200}+'(?![^\s,/])|'[^,]{0,80}?'(?=\s{0,80}(?:[,/]|$))|'[^']*'|"[^"]*["]"""
 # Commas or blanks part the fields, an empty one takes its default, and a slash starts a comment.
-_FIELD = re.compile(r"""\s*(?:/.*|('[^']*'|"[^"]*"|[^\s,/]+)\s*,?|,)""")
+_FIELD = re.compile(rf"\s*+(?:/.*|({_QUOTED}|[^\s,/]+)\s*,?|,)")
+_COUNTED_AS = {
+    "bus": "buses",
+    "generator": "generators",
+    **dict.fromkeys(("branch", "switching device", "transformer"), "branches"),
+}
 _REVISION_IN_COMMENT = re.compile(r"(?:PSS\S{0,5}?E|RAWD?|REV\w*)[- ]*(\d\d)\b", re.IGNORECASE)
 _LARGEST_WHOLE = 10**15
 
 
 @dataclass(slots=True)
 class RawLine:
-    """One line of the file."""
+    """One line of the file. Its fields are parted only when they are needed, after all lines are counted."""
 
     line: int
-    values: list[str]
-    places: Mapping[str, int] = field(default_factory=dict)
+    content: str
+    places: Mapping[str, int]
+    _values: list[str] | None = None
+
+    @property
+    def values(self) -> list[str]:
+        if self._values is None:
+            self._values = _FIELD.findall(self.content.rstrip())
+        return self._values
+
+    @property
+    def head(self) -> str:
+        """The first field."""
+        return ((match := _FIELD.match(self.content)) and match[1]) or ""
 
     def text(self, name: str) -> str:
-        at = self.places.get(name, len(self.values))
-        return self.values[at].strip("'\"").strip() if at < len(self.values) else ""
+        values = self.values
+        value = values[at] if (at := self.places.get(name, len(values))) < len(values) else ""
+        if value[:1] in ("'", '"'):
+            return value[1:].removesuffix(value[0]).replace("''", "'").strip()
+        return value
 
     def number(self, name: str, default: float | None = 0.0) -> float:
         if text := self.text(name):
@@ -33,6 +60,11 @@ class RawLine:
         if default is None:
             raise ElementError(f"has no {name}")
         return default
+
+    def positive(self, name: str, default: float | None = None) -> float:
+        if (value := self.number(name, default)) <= 0:
+            raise ElementError(f"has {name} {value:g}; it must be above zero")
+        return value
 
     def whole(self, name: str, default: int | None = 0) -> int:
         value = self.number(name, default)
@@ -73,7 +105,7 @@ def to_number(text: str, name: str) -> float:
 
 
 def split(text: str, source: str) -> RawFile:
-    splitter = _Splitter(text)
+    splitter = _Splitter(text, source)
     try:
         return splitter.file()
     except ElementError as error:
@@ -81,11 +113,14 @@ def split(text: str, source: str) -> RawFile:
 
 
 class _Splitter:
-    def __init__(self, text: str) -> None:
-        self.lines = (
-            item for item in enumerate(text.split("\n"), 1) if not item[1].lstrip().startswith("@!")
-        )
-        self.line, self.revision = 1, 0
+    def __init__(self, text: str, source: str) -> None:
+        if text.count("\n") > MAX_LINES:
+            raise CaseError(f"{source} has more lines than the limit of {MAX_LINES:,}")
+        lines = enumerate((match[0] for match in re.finditer(r".*\n|.+", text)), 1)
+        self.lines = (item for item in lines if not item[1].lstrip().startswith("@!"))
+        self.source, self.line, self.revision = source, 1, 0
+        self.counts: Counter[str] = Counter()
+        self.is_change_case = False
         self.places: dict[str, dict[str, int]] = {}
         self.ahead: RawLine | None = None
         self.warnings: list[str] = []
@@ -109,13 +144,24 @@ class _Splitter:
             if section == "GNE device" and not _is_end(first):
                 raise ElementError("has a GNE device, which cannot be represented")
             file.sections[section] = list(self.elements(section))
+            if section == "bus" and self.is_change_case:
+                self.require_whole_network(file.sections[section])
         return file
+
+    def require_whole_network(self, buses: list[list[RawLine]]) -> None:
+        """Some programs write IC 1 on a whole case. One that only adds to another has no swing bus."""
+        if not any(bus.text("IDE") == "3" for (bus,) in buses):
+            self.line = 1
+            raise ElementError("holds changes to another case (IC is not 0), and not a whole network")
+        self.warnings.append(
+            "IC is not 0, which marks changes to another case; it is read as a whole network"
+        )
 
     def header(self) -> float:
         self.line, text = next((item for item in self.lines if item[1].strip()), (1, ""))
-        header = RawLine(self.line, _FIELD.findall(text), {"IC": 0, "SBASE": 1, "REV": 2})
-        if header.whole("IC") != 0:
-            raise ElementError("holds changes to another case (IC is not 0), and not a whole network")
+        _require_short(text)
+        header = RawLine(self.line, text, {"IC": 0, "SBASE": 1, "REV": 2})
+        self.is_change_case = header.whole("IC") != 0
         titles = [next(self.lines, (0, ""))[1] for _ in range(2)]
         stated = _REVISION_IN_COMMENT.search(" ".join([text, *titles]))
         self.revision = header.whole("REV") or (int(stated[1]) if stated else 0)
@@ -129,20 +175,19 @@ class _Splitter:
         if self.revision not in layout.REVISIONS:
             known = f"{layout.REVISIONS[0]} to {layout.REVISIONS[-1]}"
             raise ElementError(f"has revision {self.revision}; save it as one from {known}")
-        if (base_mva := header.number("SBASE", 100.0)) <= 0:
-            raise ElementError(f"has SBASE {base_mva:g}; it must be above zero")
-        return base_mva
+        return header.positive("SBASE", 100.0)
 
     def skip_solver_settings(self) -> None:
         first = self.peek()
-        if self.revision >= 34 and first and (_is_end(first) or first.values[0][:1].isalpha()):
+        if self.revision >= 34 and first and (_is_end(first) or first.head[:1].isalpha()):
             for _ in self.elements("system-wide"):
                 pass
 
     def peek(self) -> RawLine | None:
         while self.ahead is None and (item := next(self.lines, None)):
-            if any(values := _FIELD.findall(item[1])) or "," in item[1].partition("/")[0]:
-                self.line, self.ahead = item[0], RawLine(item[0], values)
+            if item[1].lstrip()[:1] not in ("", "/"):
+                self.line, self.ahead = item[0], RawLine(*item, {})
+                _require_short(item[1])
         return self.ahead
 
     def take(self, kind: str) -> RawLine:
@@ -152,7 +197,10 @@ class _Splitter:
         return record
 
     def elements(self, section: str) -> Iterator[list[RawLine]]:
-        while not (self.peek() and _is_quit(self.ahead)) and not _is_end(first := self.take(section)):
+        noun = _COUNTED_AS.get(section, f"{section} records")
+        while not _is_quit(self.peek()) and not _is_end(first := self.take(section)):
+            self.counts[noun] += 1
+            require_counts(self.source, **{noun: self.counts[noun]})
             yield [first, *self.further(section, first)]
 
     def further(self, section: str, first: RawLine) -> Iterator[RawLine]:
@@ -170,9 +218,8 @@ class _Splitter:
         elif section == "impedance correction":
             first.values[1:] = self.correction_points(first)
         elif section == "switched shunt" and self.revision == 30 and _is_quoted(first, 5):
-            first.places = layout.fields(29)[
-                section
-            ]  # only here do the two differ: 30 has RMPCT in that place
+            # Only here do the two differ: 30 has RMPCT in that place.
+            first.places = layout.fields(29)[section]
 
     def correction_points(self, first: RawLine) -> list[str]:
         """Three values a point: the position, and the factor's real and imaginary parts."""
@@ -183,6 +230,11 @@ class _Splitter:
         while len(values) % 18 == 0 and any(to_number(value, "a factor") for value in values[-3:]):
             values += [value for value in self.take("impedance correction").values if value]
         return values
+
+
+def _require_short(line: str) -> None:
+    if len(line.rstrip()) > MAX_LINE_LENGTH:
+        raise ElementError(f"has a line longer than the limit of {MAX_LINE_LENGTH:,} characters")
 
 
 def _is_early_bus(record: RawLine | None) -> bool:
@@ -196,8 +248,8 @@ def _is_quoted(record: RawLine, place: int) -> bool:
 
 
 def _is_end(record: RawLine) -> bool:
-    return record.values[0] == "0"
+    return record.head == "0"
 
 
 def _is_quit(record: RawLine | None) -> bool:
-    return record is not None and record.values[0] in ("Q", "q")
+    return record is not None and record.head in ("Q", "q")

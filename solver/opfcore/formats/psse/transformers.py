@@ -21,17 +21,20 @@ class Transformers:
         values = [to_number(value, "a factor") for value in record.values[1:]]
         points = np.reshape(values[: len(values) // 3 * 3], (-1, 3))
         points = points[points[:, 1:].any(axis=1)]
-        self.corrections[record.whole("I")] = points[np.argsort(points[:, 0])].T
+        if len(points):
+            self.corrections[record.whole("I")] = points[np.argsort(points[:, 0])].T
 
     def add(self, assembly: Assembly, head: RawLine, impedances: RawLine, *windings: RawLine) -> None:
         buses = [bus_of(assembly, head, name) for name in "IJK"[: len(windings)]]
         name, status = head.text("NAME") or head.identity(), head.choice("STATUS", 1, range(5))
+        for number in {winding.whole("TAB") for winding in windings} - {0, *self.corrections}:
+            assembly.note(f"impedance correction table {number} (TAB) is missing, so none is applied")
         if len(windings) == 2:
             z = _impedance(assembly, head, impedances, "1-2")
             branches = [self.winding(head, windings[0], buses[0], buses[1], z, name, status != 0)]
             branches[0].to_ratio = _ratio(head, windings[1], buses[1], "WINDV")
         else:
-            if head.whole("ZCOD") and any(winding.whole("TAB") for winding in windings):
+            if head.whole("ZCOD") and any(winding.whole("TAB") in self.corrections for winding in windings):
                 raise ElementError("corrects its impedances between buses (ZCOD 1), which is not supported")
             legs = star(*(_impedance(assembly, head, impedances, pair) for pair in ("1-2", "2-3", "3-1")))
             centre = assembly.add_inner_bus(f"star point of {name}", buses[0])
@@ -71,10 +74,8 @@ class Transformers:
 
     def correction(self, head: RawLine, winding: RawLine, bus: Bus) -> complex:
         """The factor on the impedance at the winding's present ratio or angle."""
-        if not (number := winding.whole("TAB")):
+        if (number := winding.whole("TAB")) not in self.corrections:
             return 1.0
-        if number not in self.corrections or not self.corrections[number].size:
-            raise ElementError(f"names impedance correction table {number}, which does not exist")
         positions, real, imaginary = self.corrections[number]
         # A table far from a ratio of one is in degrees, also for a shifter that is not controlled.
         if abs(winding.whole("COD")) in _MOVES_ANGLE or positions[0] <= 0:
