@@ -24,7 +24,18 @@ from opfcore.model.network import (
     TapRanges,
     ZipShares,
 )
-from opfcore.model.settings import MoveCost, Penalty, Settings, Shifter, Shunt, Step, Tap, Tie, Unit
+from opfcore.model.settings import (
+    MoveCost,
+    MoveLimit,
+    Penalty,
+    Settings,
+    Shifter,
+    Shunt,
+    Step,
+    Tap,
+    Tie,
+    Unit,
+)
 from opfcore.model.settings_checks import check_settings, resolve_settings
 from opfcore.opf.tracker import Tracker, solve
 from opfcore.opf.warmup import compile_kernels
@@ -51,6 +62,7 @@ __all__ = [
     "InputError",
     "Loads",
     "MoveCost",
+    "MoveLimit",
     "Network",
     "ObjectiveValue",
     "Penalty",

@@ -155,7 +155,10 @@ class _View:
         chosen, note = self._chosen(
             np.argsort(margin, kind="stable"), "with the least room to a voltage limit"
         )
-        digits, units = (4, ("MW/MW", "MW/MVAr")) if self.minimized_losses else (2, ("$/MWh", "$/MVArh"))
+        prices = {"price_p": "MW/MW" if self.minimized_losses else "$/MWh", "price_energy": "Energy"}
+        prices |= {"price_congestion": "Congestion", "price_loss": "Loss"}
+        prices |= {"price_q": "MW/MVAr" if self.minimized_losses else "$/MVArh"}
+        digits, prices = 4 if self.minimized_losses else 2, {} if self.is_flow else prices
         rows = [
             [
                 str(buses.id[row]),
@@ -164,16 +167,12 @@ class _View:
                 figure(buses.va_deg[row], 2),
                 self._power(case.p_load_mw[row]),
                 self._power(case.q_load_mvar[row]),
-                *(
-                    "" if self.is_flow else figure(price[row], digits)
-                    for price in (buses.price_p, buses.price_q)
-                ),
+                *(figure(getattr(buses, name)[row], digits) for name in prices),
             ]
             for row in chosen
         ]
-        return TextTable(
-            "Buses", ["Bus", "<Name", "V pu", "Angle deg", "Load MW", "Load MVAr", *units], rows, note
-        )
+        header = ["Bus", "<Name", "V pu", "Angle deg", "Load MW", "Load MVAr", *prices.values()]
+        return TextTable("Buses", header, rows, note)
 
     def branches(self) -> TextTable:
         flows, case = self.result.branches, self.network.branches

@@ -78,6 +78,13 @@ class MoveCost(SettingsTable, frozen=True, kw_only=True):
     per_step: float = 0.0  # each step of a tap, shifter or shunt
 
 
+class MoveLimit(SettingsTable, frozen=True, kw_only=True):
+    """How far a tracker may go from its last answer in one tick."""
+
+    vm_pu: float | None = None  # each voltage setpoint
+    steps: int | None = None  # each tap, shifter or shunt that has steps
+
+
 class Step(SettingsTable, frozen=True, kw_only=True):
     """Options of the gradient methods."""
 
@@ -98,3 +105,4 @@ class Settings(SettingsTable, frozen=True, kw_only=True):
     shunts: tuple[Shunt, ...] = field(default=(), name="shunt")
     units: tuple[Unit, ...] = field(default=(), name="gen")
     ties: tuple[Tie, ...] = field(default=(), name="tie")
+    move_limit: MoveLimit = MoveLimit()

@@ -65,9 +65,12 @@ def _options(settings: Settings) -> Iterator[str]:
     if penalty.mode == "fixed" and all(factor is None for factor in factors.values()):
         yield f"penalty.mode is 'fixed', but no factor is given: set one of {', '.join(factors)}"
     positive = {"max_cycles": settings.max_cycles, "step.length": settings.step.length}
+    positive |= {f"move_limit.{name}": value for name, value in structs.asdict(settings.move_limit).items()}
     for name, value in ({f"penalty.{kind}": factor for kind, factor in factors.items()} | positive).items():
         if value is not None and not (isfinite(value) and value > 0):
             yield f"{name} is {value}, but must be above zero"
+    if (steps := settings.move_limit.steps) is not None and steps % 1:
+        yield f"move_limit.steps is {steps}, but must be a whole number"
     for name, value in (("per_mw_squared", move.per_mw_squared), ("per_step", move.per_step)):
         if not (isfinite(value) and value >= 0):
             yield f"move_cost.{name} is {value}, but must be zero or more"

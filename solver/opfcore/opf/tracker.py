@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,15 +11,17 @@ from numpy.typing import ArrayLike
 from opfcore.errors import SettingsError
 from opfcore.model.live_fields import updated
 from opfcore.model.network import Network
-from opfcore.model.settings import Settings
+from opfcore.model.settings import MoveLimit, Settings
 from opfcore.opf.discrete.method import DiscreteSearch
+from opfcore.opf.move_limits import MoveLimits
 from opfcore.opf.newton.method import Newton
 from opfcore.opf.warmup import compile_kernels
-from opfcore.problem.method import Budget, Method, Solution
+from opfcore.problem.method import Budget, Method
 from opfcore.problem.objective import UserObjective
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
 from opfcore.results.result import Result
+from opfcore.sensitivity.price_components import price_components
 
 
 def solve(
@@ -44,10 +47,12 @@ class Tracker:
     ) -> None:
         compile_kernels()
         self._clock, began = clock, clock()
-        self._problem = Problem.of(network, settings or Settings(), objective)
-        self._method = _method(self._problem.settings.method, self._problem)
+        self._problem = problem = Problem.of(network, settings or Settings(), objective)
+        self._narrowed = problem  # by the move limits, for this tick
+        self._move_limits = MoveLimits(problem) if problem.settings.move_limit != MoveLimit() else None
+        self._method = _method(problem.settings.method, problem)
         self._fallback: Method | None = None
-        self._last: tuple[Problem, Solution] | None = None
+        self._last: Result | None = None  # that did not fail
         self._unreported_s = clock() - began
 
     @property
@@ -67,7 +72,7 @@ class Tracker:
         branch_in_service: ArrayLike | None = None,
         rate_mva: ArrayLike | None = None,
     ) -> None:
-        """Replace whole columns, in file order. An `InputError` changes nothing.
+        """Replace whole columns, in file order, and begin a tick. An `InputError` changes nothing.
 
         `p_mw` is the schedule, which counts for held units and for the objective `losses`.
         A rating of zero is no limit.
@@ -76,12 +81,22 @@ class Tracker:
         network = updated(self.network, locals())  # the keywords are those of `LIVE_FIELDS`
         if network is not self.network:
             self._problem = self._problem.under(network)
-        if self._problem.move_weight and self._last:
-            then, solution = self._last
-            self._problem = replace(
-                self._problem, p_last=np.where(then.topology.live_gen, solution.p, np.nan)
-            )
+        if self._problem.move_weight and self._last and (solution := self._last._solution):
+            p_last = np.where(self._last._problem.topology.live_gen, solution.p, np.nan)
+            self._problem = replace(self._problem, p_last=p_last)
+        self.move_from(self._last)
         self._unreported_s += self._clock() - began
+
+    def move_from(self, result: Result | None) -> None:
+        """Count this tick's `move_limit` from these setpoints, and not from the tracker's last answer.
+
+        Call it after `update`. With None, or a result of a network with other elements, the move is free.
+        """
+        if self._move_limits is None:
+            self._narrowed = self._problem
+        else:
+            self._move_limits.centre_on(self._problem, result)
+            self._narrowed = self._move_limits.narrowed(self._problem, self._narrowed)
 
     def solve(self, *, max_cycles: int | None = None, max_ms: float | None = None) -> Result:
         """Optimize until done or until a budget ends. After a `partial` result, call again to go on.
@@ -99,20 +114,30 @@ class Tracker:
         if max_ms is not None:
             budget.out_of_time = lambda: clock() - began > max_ms / 1000
 
-        solution, reported, method = self._method.solve(problem, budget), problem, problem.settings.method
+        result, limits = self._answer(budget), self._move_limits
+        while limits and budget.cycles < max_cycles and limits.widen(result):
+            self._narrowed = limits.narrowed(problem, self._narrowed)
+            result = self._answer(budget)
+        if result._solution:
+            self._last = result
+            vars(result.buses)["_split"] = partial(price_components, result._problem, result._solution)
+        spent_s, self._unreported_s = self._unreported_s + clock() - began, 0.0
+        vars(result)["solve_ms"] = 1000 * spent_s  # so that it covers the audit too
+        return result
+
+    def _answer(self, budget: Budget) -> Result:
+        problem, method = self._narrowed, self._problem.settings.method
+        solution = self._method.solve(problem, budget)
         if solution is None and method != "newton":
             self._fallback = self._fallback or _method("newton", problem)
-            spent, budget = budget, Budget(self._fallback.default_max_cycles)
-            solution = self._fallback.solve(problem, budget)
+            spent = Budget(self._fallback.default_max_cycles)
+            solution = self._fallback.solve(problem, spent)
             budget.cycles += spent.cycles
             budget.factorizations += spent.factorizations
             warning = f"{method} found no power flow within the bounds, so newton was used"
-            reported, method = replace(problem, warnings=(*problem.warnings, warning)), "newton"
-        result = report(reported, solution, budget)
-        if solution and result.status != "failed":
-            self._last = problem, solution
-        spent_s, self._unreported_s = self._unreported_s + clock() - began, 0.0
-        vars(result).update(solve_ms=1000 * spent_s, method=method)  # the time covers the audit too
+            problem, method = replace(problem, warnings=(*problem.warnings, warning)), "newton"
+        result = report(problem, solution, budget)
+        vars(result)["method"] = method
         return result
 
 

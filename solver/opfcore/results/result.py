@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
+
 from opfcore.arrays import Floats, Ints
 from opfcore.model.limits import Element
 from opfcore.problem.method import Solution
@@ -26,6 +28,18 @@ class BusResults(_Columns):
     va_deg: Floats
     price_p: Floats  # $/MWh; for losses, MW at the slack for each MW of load
     price_q: Floats
+    # These add up to price_p. They take a factorization, and so are worked out when first read.
+    price_energy: Floats = field(init=False)
+    price_congestion: Floats = field(init=False)
+    price_loss: Floats = field(init=False)
+
+    def __getattr__(self, name: str) -> Floats:
+        if name not in (names := ("price_energy", "price_congestion", "price_loss")):
+            raise AttributeError(f"'BusResults' object has no attribute {name!r}")
+        price, split = self.price_p, vars(self).get("_split")
+        parts = split(price) if split else (price.copy(), np.zeros(len(price)), np.zeros(len(price)))
+        vars(self).update(zip(names, parts, strict=True))
+        return vars(self)[name]
 
 
 @dataclass(frozen=True, eq=False)

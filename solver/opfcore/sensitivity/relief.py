@@ -35,16 +35,18 @@ class Relief:
     unit: str
     at_bound: bool
     effect: float  # the violation's fall, in its own unit, for each `unit` moved
+    bound_name: str = ""  # if it is not the control's own maximum or minimum, such as "ramp window"
 
     def __str__(self) -> str:
         element = "generator" if self.element == "gen" else self.element
         move = f"{self.direction} the {_NOUNS[self.control]} of {element} {self.element_id}"
-        side = "maximum" if self.direction == "raise" else "minimum"
         if self.bound is None:
             return f"{move} (now {self.value:.5g} {self.unit})"
+        side, bound = "maximum" if self.direction == "raise" else "minimum", f"{self.bound:.5g} {self.unit}"
+        named = self.bound_name and f"{self.bound_name} at"
         if self.at_bound:
-            return f"{move} (stopped by its {side} of {self.bound:.5g} {self.unit})"
-        return f"{move} (now {self.value:.5g}, {side} {self.bound:.5g} {self.unit})"
+            return f"{move} (stopped by its {named or f'{side} of'} {bound})"
+        return f"{move} (now {self.value:.5g}, {named or side} {bound})"
 
 
 def find_relief(
@@ -52,6 +54,7 @@ def find_relief(
 ) -> tuple[tuple[Relief, ...], ...]:
     """For each violation, up to `count` controls, ranked by what each would do over its whole range.
 
+    Those that can move come first. The best of those that a bound stops is always listed, as a cause.
     A change of one unit's real power is balanced by the others of its island, in proportion to their
     capacity. The answer is empty where no control helps, or where the Jacobian is singular.
     """
@@ -69,9 +72,10 @@ def find_relief(
 
 
 def _spans(point: OperatingPoint) -> Floats:
-    """A unit counts by its capacity, since its bounds may be only a ramp window."""
-    space = point.space
+    """A unit counts by its capacity and a voltage by its band, since their bounds may be only a window."""
+    space, buses = point.space, point.network.buses
     span = space.high - space.low
+    span[space.vm] = buses.vm_max_pu - buses.vm_min_pu
     span[space.p] = np.maximum(np.abs(space.low), np.abs(space.high))[space.p]
     return np.where(np.isfinite(span), span, WIDEST_RANGE) * space.movable
 
@@ -116,13 +120,18 @@ def _imbalance(point: OperatingPoint, violation: Violation) -> Floats:
 def _best(point: OperatingPoint, excess: Floats, span: Floats, count: int) -> tuple[Relief, ...]:
     worth = np.nan_to_num(np.abs(excess) * span, posinf=0)
     helpful = np.flatnonzero(worth > max(WORTH_NAMING * worth.max(), NO_EFFECT))
-    ranked = helpful[np.argsort(-worth[helpful], kind="stable")][:count]
-    return tuple(_relief(point, index, float(excess[index])) for index in ranked.tolist())
+    ranked = helpful[np.argsort(-worth[helpful], kind="stable")]
+    room = np.where(excess < 0, point.space.high - point.u, point.u - point.space.low)[ranked]
+    possible, stopped = ranked[room >= AT_BOUND], ranked[room < AT_BOUND]
+    chosen = [*possible[: max(count - 1, 1) if len(stopped) else count], *stopped][:count]
+    return tuple(_relief(point, int(index), float(excess[index])) for index in chosen)
 
 
 def _relief(point: OperatingPoint, index: int, slope: float) -> Relief:
     control, size = point.control(index), float(point.size[index])
     bound = control.high if slope < 0 else control.low
+    band = point.network.buses.vm_max_pu if slope < 0 else point.network.buses.vm_min_pu
+    is_window = control.kind == "voltage" and bound != band[index - point.space.vm.start]
     return Relief(
         control=control.kind,
         element=control.element,
@@ -133,4 +142,5 @@ def _relief(point: OperatingPoint, index: int, slope: float) -> Relief:
         unit=control.unit,
         at_bound=abs(bound - control.value) < AT_BOUND * size,
         effect=abs(slope) / size,
+        bound_name="move limit" if is_window else "",
     )

@@ -23,8 +23,9 @@ tap = [{ branch = 8, min = 0.9, max = 1.1, steps = 33 }]
 shifter = [{ branch = 10, min_deg = -10, max_deg = 10 }]
 shunt = [{ bus = 14, min_mvar = 0, max_mvar = 30, steps = 4 }]
 """
+PRICE_PARTS = "price_energy", "price_congestion", "price_loss"
 COLUMNS = {
-    "buses": {"id", "vm_pu", "va_deg", "price_p", "price_q"},
+    "buses": {"id", "vm_pu", "va_deg", "price_p", "price_q", *PRICE_PARTS},
     "gens": {"id", "bus", "p_mw", "q_mvar", "vm_pu"},
     "branches": {"id", "tap", "shift_deg", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"},
 }
@@ -127,8 +128,9 @@ def test_the_tables_show_the_numbers_of_the_json(command):
     devices = [float(line.split()[-2 if line.startswith("branch 8") else -1]) for line in table(text, "Taps")]
     expected = body["branches"]["tap"][7], body["branches"]["shift_deg"][9], body["shunts"]["b_mvar"][0]
     assert devices == pytest.approx(expected, abs=0.005)
-    prices = [float(line.split()[-2]) for line in table(text, "Buses")]
-    assert prices == pytest.approx(body["buses"]["price_p"], abs=5e-5)
+    for place, column in enumerate(("price_p", *PRICE_PARTS, "price_q"), start=-5):
+        prices = [float(line.split()[place]) for line in table(text, "Buses")]
+        assert prices == pytest.approx(body["buses"][column], abs=5e-5)
     assert len(table(text, "Binding")) == len(body["binding"])
 
 

@@ -42,6 +42,17 @@ def test_controls_are_ranked_by_what_they_do_over_their_range():
     assert relief_of(result, "voltage_high", count=1)[1] == reliefs[:1]
 
 
+@pytest.mark.parametrize("count", [1, 2, 3, 9])
+def test_possible_moves_come_first_and_the_best_stopped_one_stays(count):
+    network = edited(read("case9"), "branches", rate_mva={7: 100})
+    result = opfcore.solve(edited(network, "gens", p_min_mw={2: 150}))
+    _, reliefs = relief_of(result, "overload", count)
+    stopped = [each.at_bound for each in reliefs]
+    assert stopped == sorted(stopped)
+    assert not stopped[0]
+    assert (("power", 2, "lower", True) in moves(reliefs)) == (count > 1)
+
+
 def test_a_control_that_is_held_is_not_offered():
     result = opfcore.solve(long_line(), Settings(objective="losses"))
     held = edited(long_line(), "buses", vm_min_pu={1: 1.0}, vm_max_pu={1: 1.0})
@@ -62,8 +73,8 @@ def test_an_overload_is_relieved_by_the_unit_behind_it_as_the_others_give_way():
     network = edited(read("case9"), "branches", rate_mva={7: 100})  # the only way out of bus 2
     network = edited(network, "gens", p_min_mw={2: 150})
     _, reliefs = relief_of(opfcore.solve(network), "overload")
-    assert moves(reliefs)[0] == ("power", 2, "lower", True)
-    assert (reliefs[0].bound, reliefs[0].effect) == pytest.approx((150, 1), rel=0.01)
+    assert moves(reliefs)[-1] == ("power", 2, "lower", True)
+    assert (reliefs[-1].bound, reliefs[-1].effect) == pytest.approx((150, 1), rel=0.01)
 
 
 def test_an_angle_is_relieved_by_its_shifter():

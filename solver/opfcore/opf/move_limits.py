@@ -1,0 +1,98 @@
+"""Narrows the bounds of voltage setpoints and stepped devices to a window around an earlier answer."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.grid.devices import DeviceKind, Devices
+from opfcore.model.limits import DEGREES, LIMIT_KINDS, REACTIVE, VOLTAGE
+from opfcore.problem.problem import Problem
+from opfcore.results.result import Result
+
+WIDENINGS = 4.0, 16.0, np.inf  # of the voltages' window, in turn, while it is the cause of grave violations
+LEAST_RELIEF = 0.1  # of their penalties: what widening must be predicted to save, to be called their cause
+
+
+class MoveLimits:
+    def __init__(self, problem: Problem) -> None:
+        self._limit, self._widening = problem.settings.move_limit, 1.0
+        # Where the windows are. NaN is for none.
+        self._vm, self._devices = np.full(len(problem.demand), np.nan), np.full(len(problem.devices), np.nan)
+
+    def centre_on(self, problem: Problem, last: Result | None) -> None:
+        """A bus that was dead has no window. A device that was out of service is where it was left."""
+        network, devices, self._widening = problem.network, problem.devices, 1.0
+        if not (
+            last
+            and np.array_equal(last.buses.id, network.buses.id)
+            and len(last.branches.id) == len(network.branches)
+        ):
+            self._vm[:] = self._devices[:] = np.nan
+            return
+        self._vm = np.where(last.buses.vm_pu > 0, last.buses.vm_pu, np.nan)
+        shunts = np.zeros(len(network.buses))
+        if len(last.shunts.bus):
+            shunts[network.buses.rows(last.shunts.bus)] = last.shunts.b_mvar / network.base_mva
+        tap, shift = last.branches.tap, last.branches.shift_deg / DEGREES
+        by_kind = (tap, tap > 0), (shift, tap > 0), (shunts, last.buses.vm_pu > 0)
+        for kind, (values, live) in zip(DeviceKind, by_kind, strict=True):
+            these = np.flatnonzero(devices.kind == kind)
+            these = these[live[devices.row[these]]]
+            self._devices[these] = values[devices.row[these]]
+
+    def narrowed(self, problem: Problem, before: Problem) -> Problem:
+        """Devices keep their identity from the problem `before` if their windows are the same."""
+        controls, devices, warnings = problem.controls, problem.devices, problem.warnings
+        if self._limit.vm_pu:
+            centre = np.where(controls.regulated, self._vm, np.nan)
+            low, high = _window(centre, self._limit.vm_pu * self._widening, controls.vm_min, controls.vm_max)
+            controls = replace(controls, vm_min=low, vm_max=high)
+        if self._widening > 1:
+            cause = "with it there is no power flow, or load is unserved, or a unit passes a reactive limit"
+            warnings = (*warnings, f"move_limit.vm_pu was relaxed for this tick: {cause}")
+        if self._limit.steps and devices.step.any():
+            devices = self._narrowed_devices(devices, before.devices)
+        return replace(problem, controls=controls, devices=devices, warnings=warnings)
+
+    def widen(self, result: Result) -> bool:
+        """Widen the voltages' window if the result shows that it must give way; whether it was."""
+        if not self._limit.vm_pu or self._widening == np.inf or np.isnan(self._vm).all():
+            return False
+        wider = np.inf if result.status == "failed" else next(w for w in WIDENINGS if w > self._widening)
+        if result.status != "failed" and not self._is_cause(result, self._limit.vm_pu * self._widening):
+            return False
+        self._widening = wider
+        return True
+
+    def _is_cause(self, result: Result, reach: float) -> bool:
+        """By the shadow prices of the window's edges."""
+        problem = result._problem
+        buses, fixed = problem.network.buses, REACTIVE.fixed_factor(problem.settings)
+        grave = ("load_unserved", *(() if fixed else REACTIVE.sides))
+        cut_off = set(buses.id[~problem.topology.live_bus].tolist())
+        penalty = sum(
+            each.penalty
+            for each in result.violations
+            if each.kind in grave and not (each.element == "bus" and each.element_id in cut_off)
+        )
+        if result.status != "violated" or not penalty:
+            return False
+        limits = [limit for limit in result.binding if LIMIT_KINDS[limit.kind] is VOLTAGE]
+        rows, saving = buses.rows([limit.element_id for limit in limits]), 0.0
+        for limit, row in zip(limits, rows, strict=True):
+            bound = (buses.vm_max_pu if limit.kind == "voltage_high" else buses.vm_min_pu)[row]
+            saving += limit.price * min(abs(bound - limit.limit), (WIDENINGS[0] - 1) * reach)
+        return saving > LEAST_RELIEF * penalty
+
+    def _narrowed_devices(self, devices: Devices, before: Devices) -> Devices:
+        centre = np.where(devices.step > 0, devices.nearest(self._devices), np.nan)
+        low, high = _window(centre, (self._limit.steps or 0) * devices.step, devices.low, devices.high)
+        if np.array_equal(low, before.low) and np.array_equal(high, before.high):
+            return before
+        return replace(devices, low=low, high=high, start=devices.start.clip(low, high))
+
+
+def _window(centre: Floats, reach: Floats | float, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Bounds never give way, so a centre far outside them leaves only the nearest. fmax passes over NaN."""
+    return np.minimum(np.fmax(centre - reach, low), high), np.maximum(np.fmin(centre + reach, high), low)
