@@ -11,6 +11,9 @@ from opfcore.problem.problem import Problem
 from opfcore.results.result import Result
 
 WIDENINGS = 4.0, 16.0, np.inf  # of the voltages' window, in turn, while it is the cause of grave violations
+# A method stops when little is left to gain within the bounds. In a narrow window that is so at once, and
+# the voltages would stay short of the optimum. So the gap is cut by the window's share of a usual move.
+USUAL_MOVE, LEAST_GAP_SHARE = 0.1, 0.01  # per unit; and the share at which a first solve's gap is reached
 LEAST_RELIEF = 0.1  # of their penalties: what widening must be predicted to save, to be called their cause
 
 
@@ -44,16 +47,18 @@ class MoveLimits:
     def narrowed(self, problem: Problem, before: Problem) -> Problem:
         """Devices keep their identity from the problem `before` if their windows are the same."""
         controls, devices, warnings = problem.controls, problem.devices, problem.warnings
-        if self._limit.vm_pu:
-            centre = np.where(controls.regulated, self._vm, np.nan)
-            low, high = _window(centre, self._limit.vm_pu * self._widening, controls.vm_min, controls.vm_max)
+        share = 1.0
+        if self._limit.vm_pu and not np.isnan(self._vm).all():
+            centre, reach = np.where(controls.regulated, self._vm, np.nan), self._limit.vm_pu * self._widening
+            share = min(max(reach / USUAL_MOVE, LEAST_GAP_SHARE), 1.0)
+            low, high = _window(centre, reach, controls.vm_min, controls.vm_max)
             controls = replace(controls, vm_min=low, vm_max=high)
         if self._widening > 1:
             cause = "with it there is no power flow, or load is unserved, or a unit passes a reactive limit"
             warnings = (*warnings, f"move_limit.vm_pu was relaxed for this tick: {cause}")
         if self._limit.steps and devices.step.any():
             devices = self._narrowed_devices(devices, before.devices)
-        return replace(problem, controls=controls, devices=devices, warnings=warnings)
+        return replace(problem, controls=controls, devices=devices, warnings=warnings, gap_share=share)
 
     def widen(self, result: Result) -> bool:
         """Widen the voltages' window if the result shows that it must give way; whether it was."""

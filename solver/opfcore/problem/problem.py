@@ -63,6 +63,7 @@ class Problem:
     # The cost of moving adds move_weight * (p - p_last)^2 for each unit whose p_last is not NaN.
     move_weight: float = 0.0
     p_last: Floats | None = None
+    gap_share: float = 1.0  # of the optimality gap that a method usually accepts
 
     @classmethod
     def of(cls, network: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":

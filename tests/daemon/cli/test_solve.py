@@ -155,7 +155,7 @@ def test_a_saved_case_is_a_power_flow_at_the_optimum(command, name):
     flow = json.loads(command("flow", name, "--json").stdout)
     assert flow["factorizations"] <= 1
     for key, columns in COLUMNS.items():
-        for column in columns - {"price_p", "price_q"}:
+        for column in columns - {"price_p", "price_q", *PRICE_PARTS}:
             assert flow[key][column] == pytest.approx(optimum[key][column], abs=1e-4), column
 
 

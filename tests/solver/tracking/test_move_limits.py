@@ -28,7 +28,7 @@ def largest_move(results):
 
 @pytest.mark.parametrize("method", ["newton", "quasi-newton"])
 def test_voltages_walk_to_the_optimum_within_the_limit(ring, method):
-    steps = [variants.scaled(ring, 1.4)] + [variants.scaled(ring, 0.5)] * 22
+    steps = [variants.scaled(ring, 1.4)] + [variants.scaled(ring, 0.5)] * 45
     free = ticks(Tracker(ring, Settings(method=method)), steps[:2])
     results = ticks(Tracker(ring, Settings(method=method, move_limit=MoveLimit(vm_pu=STEP_PU))), steps)
     assert largest_move(results) <= STEP_PU + 1e-9 < largest_move(free) / 3

@@ -20,7 +20,7 @@ def tolerance(reduced: ReducedProblem, point: Point) -> float:
     is_losses = reduced.problem.objective.name == "losses"
     size = min(abs(point.flow.state.entering.real.sum() if is_losses else point.objective), handled)
     least = LEAST_SIZE * max(handled, 1e-3) + PENALTY_SIZE * (point.value - point.objective)
-    return GAP_TOLERANCE * float(size + least)
+    return GAP_TOLERANCE * float(size * reduced.problem.gap_share + least)
 
 
 def optimality_gap(reduced: ReducedProblem, point: Point) -> float:

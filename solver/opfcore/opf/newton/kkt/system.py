@@ -137,9 +137,9 @@ class KktSystem:
 
     def objective_size(self) -> float:
         """The size against which the objective's error is judged."""
-        if self.form.problem.objective.name == "losses":
-            return max(abs(float(self.values.flow[:, ::2].sum())), tuning.MIN_OBJECTIVE_SIZE)
-        return max(abs(self.objective), tuning.MIN_OBJECTIVE_SIZE)
+        problem = self.form.problem
+        size = float(self.values.flow[:, ::2].sum()) if problem.objective.name == "losses" else self.objective
+        return max(abs(size), tuning.MIN_OBJECTIVE_SIZE) * problem.gap_share
 
     def dual_infeasibility(self) -> float:
         """The sum of |dL/dx| over the free variables, each times its usual scale."""

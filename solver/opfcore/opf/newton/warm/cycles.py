@@ -27,6 +27,8 @@ class WarmCycles:
             by_slot[old.rows.slots()] = self._path.z
             self._path, self._age = CentralPath.of(form, by_slot[form.rows.slots()]), None
         system.adopt(form)
+        if form.problem.gap_share < 1:
+            self._age = None  # a bound that has moved away would still weigh in the factors, and hide a gain
         if self._age is None or self._ticks % tuning.MAX_TICKS_KEPT == 0:
             values = form.rows.sign * system.point.x[form.rows.quantity] - form.rows.bound
             self._binding = max(int(np.count_nonzero(values > -tuning.NEARLY_BINDING)), tuning.MIN_BINDING)
