@@ -15,7 +15,7 @@ from scipy.sparse import csc_matrix
 from opfcore import BusKind, PiecewiseLinear, Polynomial, Settings
 from peers.islands import bus_rows, find_islands, is_dispatchable_load, net_demand_mva
 
-_COLD = {"tol": 1e-6, "max_iter": 500, "print_level": 0, "sb": "yes"}
+COLD = {"tol": 1e-6, "max_iter": 500, "print_level": 0, "sb": "yes"}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-6,
@@ -24,7 +24,7 @@ _WARM = {
     "warm_start_slack_bound_push": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
-_QUIET = {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
+QUIET = {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False, "show_eval_warnings": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +59,14 @@ class Ipopt:
 
     def __init__(self, network, settings=None, *, general=False, **ipopt_options):
         self.network, self.settings, self.general = network, settings or Settings(), general
-        self._options = _COLD | ipopt_options
+        self._options = COLD | ipopt_options
         self._for_losses = self.settings.objective == "losses" or network.gens.cost is None
         branches = network.branches
-        self._at, self._near, self._far = (
+        self.gen_bus, self._near, self._far = (
             bus_rows(network, ids) for ids in (network.gens.bus, branches.from_bus, branches.to_bus)
         )
         self._closed = find_islands(network).live_branch
-        self._rated = np.flatnonzero(np.isfinite(branches.rate_mva))
+        self.rated = np.flatnonzero(np.isfinite(branches.rate_mva))
         low, high = self._angle_limits(network)
         self._angled = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         self._flexible = np.flatnonzero(is_dispatchable_load(network.gens))
@@ -80,9 +80,9 @@ class Ipopt:
             np.array_equal(islands.live_branch, self._closed) and network.gens.cost is self.network.gens.cost
         ):
             raise ValueError("other branch states or costs need a model built with general=True")
-        start, low, high = self._variable_bounds(network, islands)
-        arguments = {"lbx": low, "ubx": high, "p": self._parameters(network, islands)}
-        arguments["lbg"], arguments["ubg"] = self._constraint_bounds(network, islands)
+        start, low, high = self.variable_bounds(network, islands)
+        arguments = {"lbx": low, "ubx": high, "p": self.parameters(network, islands)}
+        arguments["lbg"], arguments["ubg"] = self.constraint_bounds(network, islands)
         arguments = {name: casadi.DM(values) for name, values in arguments.items()}
         solver, initial = (self._warm, warm.restart) if warm else (self._cold, {"x0": casadi.DM(start)})
         began = time.perf_counter()
@@ -119,14 +119,14 @@ class Ipopt:
 
         tap, shift = self._ratios(x)
         p_from, q_from, p_to, q_to = (closed * flow for flow in self._flows(x["vm"], x["va"], tap, shift))
-        at, near, far = (_incidence(rows, len(buses)) for rows in (self._at, self._near, self._far))
+        at, near, far = (_incidence(rows, len(buses)) for rows in (self.gen_bus, self._near, self._far))
         switched = _incidence(bus_rows(network, [shunt.bus for shunt in settings.shunts]), len(buses))
         square, susceptance = x["vm"] ** 2, casadi.DM(buses.b_shunt_mvar / base) + switched @ x["shunt"]
         p_balance = p_load + square * (buses.g_shunt_mw / base) + near @ p_from + far @ p_to - at @ x["p"]
         q_balance = q_load - square * susceptance + near @ q_from + far @ q_to - at @ x["q"]
         limited = [
-            _pick(p_from**2 + q_from**2, self._rated),
-            _pick(p_to**2 + q_to**2, self._rated),
+            _pick(p_from**2 + q_from**2, self.rated),
+            _pick(p_to**2 + q_to**2, self.rated),
             _pick(x["va"], self._near[self._angled]) - _pick(x["va"], self._far[self._angled]),
         ]
         power_factors = [x["q"][gen] - gens.q_per_p[gen] * x["p"][gen] for gen in self._flexible.tolist()]
@@ -142,16 +142,16 @@ class Ipopt:
                 segments.append(line - x["height"][index])
         self._segment_count = len(segments)
 
-        self._slack_gen = buses.kind[self._at] == BusKind.SLACK
+        self._slack_gen = buses.kind[self.gen_bus] == BusKind.SLACK
         slack_mw = base * casadi.sum1(_pick(x["p"], np.flatnonzero(self._slack_gen)))
-        self._model = {
+        self.model = {
             "x": casadi.vertcat(*x.values()),
             "p": casadi.vertcat(*parameters),
             "f": slack_mw if self._for_losses else cost,
             "g": casadi.densify(casadi.vertcat(p_balance, q_balance, *limited, *power_factors, *segments)),
         }
         outputs = [cost, base * casadi.sum1(p_from + p_to), tap, shift]
-        self._outputs = casadi.Function("outputs", [self._model["x"], self._model["p"]], outputs)
+        self._outputs = casadi.Function("outputs", [self.model["x"], self.model["p"]], outputs)
 
     def _ratios(self, x):
         branches = self.network.branches
@@ -184,14 +184,14 @@ class Ipopt:
 
     @cached_property
     def _cold(self):
-        return casadi.nlpsol("cold", "ipopt", self._model, _QUIET | {"ipopt": self._options})
+        return casadi.nlpsol("cold", "ipopt", self.model, QUIET | {"ipopt": self._options})
 
     @cached_property
     def _warm(self):
         names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
         derivatives = {option: self._cold.get_function(name) for option, name in names.items()}
         return casadi.nlpsol(
-            "warm", "ipopt", self._model, _QUIET | derivatives | {"ipopt": self._options | _WARM}
+            "warm", "ipopt", self.model, QUIET | derivatives | {"ipopt": self._options | _WARM}
         )
 
     def _angle_limits(self, network):
@@ -201,14 +201,14 @@ class Ipopt:
             high[tie.branch - 1] = min(high[tie.branch - 1], tie.angle_deg + tie.tolerance_deg)
         return np.radians(low), np.radians(high)
 
-    def _parameters(self, network, islands):
+    def parameters(self, network, islands):
         demand = net_demand_mva(network) / network.base_mva
         values = [demand.real, demand.imag, islands.live_gen]
         if self.general:
             values += [islands.live_branch, _coefficients(network.gens.cost, len(network.gens)).T.ravel()]
         return np.concatenate(values)
 
-    def _variable_bounds(self, network, islands):
+    def variable_bounds(self, network, islands):
         """Rows: the cold start, which is the case's own state, and the lower and upper bounds."""
         buses, gens, branches, settings = network.buses, network.gens, network.branches, self.settings
         va = np.radians([buses.va_deg, np.full(len(buses), -np.inf), np.full(len(buses), np.inf)])
@@ -221,11 +221,11 @@ class Ipopt:
 
         scheduled = ~self._slack_gen if self._for_losses else np.zeros(len(gens), bool)
         for unit in settings.units:
-            gen, bus = unit.id - 1, self._at[unit.id - 1]
+            gen, bus = unit.id - 1, self.gen_bus[unit.id - 1]
             scheduled[gen] |= unit.hold
             if unit.hold and unit.control == "reactive":
                 q[:, gen] = np.clip(*q[:, gen])
-            elif unit.hold and np.count_nonzero(self._at[islands.live_gen] == bus) == 1:
+            elif unit.hold and np.count_nonzero(self.gen_bus[islands.live_gen] == bus) == 1:
                 vm[:, bus] = np.clip(gens.vm_pu[gen], *vm[1:, bus])
         p[:, scheduled] = np.clip(*p[:, scheduled])
 
@@ -240,11 +240,11 @@ class Ipopt:
         start, low, high = np.hstack([va, vm, p, q, np.reshape(devices, (-1, 3)).T])
         return start.clip(low, high), low, high
 
-    def _constraint_bounds(self, network, islands):
-        if np.count_nonzero(np.isfinite(network.branches.rate_mva)) > len(self._rated):
+    def constraint_bounds(self, network, islands):
+        if np.count_nonzero(np.isfinite(network.branches.rate_mva)) > len(self.rated):
             raise ValueError("a branch that had no rating when the model was built cannot be given one")
         balance = np.tile(np.where(islands.live_bus, 0, np.inf), 2)
-        square = np.tile((network.branches.rate_mva[self._rated] / network.base_mva) ** 2, 2)
+        square = np.tile((network.branches.rate_mva[self.rated] / network.base_mva) ** 2, 2)
         closed, (low, high) = islands.live_branch[self._angled], self._angle_limits(network)
         factors, segments = np.zeros(len(self._flexible)), np.zeros(self._segment_count)
         lower = [-balance, np.full(len(square), -np.inf), np.where(closed, low[self._angled], -np.inf)]

@@ -12,7 +12,7 @@ HELD = 1e-4  # per unit or radians: the excess that `optimal` allows
 EXCESS = 1e-3  # the same, for tracked setpoints in another program's power flow
 _ROUNDING_MW = 1e-6
 _ROUNDING_COST = 1e-9  # $/h, for an optimum that costs nothing
-_IMBALANCES = ("load_unserved", "generation_surplus")
+IMBALANCES = ("load_unserved", "generation_surplus")
 _LIMITS = {
     "voltage_high": ("buses", "vm_max_pu"),
     "voltage_low": ("buses", "vm_min_pu"),
@@ -37,7 +37,7 @@ def find_miss(network, result, best_cost, *, gap=COST_GAP, excess=EXCESS):
         return f"{result.status} with {len(result.violations)} violations"
 
     dead = set(network.buses.id[~islands.live_bus].tolist())
-    avoidable = [v for v in result.violations if v.kind not in _IMBALANCES or v.element_id not in dead]
+    avoidable = [v for v in result.violations if v.kind not in IMBALANCES or v.element_id not in dead]
     if avoidable and best_cost is not None:
         worst = avoidable[0]
         where = f"{worst.kind} at {worst.element} {worst.element_id}"
@@ -77,13 +77,16 @@ def as_admitted(network, violations):
 
     for each in violations:
         row = bus_rows(network, [each.element_id])[0] if each.element == "bus" else each.element_id - 1
-        if each.kind in _IMBALANCES:
+        if each.kind in IMBALANCES:
             p_mw, q_mvar = tables["buses"].p_load_mw[row], tables["buses"].q_load_mvar[row]
             if each.kind == "generation_surplus":
                 p_mw += each.value
             else:  # at constant power factor
-                share = each.value / (p_mw if each.unit == "MW" else abs(q_mvar))
-                p_mw, q_mvar = p_mw - each.value * (each.unit == "MW"), q_mvar * (1 - share)
+                whole = network.buses.p_load_mw[row] if each.unit == "MW" else abs(q_mvar)
+                p_mw, q_mvar = (
+                    p_mw - each.value * (each.unit == "MW"),
+                    q_mvar * (1 - each.value / whole if whole else 1),
+                )
             edit("buses", "p_load_mw", row, p_mw)
             edit("buses", "q_load_mvar", row, q_mvar)
         elif each.kind == "angle":

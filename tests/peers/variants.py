@@ -13,8 +13,13 @@ DROP = 0.8  # of the load, after the sudden drop
 
 def scaled(network, factor):
     """Each bus's P and Q load times `factor`, which is one number or one for each bus."""
+    return stressed(network, factor, factor)
+
+
+def stressed(network, real, reactive):
+    """The same, with a factor of its own for the reactive load."""
     buses = network.buses
-    loads = {"p_load_mw": buses.p_load_mw * factor, "q_load_mvar": buses.q_load_mvar * factor}
+    loads = {"p_load_mw": buses.p_load_mw * real, "q_load_mvar": buses.q_load_mvar * reactive}
     return replace(network, buses=replace(buses, **loads))
 
 

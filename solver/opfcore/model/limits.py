@@ -11,7 +11,7 @@ import numpy as np
 
 from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.model.network import Network
-from opfcore.model.settings import Settings
+from opfcore.model.settings import Price, Settings
 
 Element = Literal["bus", "gen", "branch"]
 Range = tuple[Floats, Floats]  # the lower and the upper limits; infinite where there is none
@@ -68,7 +68,9 @@ class SoftLimit(LimitKind):
 
     quantity: str  # its name in `Sensitivity`
     ends: int = 1  # values for each element, each of which has the limit
-    cap: float  # that price, in multiples of the price of power; above that of any limit which can hold
+    cap: float  # in multiples of the price of power: a limit whose multiplier would be higher cannot hold
+    price: Price  # by default, in $/h for each `unit` of excess
+    is_relative: bool = False  # the steps of its price are by share of the upper limit
     bounds: Callable[[Network, Settings], Range]  # in `unit`
     value: Callable[[FlowValues], Floats]
     derivative: Callable[[FlowValues], Derivative]
@@ -103,24 +105,28 @@ def _angle_bounds(network: Network, settings: Settings) -> Range:
 # One per unit of voltage, or one radian, is a far larger excess than one of power, so its cap is higher.
 VOLTAGE = SoftLimit(
     "voltage", "bus", "pu", "voltage at", quantity="voltage", cap=1e6,
+    price=((0, 2e5), (0.05, 1e8)),
     bounds=lambda network, _: (network.buses.vm_min_pu, network.buses.vm_max_pu),
     value=lambda flow: flow.vm,
     derivative=lambda flow: {"voltage": flow.vm},
 )  # fmt: skip
 REACTIVE = SoftLimit(
     "reactive", "gen", "MVAr", "reactive output of", quantity="reactive", cap=1e5,
+    price=1e3,  # paid only where no power flow keeps the limit; less than an overload, so it causes none
     bounds=_reactive_bounds,
     value=lambda flow: flow.q,
     derivative=lambda flow: {"reactive": 1.0},
 )  # fmt: skip
 OVERLOAD = SoftLimit(
     "overload", "branch", "MVA", "flow on", "rating", _sided=False, quantity="loading", ends=2, cap=1e5,
+    price=((0, 2e3), (0.2, 1e5)), is_relative=True,
     bounds=lambda network, _: (np.full(len(network.branches), -np.inf), network.branches.rate_mva),
     value=lambda flow: np.abs(flow.entering),
     derivative=lambda flow: {"entering": np.sign(flow.entering)},
 )  # fmt: skip
 ANGLE = SoftLimit(
     "angle", "branch", "deg", "angle across", _sided=False, quantity="angle", cap=1e6,
+    price=1e6,  # more than shedding the load that one degree carries
     bounds=_angle_bounds,
     value=lambda flow: flow.va.take(flow.from_bus) - flow.va.take(flow.to_bus),
     derivative=lambda flow: {"across": 1j},

@@ -14,18 +14,31 @@ class SettingsTable(Struct, frozen=True, forbid_unknown_fields=True):
     """A group of settings, in which an unknown key is an error."""
 
 
-class Penalty(SettingsTable, frozen=True, kw_only=True):
-    """The factor s of the penalty s * excess^2 (20) for each kind of soft limit.
+Price = float | tuple[tuple[float, float], ...]  # or steps of (excess from which it applies, price)
 
-    The excess is in per unit or radians; the objective in $/h, or per unit for losses. In mode
-    `fixed`, a kind with a factor gives way by exactly that penalty. Every other limit holds when it can.
+
+class Prices(SettingsTable, frozen=True, kw_only=True):
+    """What an excess adds to the objective: $/h, or MW for losses. One that is not given has a default."""
+
+    overload: Price | None = None  # for each MVA at the more loaded end; steps by share of the rating
+    voltage: Price | None = None  # for each per unit
+    angle: Price | None = None  # for each degree
+    unserved: Price | None = None  # for each MW; steps by share of the bus's load
+
+
+class Penalty(SettingsTable, frozen=True, kw_only=True):
+    """How limits give way. In mode `priced`, wherever that is cheaper; otherwise only if some must.
+
+    In mode `fixed`, a kind with a factor s gives way by s * excess^2 (20), with the excess in per unit or
+    radians and the objective in $/h, or per unit for losses.
     """
 
-    mode: Literal["adaptive", "fixed"] = "adaptive"
+    mode: Literal["adaptive", "fixed", "priced"] = "adaptive"
     voltage: float | None = None
     reactive: float | None = None
     overload: float | None = None
     angle: float | None = None
+    prices: Prices = Prices()
 
 
 class Tap(SettingsTable, frozen=True, kw_only=True):

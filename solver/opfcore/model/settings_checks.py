@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from math import isfinite
 from typing import get_args
 
+import numpy as np
 from msgspec import structs
 
 from opfcore.errors import SettingsError
 from opfcore.model.costs import is_zero
 from opfcore.model.limits import SOFT_LIMITS
 from opfcore.model.network import Network
-from opfcore.model.settings import MethodName, ObjectiveName, Settings, Tap
+from opfcore.model.settings import MethodName, ObjectiveName, Price, Settings, Tap
 
 MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
+MAX_PRICE_STEPS, MAX_PRICE = 10, 1e15
 
 
 def check_settings(settings: Settings, network: Network) -> None:
@@ -51,7 +53,7 @@ def _options(settings: Settings) -> Iterator[str]:
     choices = [
         ("method", settings.method, get_args(MethodName)),
         ("objective", settings.objective or "cost", get_args(ObjectiveName)),
-        ("penalty.mode", penalty.mode, ("adaptive", "fixed")),
+        ("penalty.mode", penalty.mode, ("adaptive", "fixed", "priced")),
         ("step.parabola", settings.step.parabola, ("exploratory", "theoretical", "closed-form")),
         *(
             (f"control of generator {unit.id}", unit.control, ("voltage", "reactive"))
@@ -71,9 +73,26 @@ def _options(settings: Settings) -> Iterator[str]:
             yield f"{name} is {value}, but must be above zero"
     if (steps := settings.move_limit.steps) is not None and steps % 1:
         yield f"move_limit.steps is {steps}, but must be a whole number"
+    for name, price in structs.asdict(penalty.prices).items():
+        if price is not None and (mistake := _price(price)):
+            yield f"penalty.prices.{name} {mistake}"
     for name, value in (("per_mw_squared", move.per_mw_squared), ("per_step", move.per_step)):
         if not (isfinite(value) and value >= 0):
             yield f"move_cost.{name} is {value}, but must be zero or more"
+
+
+def _price(price: Price) -> str | None:
+    try:
+        starts, prices = np.array([(0, price)] if np.isscalar(price) else price, dtype=float).T
+    except (TypeError, ValueError):
+        return "must be a number, or steps of [excess from which it applies, price]"
+    if len(starts) > MAX_PRICE_STEPS:
+        return f"has {len(starts)} steps, but may have {MAX_PRICE_STEPS} at most"
+    if not ((prices > 0) & (prices <= MAX_PRICE)).all():
+        return f"must be above zero, and at most {MAX_PRICE:g}"
+    if starts[0] != 0 or not (np.isfinite(starts).all() and (np.diff(starts) > 0).all()):
+        return "needs a first step from an excess of 0, and a larger excess for each further step"
+    return "must not fall from one step to the next" if (np.diff(prices) < 0).any() else None
 
 
 def _elements(settings: Settings, network: Network) -> Iterator[str]:

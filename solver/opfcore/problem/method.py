@@ -57,9 +57,8 @@ class Solution:
     price_p: Floats  # the objective's rise for each per unit of load at a bus
     price_q: Floats
     limit_prices: Callable[[], LimitPrices]  # worked out on demand, as most ticks never ask
-    # Demand left unserved at each bus; negative for generation that nothing can take.
-    unserved: Complexes | None = None
-    shed_price: float = 0.0  # what the objective pays for each per unit of that, or of load that is cut off
+    unserved: Complexes | None = None  # demand that is shed at each bus
+    surplus: Floats | None = None  # real power that is made at each bus, and that nothing can take
 
 
 class Method(Protocol):

@@ -26,6 +26,8 @@ from opfcore.model.network_checks import require_sound
 from opfcore.model.settings import Settings
 from opfcore.model.settings_checks import resolve_settings
 from opfcore.problem.objective import Objective, UserObjective
+from opfcore.problem.prices import PenaltyPrices
+from opfcore.problem.scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,8 @@ class Problem:
     limits: Limits
     objective: Objective
     costs: Objective  # what a result reports as its cost, whatever is minimized
+    scaling: Scaling
+    prices: PenaltyPrices
     warnings: tuple[str, ...]
     # The cost of moving adds move_weight * (p - p_last)^2 for each unit whose p_last is not NaN.
     move_weight: float = 0.0
@@ -95,6 +99,7 @@ class Problem:
             curves = CostTable.linear(slopes), CostTable.linear(nothing)
             objective = Objective("user" if user else "losses", *curves, base, user)
         controls = _controls(network, settings, topology)
+        scaling = Scaling.of(objective, controls.p_min, controls.p_max, topology.live_gen, len(network.buses))
         return cls(
             network=network,
             settings=settings,
@@ -106,6 +111,8 @@ class Problem:
             limits=_limits(network, settings, topology, controls),
             objective=objective,
             costs=costs,
+            scaling=scaling,
+            prices=PenaltyPrices.of(settings.penalty.prices, objective, scaling),
             warnings=warnings,
             move_weight=settings.move_cost.per_mw_squared * base**2 / objective.unit,
         )
@@ -116,7 +123,8 @@ class Problem:
         if "topology" in stale or ("slack" in stale and topology.slack_changes(network)):
             costs = _costs(network) if "costs" in stale else self.costs
             problem = self._build(network, settings, self.objective.user, costs, self.warnings)
-            return replace(problem, p_last=self.p_last)
+            # What a method keeps is relative to the scaling, and a trip must not change the currency.
+            return replace(problem, p_last=self.p_last, scaling=self.scaling, prices=self.prices)
         new: dict[str, Any] = {}
         if "demand" in stale:
             new["demand"] = demand(network, topology)

@@ -10,7 +10,7 @@ import numpy as np
 from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.grid.circuit import Circuit
 from opfcore.jit import allocating_kernel, kernel
-from opfcore.model.limits import LIMIT_TOLERANCE, SOFT_LIMITS, FlowValues, SoftLimit
+from opfcore.model.limits import LIMIT_TOLERANCE, REACTIVE, SOFT_LIMITS, FlowValues, SoftLimit
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 
@@ -33,6 +33,8 @@ def audit(problem: Problem, solution: Solution) -> Audit:
     controls, devices = problem.controls, problem.devices
     circuit = devices.apply(problem.circuit, solution.devices)
     served = problem.demand if solution.unserved is None else problem.demand - solution.unserved
+    if solution.surplus is not None:
+        served = served + solution.surplus
     vm, va, p, q = solution.vm, solution.va, solution.p, solution.q
     entering = np.empty(2 * len(circuit.tap), complex)
     losses, mismatch = _balance(
@@ -49,10 +51,21 @@ def audit(problem: Problem, solution: Solution) -> Audit:
         _outside(p, gens.p_min_mw, gens.p_max_mw, base, BOUND_ROUNDING, topology.live_gen)
         or _outside(p, controls.p_min, controls.p_max, 1.0, BOUND_ROUNDING, None)
         or _outside(q, controls.q_min, controls.q_max, 1.0, BOUND_ROUNDING, None)
-        or _outside(vm, controls.vm_min, controls.vm_max, 1.0, BOUND_ROUNDING, None)
+        or (
+            _outside(vm, controls.vm_min, controls.vm_max, 1.0, BOUND_ROUNDING, None)
+            and _regulates_outside(problem, vm, q)
+        )
         or _outside(solution.devices, devices.low, devices.high, 1.0, BOUND_ROUNDING, None)
     )
     return Audit(circuit, flow, losses, mismatch, exceeded, overruns)
+
+
+def _regulates_outside(problem: Problem, vm: Floats, q: Floats) -> bool:
+    """A voltage may be beyond its setpoint's bounds only where every unit is at the limit that opposes it."""
+    controls, bus, (low, high) = problem.controls, problem.topology.gen_bus, problem.limits[REACTIVE]
+    could_raise = (vm < controls.vm_min - BOUND_ROUNDING)[bus] & (q < high - LIMIT_TOLERANCE)
+    could_lower = (vm > controls.vm_max + BOUND_ROUNDING)[bus] & (q > low + LIMIT_TOLERANCE)
+    return bool((controls.regulates & (could_raise | could_lower)).any())
 
 
 @allocating_kernel

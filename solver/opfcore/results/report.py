@@ -27,10 +27,8 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
     base, running, live = network.base_mva, topology.live_gen, topology.live_branch
     vm, p, q = solution.vm, solution.p, solution.q
     violations = list(unbalanced(problem, solution))
-    if checked.exceeded:
-        prices = solution.limit_prices()
-        for kind in checked.exceeded:
-            violations += exceeded(problem, kind, checked.flow, prices[kind])
+    for kind in checked.exceeded:
+        violations += exceeded(problem, kind, checked.flow)
     status: Status = "partial" if not solution.converged else "violated" if violations else "optimal"
     cost, losses_mw = problem.costs.value(p, q, vm, running), checked.losses * base
     value = losses_mw if objective.name == "losses" else cost
@@ -43,7 +41,11 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         shunts = ShuntResults(network.buses.id[rows], b_mvar)
         controlled = np.unique(devices.row[~is_shunt]) + 1
     p_mw = p * base
+    setpoints = vm[topology.gen_bus]
     if not is_flow:
+        # At a reactive limit, a unit's bus may be beyond the bounds of its setpoint.
+        controls, bus = problem.controls, topology.gen_bus
+        setpoints = np.minimum(np.maximum(setpoints, controls.vm_min[bus]), controls.vm_max[bus])
         # Per unit and back can round a bound by its last digit.
         p_mw = np.minimum(np.maximum(p_mw, network.gens.p_min_mw), network.gens.p_max_mw) * running
     voltages = vm.copy(), solution.va * DEGREES
@@ -57,9 +59,7 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         factorizations=spent.factorizations,
         solve_ms=0.0,
         buses=BusResults(network.buses.id, *voltages, solution.price_p * price, solution.price_q * price),
-        gens=GenResults(
-            np.arange(1, len(p) + 1), network.gens.bus, p_mw, q * base, vm[topology.gen_bus] * running
-        ),
+        gens=GenResults(np.arange(1, len(p) + 1), network.gens.bus, p_mw, q * base, setpoints * running),
         branches=BranchResults(
             np.arange(1, len(live) + 1),
             checked.circuit.tap * live,

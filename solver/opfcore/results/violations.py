@@ -16,47 +16,46 @@ from opfcore.results.result import BindingLimit, Violation
 BINDING_DISTANCE = 1e-3
 
 
-def exceeded(problem: Problem, kind: SoftLimit, flow: FlowValues, prices: Floats) -> Iterator[Violation]:
+def exceeded(problem: Problem, kind: SoftLimit, flow: FlowValues) -> Iterator[Violation]:
     network, factor = problem.network, kind.fixed_factor(problem.settings)
     low, high = kind.per_unit_bounds(network, problem.settings)
     by_end = kind.value(flow).reshape(kind.ends, -1)
     excess = np.maximum(by_end - high, low - by_end).clip(0) * problem.topology.live(kind.element)
-    paid = factor * (excess**2).sum(axis=0) if factor else np.abs(prices) * excess.max(axis=0)
+    worst, size = excess.max(axis=0), np.nan_to_num(high) if kind.is_relative else 1.0
+    paid = factor * (excess**2).sum(axis=0) if factor else problem.prices.limits[kind].penalty(worst, size)
     ids, scale = kind.ids(network), kind.scale(network.base_mva)
-    for row in np.flatnonzero(excess.max(axis=0) > LIMIT_TOLERANCE):
-        value = by_end[excess[:, row].argmax(), row]
-        is_high = bool(value > high[row])
-        yield Violation(
-            kind=kind.sides[is_high],
-            element=kind.element,
-            element_id=int(ids[row]),
-            value=float(value * scale),
-            limit=float((high if is_high else low)[row] * scale),
-            unit=kind.unit,
-            penalty=float(paid[row] * problem.objective.unit),
-        )
+    rows = np.flatnonzero(worst > LIMIT_TOLERANCE)
+    values = by_end[excess[:, rows].argmax(axis=0), rows]
+    is_high, names = values > high[rows], kind.sides
+    limits = np.where(is_high, high[rows], low[rows])
+    columns = is_high, ids[rows], values * scale, limits * scale, paid[rows] * problem.objective.unit
+    for side, number, value, limit, penalty in zip(*(column.tolist() for column in columns), strict=True):
+        yield Violation(names[side], kind.element, number, value, limit, kind.unit, penalty)
 
 
 def unbalanced(problem: Problem, solution: Solution) -> Iterator[Violation]:
     """Load that is shed or cut off from every unit, and generation that nothing can take."""
     buses, base, live = problem.network.buses, problem.network.base_mva, problem.topology.live_bus
-    if solution.unserved is None and live.all():
-        return
-    shed = np.zeros(len(buses)) if solution.unserved is None else solution.unserved.real
-    # A bus that its file marks as isolated is out of service, and its load with it.
-    cut_off = ~live & (buses.kind != BusKind.ISOLATED) & (buses.p_load_mw > 0)
-    power_mw = np.where(cut_off, buses.p_load_mw, shed * base)
-    paid = np.abs(power_mw) / base * solution.shed_price * problem.objective.unit
-    for row in np.flatnonzero(power_mw):
-        kind = "load_unserved" if power_mw[row] > 0 else "generation_surplus"
-        yield Violation(
-            kind, "bus", int(buses.id[row]), abs(float(power_mw[row])), 0.0, "MW", float(paid[row])
+    price, worth = problem.prices.unserved, problem.objective.unit
+
+    def named(kind: str, amount: Floats, unit: str, paid: Floats) -> Iterator[Violation]:
+        rows = np.flatnonzero(amount)
+        columns = buses.id[rows].tolist(), amount[rows].tolist(), (paid[rows] * worth).tolist()
+        return (
+            Violation(kind, "bus", bus, value, 0.0, unit, cost)
+            for bus, value, cost in zip(*columns, strict=True)
         )
-    if solution.unserved is not None:
-        for row in np.flatnonzero((shed == 0) & (solution.unserved.imag != 0)):
-            size = abs(float(solution.unserved[row].imag))
-            penalty = size * abs(float(solution.price_q[row])) * problem.objective.unit
-            yield Violation("load_unserved", "bus", int(buses.id[row]), size * base, 0.0, "MVAr", penalty)
+
+    if solution.unserved is not None or not live.all():
+        shed = np.zeros(len(buses), complex) if solution.unserved is None else solution.unserved
+        # A bus that its file marks as isolated is out of service, and its load with it.
+        load_mw = buses.p_load_mw.clip(0)
+        power_mw = np.where(live | (buses.kind == BusKind.ISOLATED), shed.real * base, load_mw)
+        yield from named("load_unserved", power_mw, "MW", price.penalty(power_mw / base, load_mw / base))
+        reactive = np.abs(shed.imag) * (shed.real == 0)
+        yield from named("load_unserved", reactive * base, "MVAr", reactive * price.highest)
+    if solution.surplus is not None:
+        yield from named("generation_surplus", solution.surplus * base, "MW", np.zeros(len(buses)))
 
 
 def binding(problem: Problem, solution: Solution, flow: FlowValues) -> tuple[BindingLimit, ...]:

@@ -13,7 +13,8 @@ from opfcore.linalg.trigonometry import cos_sin
 from opfcore.model.limits import OVERLOAD
 from opfcore.opf.newton.cold.start import place_start
 from opfcore.opf.newton.formulation.formulation import Formulation
-from opfcore.opf.newton.formulation.scaling import Scaling
+from opfcore.opf.newton.formulation.imbalance import tax
+from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.kkt.system import KktSystem
 from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
@@ -26,22 +27,19 @@ CONTROLS = Settings(
 )
 
 
-@pytest.fixture(params=range(4))
+REGIMES = Regime(), Regime(priced=True, taxed=frozenset({0}), surplus=frozenset({0}))
+
+
+@pytest.fixture(params=range(6))
 def system(request):
-    """At a random point, with a multiplier, a weight and a force on every quantity."""
+    """At a random point, with a multiplier, a weight and an offset on every quantity."""
     random = np.random.default_rng(request.param)
     network = opfcore.from_pypower(five_bus())
+    network = replace(network, gens=replace(network.gens, p_min_mw=np.array([30.0, 10])))
     leaks = {end: 0.01 * random.random(5) - 0.02j * random.random(5) for end in ("y_from_pu", "y_to_pu")}
     problem = Problem.of(replace(network, branches=replace(network.branches, **leaks)), CONTROLS)
-    system = KktSystem(
-        Formulation(
-            problem,
-            order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus),
-            Scaling.of(problem),
-            shedding=False,
-            like=None,
-        )
-    )
+    order = order_buses(BUSES, problem.topology.from_bus, problem.topology.to_bus)
+    system = KktSystem(Formulation(problem, order, REGIMES[request.param % 2]))
     place_start(system, Budget(0))
     for vector, size in zip(system.point, (0.1, 0.3, 0.02), strict=True):
         vector += size * random.standard_normal(vector.shape)
@@ -75,11 +73,27 @@ def twin(form, point):
     np.add.at(mismatch, topology.to_bus, s_to)
     np.add.at(mismatch, topology.gen_bus, -x[form.real] - 1j * x[form.reactive])
     angle = np.angle(voltage[topology.from_bus] / far)
-    loadings = [np.abs(s) ** 2 / (2 * problem.limits[OVERLOAD][1]) for s in (s_from, s_to)]
+    rate, overloads = (
+        problem.limits[OVERLOAD][1],
+        x[form.overloads][order.branch_place] if form.regime.priced else 0,
+    )
+    loadings = [
+        np.where(s < rate, s**2 / (2 * rate), s - rate / 2) - overloads for s in np.abs([s_from, s_to])
+    ]
+    added = 0.0
+    if form.regime.priced:
+        mismatch += x[form.sinks] * form.sink_shares[order.bus_place]
+        others, table = slice(form.sinks.start, form.overloads.stop), form.table
+        share = table.share[form.of_injections(others)] @ [1, 1j]
+        np.add.at(mismatch, table.bus[form.of_injections(others)], -share * x[others])
+        added = (
+            table.cost[form.of_injections(others), 1] @ x[others]
+            + tax(problem, form.regime)[0] * x[form.real].sum()
+        )
     quantities = np.concatenate([x, *(column[order.branch_row] for column in (angle, *loadings))])
     curves = zip(problem.network.gens.cost, x[form.real], strict=True)
     cost = sum(np.polynomial.polynomial.polyval(100 * p, curve.coefficients) for curve, p in curves)
-    return cost / form.price_scale, mismatch[order.bus_row].view(float), quantities
+    return (cost + added) / form.price_scale, mismatch[order.bus_row].view(float), quantities
 
 
 def lagrangian(system, point):
@@ -104,7 +118,9 @@ def slopes(function, point, step=1e-5):
 
 def test_the_cost_mismatches_and_quantities_are_those_of_the_circuit(system):
     cost, mismatch, quantities = twin(system.form, unknowns(system))
-    assert system.objective == pytest.approx(cost, rel=1e-12)
+    assert system.objective + system.form.penalty_of_variables(system.point.x) == pytest.approx(
+        cost, rel=1e-12
+    )
     assert system.values.bus_residual[:, 2:].ravel() == pytest.approx(mismatch, abs=1e-12)
     assert system.mismatch == pytest.approx(np.abs(mismatch).max())
     assert system.point.x == pytest.approx(quantities, abs=1e-12)
@@ -117,12 +133,14 @@ def test_the_gradient_is_the_lagrangians(system):
     )
 
 
-def test_the_step_is_newtons_with_sources_and_devices_eliminated(system):
+def test_the_step_is_newtons_with_injections_and_devices_eliminated(system):
     form, point, duals = system.form, unknowns(system), system.duals
 
     by_unknown = slopes(lambda at: twin(form, at)[2], point)
     matrix = slopes(lambda at: gradient(system, at), point) + by_unknown * duals.weight @ by_unknown.T
     matrix[form.grid.references, form.grid.references] += 1e12
+    held = BUSES + np.flatnonzero(form.bounds.held)
+    matrix[held, held] += 1e14
     expected = np.linalg.solve(matrix, -gradient(system, point) - by_unknown @ duals.offset)
 
     assert system.factorize(Budget(0), damping=0.0)

@@ -10,7 +10,7 @@ import opfcore
 from opfcore import Penalty, Settings, Tracker
 from peers import variants
 from peers.ipopt import Ipopt
-from peers.pypower import judge_result
+from peers.priced import UNSERVED, priced_optimum
 
 CASES = Path(__file__).parents[2] / "cases"
 
@@ -36,13 +36,13 @@ def test_the_long_line_is_left_as_little_too_high_as_its_control_allows():
     assert (result.gens.vm_pu[0], violation.value) == pytest.approx((0.98, 1.1136), abs=1e-4)
 
 
-def test_a_rating_gives_way_before_any_load_does(ring):
+def test_a_rating_gives_way_by_a_fifth_and_then_load_does(ring):
     network = with_branches(ring, rate_mva=[80.0, 150, 150, 150, 20])
     result = opfcore.solve(network)
-    (violation,) = result.violations
-    assert (violation.kind, violation.element_id, violation.limit) == ("overload", 5, 20)
-    assert violation.value == pytest.approx(np.hypot(30, 10), rel=0.01)
-    assert judge_result(network, result).excess == pytest.approx((violation.value - 20) / 100, abs=1e-6)
+    unserved, overload = result.violations
+    assert (overload.kind, overload.element_id, overload.value) == ("overload", 5, pytest.approx(24))
+    assert (unserved.kind, unserved.element_id) == ("load_unserved", 5)
+    assert unserved.value == pytest.approx(priced_optimum(network).unserved_mw, abs=1e-3)
 
 
 def test_a_fixed_penalty_on_a_rating_is_reported_for_both_ends(ring):
@@ -73,7 +73,7 @@ def test_output_that_no_load_can_take_is_named_and_no_limit_is_broken_to_burn_it
 def test_a_dead_island_loses_its_load_at_the_price_of_shedding(ring):
     (violation,) = opfcore.solve(variants.tripped(ring, "branches", 5)).violations
     assert (violation.kind, violation.element_id, violation.value) == ("load_unserved", 5, 30)
-    assert violation.penalty > 1e6
+    assert violation.penalty == pytest.approx(30 * UNSERVED)
 
 
 def test_with_no_unit_at_all_the_whole_load_is_named(ring):

@@ -6,7 +6,10 @@ limit is a *quantity* in one vector x:
     | voltages | injections | devices | angle across each branch | flow at its from end | at its to end |
     |<---------- variables ---------->|<------------------ derived from them --------------------------->|
 
-A flow is |S|^2 / (2 rate): smooth at zero, and with a slope of one at the rating.
+The injections are the units' P and Q; then, as the regime needs them, each island's sink, each bus's
+shedding, the last resorts, and each branch's priced overload.
+
+A flow is |S|^2 / (2 rate) up to the rating and |S| - rate/2 beyond: smooth at zero, with the true excess.
 """
 
 from typing import NamedTuple
@@ -89,6 +92,7 @@ class KktFactors(NamedTuple):
     link: Floats  # its multiple of its partner's column
     equivalent: Floats  # the change of from voltage, or of angle, that equals one unit of it
     flow_slope: Floats  # of each branch: each end's flow by angle, from voltage and to voltage
+    difference_weight: Floats  # of each branch: on its from flow less its to flow; see `kkt/overloads.py`
 
 
 class Direction(NamedTuple):

@@ -1,114 +1,134 @@
-"""Decides which kind of cycle to run, and what to try when one kind fails.
+"""Chooses the regime. Limits hold if they all can; otherwise the answer is the priced optimum.
 
-warm cycles -> each of `tuning.STARTS` in turn -> no answer
+    limits held, from the quick start -> priced -> limits held, from the other starts
+
+The priced problem comes second because it always has an answer that a plant can follow.
 """
+
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from opfcore.arrays import Floats
 from opfcore.linalg.ordering import order_buses
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.cold.cycles import ColdCycles
-from opfcore.opf.newton.formulation.formulation import Formulation
-from opfcore.opf.newton.formulation.imbalance import cannot_balance
-from opfcore.opf.newton.formulation.scaling import Scaling
-from opfcore.opf.newton.kkt.system import CycleStatus, KktSystem
-from opfcore.opf.newton.nearest_flow import nearest_flow
-from opfcore.opf.newton.readout import read_out
-from opfcore.opf.newton.warm.cycles import WarmCycles
+from opfcore.opf.newton.formulation.regime import Regime
+from opfcore.opf.newton.infeasibility import Infeasibility, costs_more_than_any_dispatch
+from opfcore.opf.newton.interior_point import InteriorPoint
 from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
 
-QUICK, HIGH_PRICES, SHEDDING = 0, 1, 3  # where each kind of start begins in `tuning.STARTS`
+# Yields an answer whenever the budget ends, and returns the solver that it came to rest with.
+Search = Generator[Solution | None, None, InteriorPoint]
 
 
 class Newton:
-    default_max_cycles = len(tuning.STARTS) * tuning.MAX_COLD_CYCLES
+    default_max_cycles = (len(tuning.STARTS) + len(tuning.PRICED_STARTS)) * tuning.MAX_COLD_CYCLES
 
     def __init__(self, problem: Problem) -> None:
-        self._order = order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus)
-        self._scaling = Scaling.of(problem)
+        self._order, self._gap = (
+            order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus),
+            tuning.FIRST_GAP,
+        )
         self._problem: Problem | None = None
-        self._cycles: ColdCycles | WarmCycles | None = None
-        self._starts_left: list[tuning.ColdStart] | None = None
-        self._first_start = 0  # which of `tuning.STARTS` suits the last optimum
-        self._optimum: Solution | None = None  # of `_problem`
-        self._best_effort: Solution | None = None  # where an attempt at it ran out of cycles
-        self._gap = tuning.FIRST_GAP
-        self._has_shed = False  # since the last cold start
+        self._answers: Iterator[Solution | None] = iter(())
+        self._last: tuple[Problem, Solution] | None = None
+        self._last_vm: Floats | None = None  # kept across a large change too
+        self._solver = InteriorPoint(self._order, Regime(), self._gap)
+        self._probe: InteriorPoint | None = None  # tries to hold the limits, beside a priced solver
+        self._infeasibility: Infeasibility | None = None
 
     def solve(self, problem: Problem, budget: Budget) -> Solution | None:
+        self._budget = budget
         if problem is not self._problem:
-            self._take(problem)
-        elif self._optimum:
-            return self._optimum
-        while cycles := self._cycles or self._start_cold(problem, budget):
-            if not budget.take_cycle():
-                is_close = isinstance(cycles, WarmCycles) or cycles.is_close
-                flow = (None if is_close else self._best_effort) or nearest_flow(cycles.system, budget)
+            if self._problem is None or _is_far(self._problem, problem):
+                regime = Regime(priced=problem.settings.penalty.mode == "priced")
+                self._solver = InteriorPoint(self._order, regime, self._gap)
+                self._last = self._probe = self._infeasibility = None
+            self._problem, self._answers = problem, self._search(problem)
+        return next(self._answers)
+
+    def _search(self, problem: Problem) -> Iterator[Solution | None]:
+        starts: Sequence[tuning.ColdStart] = tuning.STARTS
+        regime, best_effort = self._solver.regime.expecting(problem, self._last), None
+        if not regime.priced:
+            solver = yield from self._optimize(problem, regime, starts[:1])
+            if not _holds_limits(solver):
+                self._infeasibility = _infeasibility(problem, solver) if solver.optimum else None
+                starts, regime, best_effort = (
+                    starts[1:],
+                    solver.regime._replace(priced=True),
+                    solver.best_effort,
+                )
+        if regime.priced:
+            solver = yield from self._optimize(problem, regime, tuning.PRICED_STARTS)
+            if problem.settings.penalty.mode != "priced" and self._limits_may_hold(problem, solver):
+                solver = yield from self._try_holding(problem, solver, starts)
+        if solver.optimum:
+            self._last, self._last_vm, self._gap = (
+                (problem, solver.optimum),
+                solver.optimum.vm,
+                tuning.TRACKING_GAP,
+            )
+        while True:
+            yield solver.optimum or solver.best_effort or best_effort
+
+    def _optimize(self, problem: Problem, regime: Regime, starts: Sequence[tuning.ColdStart]) -> Search:
+        """Solve in this regime, and then in any other that its optimum asks for."""
+        solved: dict[Regime, InteriorPoint] = {}
+        while regime not in solved:
+            if regime != self._solver.regime:
+                self._solver = InteriorPoint(self._order, regime, self._gap)
+            solver = self._solver
+            solver.begin(problem, starts, self._last_vm)
+            while not solver.run(self._budget):
                 # Being late is better than having no setpoints at all.
-                if flow or not budget.go_into_overtime():
-                    return flow
-                continue
-            status = cycles.cycle(budget)
-            if status is CycleStatus.FAILED:
-                if isinstance(cycles, ColdCycles) and cycles.has_run_out:
-                    self._best_effort = self._best_effort or nearest_flow(cycles.system, budget)
-                self._cycles = None
-            elif status is CycleStatus.CONVERGED:
-                if isinstance(cycles, ColdCycles) and self._gap == tuning.FIRST_GAP:
-                    cycles = self._cycles = self._better_of_two(problem, cycles, budget)
-                system, self._gap = cycles.system, tuning.TRACKING_GAP
-                self._optimum = read_out(system.form, system.point, system.multipliers(), converged=True)
-                sheds, strained = self._optimum.unserved is not None, system.penalty > system.objective_size()
-                self._has_shed |= sheds
-                self._first_start = SHEDDING if sheds else HIGH_PRICES if strained else QUICK
-                return self._optimum
-        return self._best_effort
+                if (flow := solver.unfinished(self._budget)) or not self._budget.go_into_overtime():
+                    yield flow
+            if not (regime.priced or _holds_limits(solver)):
+                break
+            if not solver.optimum:
+                self._solver = next(reversed(solved.values()), solver)
+                break
+            solved[regime], regime = solver, regime.after(problem, solver.optimum)
+            starts = starts if regime.priced else tuning.STARTS
+        return self._solver
 
-    def _better_of_two(self, problem: Problem, first: ColdCycles, budget: Budget) -> ColdCycles:
-        """A path past many saddles may have ended in any of several optima, so take another too."""
-        if first.saddles < tuning.MANY_SADDLES or first.system.penalty > first.system.objective_size():
-            return first
-        form = Formulation(problem, self._order, self._scaling, first.system.form.shedding, like=None)
-        second = ColdCycles(KktSystem(form), budget, tuning.STARTS[HIGH_PRICES], self._gap)
-        status = CycleStatus.CONTINUE
-        while status is CycleStatus.CONTINUE and second.count < 2 * first.count and budget.take_cycle():
-            status = second.cycle(budget)
-        merits = [each.system.objective + each.system.penalty for each in (first, second)]
-        return second if status is CycleStatus.CONVERGED and merits[1] < merits[0] else first
+    def _limits_may_hold(self, problem: Problem, priced: InteriorPoint) -> bool:
+        if not priced.optimum:
+            return True
+        penalty = priced.system.penalty * problem.scaling.price
+        if costs_more_than_any_dispatch(problem, priced.optimum, penalty):
+            return False
+        known = self._infeasibility
+        return bool(self._probe) or not known or known.may_have_ended(problem, penalty)
 
-    def _take(self, problem: Problem) -> None:
-        """Carry the point over to a new problem, unless the change is too large for that."""
-        last, cycles, optimum = self._problem, self._cycles, self._optimum
-        self._problem, self._optimum, self._best_effort = problem, None, None
-        self._starts_left = None
-        if last is None or cycles is None:
-            return
-        form = cycles.system.form
-        if _is_far(last, problem) or (
-            optimum and form.shedding and optimum.unserved is None and self._has_shed
-        ):
-            self._cycles, self._first_start = None, QUICK
-            return
-        if isinstance(cycles, ColdCycles) and (optimum or cycles.is_close):
-            cycles = self._cycles = WarmCycles(cycles.system, cycles.state.z)
-        if form.fits(problem):
-            form.follow(problem)
+    def _try_holding(
+        self, problem: Problem, priced: InteriorPoint, starts: Sequence[tuning.ColdStart]
+    ) -> Search:
+        regime = Regime(taxed=priced.regime.taxed, surplus=priced.regime.surplus)
+        if not self._probe or self._probe.regime != regime:
+            self._probe = InteriorPoint(self._order, regime, self._gap)
+        probe = self._probe
+        probe.begin(problem, starts, self._last_vm)
+        while not probe.run(self._budget):
+            yield replace(priced.optimum, converged=False) if priced.optimum else priced.best_effort
+        self._probe = None
+        if _holds_limits(probe):
+            self._solver = probe
         else:
-            form = Formulation(problem, self._order, self._scaling, form.shedding, like=form)
-        if not cycles.begin(form):
-            self._cycles = None
+            self._infeasibility = _infeasibility(problem, probe)
+        return self._solver
 
-    def _start_cold(self, problem: Problem, budget: Budget) -> ColdCycles | None:
-        if self._starts_left is None:
-            first = SHEDDING if cannot_balance(problem) else self._first_start
-            self._starts_left = [*tuning.STARTS[first:], *tuning.STARTS[:first]]
-        if not self._starts_left:
-            return None
-        start, self._has_shed = self._starts_left.pop(0), False
-        system = KktSystem(Formulation(problem, self._order, self._scaling, start.shedding, like=None))
-        self._cycles = cycles = ColdCycles(system, budget, start, self._gap)
-        return cycles
+
+def _holds_limits(solver: InteriorPoint) -> bool:
+    return bool(solver.optimum) and solver.system.holds_limits()
+
+
+def _infeasibility(problem: Problem, failed: InteriorPoint) -> Infeasibility:
+    excess_cost = failed.system.excess_cost * problem.scaling.price if failed.optimum else np.inf
+    return Infeasibility(problem, failed.optimum, excess_cost)
 
 
 def _is_far(last: Problem, problem: Problem) -> bool:

@@ -19,15 +19,15 @@ def nearest_flow(unfinished: KktSystem, budget: Budget) -> Solution | None:
         weight[part] = limits[part].clip(*tuning.VOLTAGE_WEIGHTS)
     weight[form.variables :] = limits[form.variables :].clip(0, tuning.MAX_BRANCH_WEIGHT)
     # Load that was being served is not shed for the sake of a short step.
-    is_shed = x[form.shed] > tuning.BEING_SHED
-    weight[form.shed] = np.where(is_shed, tuning.POWER_WEIGHTS[0], tuning.VOLTAGE_WEIGHTS[1])
+    is_shed = x[form.imbalances] > tuning.BEING_SHED
+    weight[form.imbalances] = np.where(is_shed, tuning.POWER_WEIGHTS[0], tuning.VOLTAGE_WEIGHTS[1])
 
     x[:] = x.clip(form.bounds.low, form.bounds.high)
     system.evaluate()
     for _ in range(tuning.MAX_FLOW_STEPS):
         if not tuning.MISMATCH <= system.mismatch < np.inf or not system.factorize(budget, 0.0):
             break
-        system.advance(system.solve_flow(), 0.0)
+        system.close_flow()
         stopped = np.where(dx > 0, x >= form.bounds.high, x <= form.bounds.low)
         weight[: form.variables][stopped] = tuning.MAX_WEIGHT
 

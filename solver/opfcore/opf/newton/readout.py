@@ -8,6 +8,8 @@ from opfcore.arrays import Complexes, Floats
 from opfcore.model.limits import ANGLE, DEVICE_LIMITS, OVERLOAD, POWER, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
+from opfcore.opf.newton.formulation.imbalance import tax
+from opfcore.opf.newton.formulation.regime import by_island
 from opfcore.opf.newton.layout import Iterate
 from opfcore.problem.method import LimitPrices, Solution
 
@@ -22,6 +24,17 @@ def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: b
         va += datum[topology.island]
     if len(form.grid.dead):
         vm, va, price = vm * topology.live_bus, va * topology.live_bus, price * topology.live_bus[:, None]
+    unserved, surplus = _imbalances(form, x)
+    if form.regime.taxed:
+        # The tax and the sinks' earnings only give losses a price: nobody pays them.
+        added = tax(form.problem, form.regime)
+        if surplus is not None:
+            is_used = np.append(by_island(form.problem, surplus) > 0, False)[topology.island]
+            added[is_used & (added > 0)] = tuning.LOSSES_PRICE * form.price_scale
+        price[:, 0] -= added
+    if form.regime.priced:
+        # As in a market: a multiplier beyond every stated price comes from a last resort, and says nothing.
+        price = price.clip(-form.problem.prices.highest_for_power, form.problem.prices.highest_for_power)
     p, q = form.outputs(x)
     return Solution(
         converged=converged,
@@ -33,17 +46,24 @@ def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: b
         price_p=price[:, 0],
         price_q=price[:, 1],
         limit_prices=partial(_limit_prices, form, multiplier * form.price_scale),
-        unserved=_unserved(form, x),
-        shed_price=tuning.SHED_PRICE * form.penalty_scale * form.price_scale,
+        unserved=unserved,
+        surplus=surplus,
     )
 
 
-def _unserved(form: Formulation, x: Floats) -> Complexes | None:
-    if not form.shedding or x[form.shed].max() < tuning.NOTHING_SHED:
-        return None
-    amount = np.where(x[form.shed] < tuning.NOTHING_SHED, 0.0, x[form.shed])
-    share = form.table.share[form.shed.start - form.powers.start :]
-    return (amount * (share[:, 0] + 1j * share[:, 1])).reshape(3, -1).sum(axis=0)
+def _imbalances(form: Formulation, x: Floats) -> tuple[Complexes | None, Floats | None]:
+    """What is shed at each bus, and the surplus there."""
+    part, topology = form.imbalances, form.problem.topology
+    if part.start == part.stop or not len(used := np.flatnonzero(x[part] > tuning.NOTHING_SHED)):
+        return None, None
+    power = x[part][used] * form.injections.share.view(complex)[form.of_injections(part), 0][used]
+    bus, is_surplus, unserved = form.owner[part][used], power.real < 0, np.zeros(form.vm.stop, complex)
+    np.add.at(unserved, bus, power * ~is_surplus)
+    surplus = np.bincount(bus, -power.real * is_surplus, form.vm.stop).astype(float, copy=False)
+    if form.regime.surplus:
+        drawn = x[form.sinks] * (x[form.sinks] > tuning.NOTHING_SHED)
+        surplus += form.sink_shares[form.order.bus_place] * drawn[topology.island]
+    return unserved if unserved.any() else None, surplus if surplus.any() else None
 
 
 def _limit_prices(form: Formulation, multiplier: Floats) -> LimitPrices:

@@ -14,16 +14,16 @@ MIN_OBJECTIVE_SIZE = 1e-4  # a relative gap on zero never closes
 VOLTAGE_SCALE, DEVICE_SCALE = 0.01, 0.1  # pu or radians: the inverse of a usual admittance, and of a tenth
 
 # The formulation
-LARGEST_UNIT = 100.0  # pu: stands in for an infinite bound when marginal costs are sampled
 HELD_RANGE = 1e-8  # pu: a control with less room has no interior for a barrier, and does not move
 MIN_SOFT_RANGE = 1e-6  # pu: a limit's range is widened to this; a hundred on a bus are within tolerance
-SHED_PRICE = 1e7  # times the penalty scale: load is the last to give way
-MIN_REAL_SHARE = 0.1  # shedding is priced by the MW, but a purely reactive load must cost something too
-UNMET_LOSSES_PRICE = 10.0  # times that of shedding, so that all load goes first
-MAX_LOSSES = 0.1  # of the load: up to this, higher losses within the limits may still take a surplus
-SMALL_SURPLUS_PRICE = 1e3  # below the caps, so that a surplus is named before a limit gives way
-LARGE_SURPLUS_PRICE = -1e-2  # it earns a little, so that none of it is burnt in the lines
-NOTHING_SHED = 1e-7  # pu: the barrier leaves less than this in an injection that the optimum does not use
+LAST_RESORT = 10.0  # times the dearest stated price, for spilling power; and again, for reactive limits
+LOSSES_PRICE = 0.05  # where power is worth less: enough to set the voltages, too little to move a dispatch
+TAX = 1.5  # times that, on all units: more than a free unit could save in losses by feeding the sink
+NEAR_FLOOR = 0.05  # of the load: limits may keep this much output above the units' floors in a surplus
+SURPLUS_VOLTAGE_STEP = 0.012  # pu in a tick, about a step of a tap changer; a quarter more if it has drifted
+SURPLUS_VOLTAGE_PRICE = 30.0  # for each pu beyond: far more than losses are worth, and less than a violation
+UNUSED_IMBALANCE = 1e-4  # pu: less is what the barrier leaves, and within the tolerance of any limit
+NOTHING_SHED = 1e-7  # pu: so little need not be named, since the audit allows it as a mismatch
 
 # The matrix. Its factorization does not pivot between buses, so weights are kept in bounds.
 MAX_WEIGHT = 3e7  # of an inequality: with more, the pivots lose the network's own terms to rounding
@@ -50,7 +50,6 @@ class ColdStart(NamedTuple):
     to_boundary: float  # the share of the way to a boundary that one step may go
     min_centering: float  # the least share of mu that a cycle aims to keep
     max_price_level: float  # the mean price at which the attempt is given up for the next
-    shedding: bool = False
 
 
 STARTS = (
@@ -59,12 +58,19 @@ STARTS = (
     # Near the prices at which limits give way; then with shorter steps, for a path that is not smooth.
     ColdStart(start_mu=1e4, to_boundary=0.99, min_centering=0.0, max_price_level=1e7),
     ColdStart(start_mu=1e2, to_boundary=0.95, min_centering=0.2, max_price_level=1e7),
-    # The same near the price of shedding, where no power flow serves the whole load.
-    ColdStart(start_mu=1e6, to_boundary=0.99, min_centering=0.0, max_price_level=1e10, shedding=True),
-    ColdStart(start_mu=1e5, to_boundary=0.95, min_centering=0.2, max_price_level=1e10, shedding=True),
+)
+PRICED_STARTS = (
+    ColdStart(start_mu=1e1, to_boundary=0.99, min_centering=0.0, max_price_level=1e10),
+    ColdStart(start_mu=1e4, to_boundary=0.99, min_centering=0.0, max_price_level=1e10),
+    ColdStart(start_mu=1e2, to_boundary=0.95, min_centering=0.2, max_price_level=1e10),
 )
 MANY_SADDLES = 4  # cycles with a new inertia correction: such a path may have passed a better optimum
 LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
+
+# Trying again to hold limits that could not all hold
+EDGE_MARGIN = 0.01  # of the loads, inside the edge of what can hold: more than their noise
+EDGE_TICKS = 20  # nearer to the edge, after this many ticks in a row inside it
+PENALTY_FALL = 0.25  # of the penalty then: a fall to this counts as inside, whatever the cut says
 
 # The cold start's point
 START_MARGIN = 0.1  # of its range, from each bound: the first steps are cut short by a bound that is near

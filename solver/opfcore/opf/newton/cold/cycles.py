@@ -92,7 +92,6 @@ class ColdCycles:
     def _measure(self) -> None:
         system, state = self.system, self.state
         system.update_price_level()
-        system.refit_penalties()
         self._complementarity, self._excess, system.excess_cost = barrier.set_weights(
             system.form.rows, state, system.point.x, system.duals
         )

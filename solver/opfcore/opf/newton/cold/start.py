@@ -23,7 +23,7 @@ def place_start(system: KktSystem, budget: Budget) -> None:
     x[:variables][ranged] = (low[ranged] + high[ranged]) / 2
     x[form.devices] = form.problem.devices.start
     x[form.real] = _dispatch(system, low[form.real], high[form.real])
-    x[form.shed] = 0.0
+    x[form.imbalances] = 0.0
     x[:variables] = x[:variables].clip(low, high)
 
     budget.factorizations += 1

@@ -1,5 +1,7 @@
 """A problem in the form that the kernels take."""
 
+from itertools import chain
+
 import numpy as np
 
 from opfcore.arrays import Floats, Ints
@@ -7,60 +9,82 @@ from opfcore.grid.devices import DeviceKind
 from opfcore.linalg.ordering import Ordering
 from opfcore.model.limits import ANGLE, OVERLOAD, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.formulation.imbalance import imbalance_injections, surplus_tax
-from opfcore.opf.newton.formulation.inequalities import QuantityRanges
-from opfcore.opf.newton.formulation.injections import InjectionTable, reactive_injections, real_injections
-from opfcore.opf.newton.formulation.scaling import Scaling
-from opfcore.opf.newton.layout import DeviceArrays, GridArrays, Injections
+from opfcore.opf.newton.formulation import imbalance
+from opfcore.opf.newton.formulation.grid_arrays import device_arrays, grid_arrays
+from opfcore.opf.newton.formulation.inequalities import stacked_rows
+from opfcore.opf.newton.formulation.injections import (
+    InjectionTable,
+    linear_injections,
+    reactive_injections,
+    real_injections,
+)
+from opfcore.opf.newton.formulation.ranges import price_steps, quantity_ranges, voltage_window
+from opfcore.opf.newton.formulation.regime import Regime
+from opfcore.opf.newton.layout import GridArrays, Injections
 from opfcore.problem.problem import Problem
 
 
 class Formulation:
-    """With `shedding`, it has the injections of `imbalance.py` too."""
+    """Each part of x is a slice: see `layout.py`. Those that the regime has no use for are empty."""
 
     def __init__(
-        self, problem: Problem, order: Ordering, scaling: Scaling, shedding: bool, like: "Formulation | None"
+        self,
+        problem: Problem,
+        order: Ordering,
+        regime: Regime,
+        last_vm: Floats | None = None,
+        like: "Formulation | None" = None,
     ) -> None:
-        self.problem, self.order, self.shedding = problem, order, shedding
-        price_scale, penalty_scale = self.price_scale, self.penalty_scale = scaling
-        tables = [real_injections(problem), reactive_injections(problem)]
-        if shedding:
-            tables[0].cost[:, 1] += surplus_tax(problem, price_scale * penalty_scale)[tables[0].bus]
-            tables.append(imbalance_injections(problem, price_scale * penalty_scale))
-        self.table = table = InjectionTable(*map(np.concatenate, zip(*tables, strict=True)))
-        # Where each kind of quantity is in x.
+        self.problem, self.order, self.regime, self.last_vm = problem, order, regime, last_vm
+        self.price_scale, self.penalty_scale, _ = problem.scaling
+        parts = self._injection_tables()
+        self.table = table = InjectionTable(*map(np.concatenate, zip(*chain(*parts), strict=True)))
+        if regime.surplus:
+            self.sink_shares = imbalance.sink_shares(problem)[order.bus_row]
         buses, branches = len(order.bus_row), len(order.slot)
-        sizes = buses, len(tables[0].bus), len(tables[1].bus), 3 * buses * shedding, len(problem.devices)
-        edges = np.cumsum([0, *sizes, branches, 2 * branches]).tolist()
-        self.vm, self.real, self.reactive, self.shed, self.devices, self.angles, self.flows = map(
-            slice, edges, edges[1:]
-        )
+        sizes = [sum(len(each.bus) for each in part) for part in parts]
+        edges = np.cumsum([0, buses, *sizes, len(problem.devices), branches, 2 * branches]).tolist()
+        slices = list(map(slice, edges, edges[1:]))
+        self.vm, self.real, self.reactive, self.sinks, self.local_sinks, self.shed = slices[:6]
+        self.last_resorts, self.overloads, self.devices, self.angles, self.flows = slices[6:]
+        self.powers = slice(buses, self.devices.start)
+        self.imbalances = slice(self.sinks.start, self.overloads.start)
         self.limited = {VOLTAGE: self.vm, REACTIVE: self.reactive, ANGLE: self.angles, OVERLOAD: self.flows}
-        self.powers = slice(buses, self.shed.stop)
         self.variables, self.quantities = self.angles.start, self.flows.stop
         self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and injection in x
 
         same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
-        self.grid: GridArrays = like.grid if like and same_grid else _grid(problem, order)
+        self.grid: GridArrays = like.grid if like and same_grid else grid_arrays(problem, order)
         self.injections = Injections(
-            order.bus_place[table.bus].astype(np.uint32), table.share, table.cost / price_scale
+            order.bus_place[table.bus].astype(np.uint32), table.share, table.cost / self.price_scale
         )
-        self.device_arrays = _device_arrays(problem, order)
+        self.device_arrays = device_arrays(problem, order)
         self.elements = self.grid, self.injections, self.device_arrays  # each kernel's first arguments
-        self.ranges = self._ranges()
+        self.ranges = quantity_ranges(self)
         self.bounds = self.ranges.bounds(self.variables)
-        self.rows = self.ranges.rows(self.bounds.held)
+        self.rows, self.slots = stacked_rows(
+            [self.ranges, *price_steps(self), *voltage_window(self)], self.bounds.held
+        )
         self.follow(problem)
 
-    def fits(self, problem: Problem) -> bool:
+    def fits(self, problem: Problem, last_vm: Floats | None) -> bool:
         """Whether `follow` is enough for this problem."""
+        if self.regime.surplus and last_vm is not None:
+            drift = np.inf if self.last_vm is None else np.abs(last_vm - self.last_vm).max()
+            if drift > tuning.SURPLUS_VOLTAGE_STEP / 4:
+                return False
         old = self.problem
         same = (
             old.controls is problem.controls
             and old.limits is problem.limits
             and old.devices is problem.devices
         )
-        return same and not (self.shedding and old.demand is not problem.demand)
+        if not (same and self.regime.priced) or old.demand is problem.demand:
+            return same
+        # Shedding is scaled by each bus's demand when this was made, and so are the steps of its price.
+        size, then = np.abs(problem.demand), self.ranges.high[self.shed]
+        is_near = ((size <= tuning.RESCALE * then) & (then <= tuning.RESCALE * size)).all()
+        return bool(is_near) and len(problem.prices.unserved.starts) == 1
 
     def bus_of_quantities(self) -> Ints:
         """The bus at which each quantity is, or one that its branch ends at."""
@@ -71,14 +95,17 @@ class Formulation:
 
     def has_rows_of(self, other: "Formulation") -> bool:
         """Whether the two differ only in their demand, their costs and where their bounds are."""
-        return other is self or (
-            self.grid is other.grid and np.array_equal(self.rows.quantity, other.rows.quantity)
-        )
+        return other is self or (self.grid is other.grid and np.array_equal(self.slots, other.slots))
 
     def follow(self, problem: Problem) -> None:
         """Take the problem's demand, and its cost of moving."""
         self.problem = problem
         problem.demand.take(self.order.bus_row, out=self.grid.demand.view(complex)[:, 0], mode="clip")
+        if self.regime.priced:
+            share, cost = imbalance.shedding_terms(problem, self.ranges.high[self.shed])
+            shed = self.of_injections(self.shed)
+            self.injections.share.view(complex)[shed, 0] = share
+            self.injections.cost[shed, 1] = cost / self.price_scale
         if problem.move_weight:
             count = self.real.stop - self.real.start
             table, cost = self.table, self.injections.cost[:count]
@@ -89,26 +116,27 @@ class Formulation:
                 last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
                 cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
 
-    def _ranges(self) -> QuantityRanges:
-        problem, table, buses, branches = self.problem, self.table, self.order.bus_row, self.order.branch_row
-        controls, devices, live = problem.controls, problem.devices, problem.topology.live_bus
-        vm_min, vm_max = (np.where(live, limit, 1.0)[buses] for limit in problem.range(VOLTAGE))
-        angle_min, angle_max = (limit[branches] for limit in problem.limits[ANGLE])
-        flow_max, no_floor = problem.limits[OVERLOAD][1][branches] / 2, np.full(2 * len(branches), -np.inf)
-        low = np.concatenate([vm_min, table.low, devices.low, angle_min, no_floor])
-        high = np.concatenate([vm_max, table.high, devices.high, angle_max, flow_max, flow_max])
-        soft = np.ones((2, self.quantities), dtype=bool)
-        soft[:, self.vm] = (live & ~controls.regulated)[buses]
-        soft[:, self.powers], soft[:, self.devices] = (table.soft_low, table.soft_high), False
-        cap, inverse_penalty = np.zeros((2, self.quantities))
-        for kind, part in self.limited.items():
-            factor = kind.fixed_factor(problem.settings)
-            cap[part] = kind.cap * self.penalty_scale
-            inverse_penalty[part] = self.price_scale / (2 * factor) if factor else 0.0
-        gain = np.ones(self.quantities)
-        admittance = np.abs(problem.circuit.series[branches])
-        gain[self.flows] = np.tile(admittance.clip(1.0, tuning.MAX_ADMITTANCE), 2)
-        return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain)
+    def of_injections(self, part: slice) -> slice:
+        """Where a part of x is in the injections' arrays."""
+        return slice(part.start - self.powers.start, part.stop - self.powers.start)
+
+    def _injection_tables(self) -> list[list[InjectionTable]]:
+        problem, regime, real = self.problem, self.regime, real_injections(self.problem)
+        sinks, local_sinks, shed, last_resorts, overloads = [], [], [], [], []
+        if regime.taxed:
+            real.cost[:, 1] += imbalance.tax(problem, regime)[real.bus]
+        if regime.surplus:
+            local_sinks = [imbalance.local_sinks(problem, regime.surplus)]
+            sinks = [imbalance.sinks(problem, regime.surplus)]
+        if regime.priced:
+            shed = [imbalance.load_shedding(problem)]
+            last_resorts = imbalance.last_resorts(problem, regime.surplus)
+        if regime.priced and not OVERLOAD.fixed_factor(problem.settings):
+            rows, price = self.order.branch_row, problem.prices.limits[OVERLOAD].rises[0]
+            most = np.where(problem.limits[OVERLOAD][1][rows] < np.inf, np.inf, 0.0)
+            overloads = [linear_injections(problem, problem.topology.from_bus[rows], 0.0, price, most)]
+        reactive = reactive_injections(problem, regime.free_voltages(problem))
+        return [[real], [reactive], sinks, local_sinks, shed, last_resorts, overloads]
 
     def outputs(self, x: Floats) -> tuple[Floats, Floats]:
         """Each generator's P and Q."""
@@ -120,41 +148,7 @@ class Formulation:
             q += p * np.nan_to_num(controls.q_per_p)
         return p.astype(float, copy=False), q.astype(float, copy=False)
 
-    def shed_cost(self, x: Floats) -> float:
-        if not self.shedding:
-            return 0.0
-        return float(
-            np.einsum("i,i", self.injections.cost[self.shed.start - self.powers.start :, 1], x[self.shed])
-        )
-
-
-def _grid(problem: Problem, order: Ordering) -> GridArrays:
-    circuit, topology, row = problem.circuit, problem.topology, order.branch_row
-    admittance = np.stack(
-        [circuit.series, circuit.series + circuit.y_from, circuit.series + circuit.y_to], axis=1
-    )
-    island = topology.island[order.bus_row]
-    last = np.zeros(len(topology.reference) + 1, np.uint32)
-    last[island] = np.arange(len(island))
-    return GridArrays(
-        ends=order.ends,
-        slot=order.slot,
-        admittance=admittance.take(row, axis=0).view(float),
-        inverse_rate=1 / problem.limits[OVERLOAD][1][row],
-        setting=np.stack([1 / circuit.tap[row], circuit.shift[row]], axis=1),
-        diagonal=order.pattern.start[:-1],
-        shunt=circuit.y_bus[order.bus_row, None].view(float),
-        demand=np.zeros((len(island), 2)),
-        dead=np.flatnonzero(island < 0).astype(np.uint32),
-        references=last[:-1],
-    )
-
-
-def _device_arrays(problem: Problem, order: Ordering) -> DeviceArrays:
-    kind, row = problem.devices.kind, problem.devices.row
-    taps, shifters, shunts = (np.flatnonzero(kind == each) for each in DeviceKind)
-    place = np.concatenate([order.branch_place[row[kind != DeviceKind.SHUNT]], order.bus_place[row[shunts]]])
-    tap_on, partner = np.full(len(order.slot), -1), np.full(len(kind), -1)
-    tap_on[row[taps]] = taps
-    partner[shifters] = tap_on[row[shifters]]
-    return DeviceArrays(kind, place.astype(np.uint32), partner)
+    def penalty_of_variables(self, x: Floats) -> float:
+        """What shedding, the last resorts and the first step of overloads pay."""
+        part = slice(self.shed.start, self.overloads.stop)
+        return float(np.einsum("i,i", self.injections.cost[self.of_injections(part), 1], x[part]))

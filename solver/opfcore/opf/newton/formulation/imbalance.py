@@ -1,63 +1,81 @@
-"""The injections that balance a network which has no power flow otherwise."""
+"""The injections that stand for power which is not balanced: load that is shed, and a surplus."""
 
 import numpy as np
 
-from opfcore.arrays import Bools, Floats
+from opfcore.arrays import Bools, Complexes, Floats
 from opfcore.opf.newton import tuning
-from opfcore.opf.newton.formulation.injections import InjectionTable, cost_terms
+from opfcore.opf.newton.formulation.injections import InjectionTable, linear_injections
+from opfcore.opf.newton.formulation.regime import Islands, Regime, at_buses, by_island, marginal_costs
 from opfcore.problem.problem import Problem
 
 
-def imbalance_injections(problem: Problem, price: float) -> InjectionTable:
-    """Three injections at every bus, whose costs are multiples of `price`.
+def load_shedding(problem: Problem) -> InjectionTable:
+    """At each bus, from zero to the size of its demand."""
+    size = np.abs(problem.demand)
+    return linear_injections(problem, np.arange(len(size)), *shedding_terms(problem, size), size)
 
-    They are its demand shed at constant power factor; its units' least output spilled; and at each
-    island's reference, the losses that are left when no unit can make any power.
+
+def shedding_terms(problem: Problem, size: Floats) -> tuple[Complexes, Floats]:
+    """The share and the cost with which `size` sheds a bus's whole demand, at constant power factor.
+
+    A demand that makes real power is curtailed in that alone, as a last resort.
     """
-    demand, topology, count = problem.demand, problem.topology, len(problem.demand)
-    size = np.abs(demand)
-    unit = demand / np.where(size > 0, size, 1.0)
-    least = np.bincount(topology.gen_bus, problem.controls.p_min.clip(0, None), minlength=count)
-    unmet = np.zeros(count)
-    unmet[topology.reference] = np.inf
-    surplus = _left_over(problem, problem.controls.p_min)
-    spill = np.where(surplus > 0, tuning.SMALL_SURPLUS_PRICE, tuning.SHED_PRICE)[topology.island + 1]
-    share, cost = np.zeros((3, count, 2)), np.zeros((3, count, cost_terms(problem)))
-    share[0, :, 0], share[0, :, 1], share[1, :, 0], share[2, :, 0] = unit.real, unit.imag, -1.0, 1.0
-    cost[0, :, 1] = tuning.SHED_PRICE * np.maximum(np.abs(unit.real), tuning.MIN_REAL_SHARE)
-    cost[1, :, 1] = np.where(_has_large_surplus(problem), tuning.LARGE_SURPLUS_PRICE, spill)
-    cost[2, :, 1] = tuning.SHED_PRICE * tuning.UNMET_LOSSES_PRICE
-    bus, zero, never = np.tile(np.arange(count), 3), np.zeros(3 * count), np.zeros(3 * count, dtype=bool)
-    shares, costs = np.concatenate(share), price * np.concatenate(cost)
-    high = np.concatenate([size, least, unmet])
-    return InjectionTable(bus, bus, shares, costs, zero, zero, high, never, never)
+    share = problem.demand / np.where(size > 0, size, 1.0)
+    share.imag[share.real < 0] = 0.0
+    by_the_mw = problem.prices.unserved.rises[0] * share.real
+    return share, np.where(share.real > 0, by_the_mw, last_resort_price(problem))
 
 
-def surplus_tax(problem: Problem, price: float) -> Floats:
-    """Added to the marginal cost at each bus, so that a unit with no cost does not add to a surplus."""
-    return np.where(_has_large_surplus(problem), -2 * tuning.LARGE_SURPLUS_PRICE * price, 0.0)
+def last_resorts(problem: Problem, surplus: Islands) -> list[InjectionTable]:
+    """Spilled power, where there is no surplus; and each island's losses, when no unit can make them."""
+    price = last_resort_price(problem)
+    unmet = linear_injections(problem, problem.topology.reference, 1.0, price, np.inf)
+    return [_spills(problem, price, ~at_buses(problem, surplus)), unmet]
 
 
-def _has_large_surplus(problem: Problem) -> Bools:
-    surplus, size = _left_over(problem, problem.controls.p_min), _of_islands(problem, np.abs(problem.demand))
-    return (surplus > tuning.MAX_LOSSES * size)[problem.topology.island + 1]
+def last_resort_price(problem: Problem) -> float:
+    """For power that no price is stated for, so that all which has one gives way first."""
+    return tuning.LAST_RESORT * problem.prices.highest_for_power
 
 
-def cannot_balance(problem: Problem) -> bool:
-    """Whether some island's units plainly make too little power, or too much."""
-    circuit, controls = problem.circuit, problem.controls
-    can_gain = (circuit.series.real < 0).any() or (circuit.y_bus.real < 0).any()  # as in a reduced equivalent
-    too_little = not can_gain and (_left_over(problem, controls.p_max) < 0).any()
-    return bool(too_little or (_left_over(problem, controls.p_min) > 0).any())
+def sinks(problem: Problem, islands: Islands) -> InjectionTable:
+    """One for each island. It earns the price of losses, so that burning a surplus loses that."""
+    reference, price = problem.topology.reference, tuning.LOSSES_PRICE * problem.scaling.price
+    return linear_injections(
+        problem, reference, 0.0, -price, np.where(at_buses(problem, islands)[reference], np.inf, 0)
+    )
 
 
-def _left_over(problem: Problem, output: Floats) -> Floats:
-    """What each island has for its branches' losses, if its units make this."""
-    made = np.bincount(problem.topology.gen_bus, output, len(problem.demand))
-    return _of_islands(problem, made - problem.demand.real - problem.circuit.y_bus.real)
+def local_sinks(problem: Problem, islands: Islands) -> InjectionTable:
+    """They earn half as much as the shared sink, and so take only a surplus that is behind a limit."""
+    return _spills(problem, -tuning.LOSSES_PRICE * problem.scaling.price / 2, at_buses(problem, islands))
 
 
-def _of_islands(problem: Problem, column: Floats) -> Floats:
-    """Sums over the buses of each island; the first is that of the dead buses."""
-    topology = problem.topology
-    return np.bincount(topology.island + 1, column, len(topology.reference) + 1).astype(float)
+def _spills(problem: Problem, price: float, where: Bools) -> InjectionTable:
+    """Each unit's least output, taken away at its own bus."""
+    bus = problem.topology.gen_bus
+    return linear_injections(problem, bus, -1.0, price, problem.controls.p_min.clip(0) * where[bus])
+
+
+def sink_shares(problem: Problem) -> Floats:
+    """Each bus's share of its island's sink: that of the power which it cannot avoid making."""
+    topology, count = problem.topology, len(problem.demand)
+    least = np.bincount(topology.gen_bus, problem.controls.p_min.clip(0), count) + (
+        -problem.demand.real
+    ).clip(0)
+    least[topology.reference[by_island(problem, least) == 0]] = 1.0
+    return least / np.append(by_island(problem, least), 1.0)[topology.island]
+
+
+def tax(problem: Problem, regime: Regime) -> Floats:
+    """Added to the marginal costs at each bus, so that no unit gains by feeding the sink.
+
+    An island's units all pay the same, which keeps their merit order.
+    """
+    topology, least = problem.topology, np.zeros(len(problem.topology.reference) + 1)
+    at_floor = marginal_costs(problem, problem.controls.p_min.clip(0))
+    np.minimum.at(least, topology.island[topology.gen_bus], at_floor)
+    usual = tuning.TAX * tuning.LOSSES_PRICE * problem.scaling.price
+    return usual * at_buses(problem, regime.taxed) - least[topology.island] * at_buses(
+        problem, regime.surplus
+    )

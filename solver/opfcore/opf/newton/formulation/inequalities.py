@@ -7,6 +7,7 @@ that price for its excess. A bound on a control has no cap. Nor has a row with a
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from opfcore.arrays import Bools, Floats, Indices, Ints
 from opfcore.jit import inlined
@@ -23,10 +24,6 @@ class Inequalities(NamedTuple):
     cap: Floats
     inverse_penalty: Floats  # k
     gain: Floats  # how much more than a voltage it moves in a step: its weight is held down by that
-
-    def slots(self) -> Ints:
-        """A number for each row that stays the same when other rows come and go."""
-        return 2 * self.quantity.astype(np.int64) + (self.sign > 0)
 
 
 @inlined
@@ -45,6 +42,13 @@ class QuantityRanges(NamedTuple):
     cap: Floats
     inverse_penalty: Floats
     gain: Floats
+
+    def only(self, part: slice, low: ArrayLike, high: ArrayLike, cap: ArrayLike) -> "QuantityRanges":
+        """Soft limits on one part of the quantities, and none on the rest."""
+        columns = np.repeat([[-np.inf], [np.inf], [0.0], [0.0]], len(self.low), axis=1)
+        columns[0, part], columns[1, part], columns[2, part] = low, high, cap
+        soft = np.ones(len(self.low), dtype=bool)
+        return QuantityRanges(columns[0], columns[1], soft, soft, columns[2], columns[3], self.gain)
 
     def bounds(self, variables: int) -> VariableBounds:
         low = np.where(self.soft_low[:variables], -np.inf, self.low[:variables])
@@ -67,3 +71,11 @@ class QuantityRanges(NamedTuple):
             inverse_penalty=inverse_penalty,
             gain=self.gain[index],
         )
+
+
+def stacked_rows(layers: list[QuantityRanges], held: Bools) -> tuple[Inequalities, Ints]:
+    """The rows of all, and a number for each row that stays the same when others come and go."""
+    each = [layer.rows(held) for layer in layers]
+    rows = Inequalities(*map(np.concatenate, zip(*each, strict=True))) if len(each) > 1 else each[0]
+    layer = np.repeat(np.arange(len(each)), [len(part.sign) for part in each])
+    return rows, 2 * (layer * len(layers[0].low) + rows.quantity) + (rows.sign > 0)

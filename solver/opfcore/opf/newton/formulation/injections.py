@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore.arrays import Bools, Floats, Ints
+from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.model.costs import CostTable
 from opfcore.model.limits import REACTIVE
 from opfcore.problem.problem import Problem
 
 
 class InjectionTable(NamedTuple):
-    owner: Ints  # the row of its generator; for shed load, of its bus
+    owner: Ints  # the row of its generator; if it has none, of its bus
     bus: Ints  # row
     share: Floats
     cost: Floats  # polynomial, in the objective's units
@@ -29,7 +29,7 @@ class InjectionTable(NamedTuple):
 def real_injections(problem: Problem) -> InjectionTable:
     controls, objective = problem.controls, problem.objective
     never = np.zeros(len(controls.p_min), dtype=bool)
-    table = _segments(problem, objective.p_curves, controls.p_min, controls.p_max, never)
+    table = _segments(problem, objective.p_curves, controls.p_min, controls.p_max, never, never)
     ratio = np.nan_to_num(controls.q_per_p)
     table.share[:, 0], table.share[:, 1] = 1.0, ratio[table.owner]
     if ratio.any():
@@ -41,25 +41,43 @@ def real_injections(problem: Problem) -> InjectionTable:
     return table
 
 
-def reactive_injections(problem: Problem) -> InjectionTable:
+def reactive_injections(problem: Problem, free_voltages: Bools) -> InjectionTable:
+    """Where a bus's voltage is free to fall, its units stay at their upper limits; and the reverse."""
     low, high = (np.where(problem.topology.source, limit, 0.0) for limit in problem.range(REACTIVE))
-    table = _segments(problem, problem.objective.q_curves, low, high, problem.controls.regulates)
+    regulates = problem.controls.regulates
+    at_high, at_low = free_voltages[:, problem.topology.gen_bus] & regulates
+    low, high = np.where(at_high, high, low), np.where(at_low, low, high)
+    table = _segments(
+        problem, problem.objective.q_curves, low, high, regulates & ~at_high, regulates & ~at_low
+    )
     table.share[:, 1] = 1.0
     return table
 
 
-def cost_terms(problem: Problem) -> int:
+def linear_injections(
+    problem: Problem, bus: Ints, share: Complexes | float, price: Floats | float, most: Floats | float
+) -> InjectionTable:
+    """One at each of these buses, from zero to `most`. `share` is the P + jQ of one unit of it."""
+    zero, never = np.zeros(len(bus)), np.zeros(len(bus), dtype=bool)
+    shares, cost = np.zeros(len(bus), complex) + share, np.zeros((len(bus), _cost_terms(problem)))
+    cost[:, 1] = price
+    return InjectionTable(bus, bus, shares[:, None].view(float), cost, zero, zero, zero + most, never, never)
+
+
+def _cost_terms(problem: Problem) -> int:
     """How many coefficients each injection's cost has."""
     return max(
         problem.objective.p_curves.coefficients.shape[1], problem.objective.q_curves.coefficients.shape[1]
     )
 
 
-def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, soft: Bools) -> InjectionTable:
+def _segments(
+    problem: Problem, curves: CostTable, low: Floats, high: Floats, soft_low: Bools, soft_high: Bools
+) -> InjectionTable:
     """Each unit's first injection, then one for each kink."""
     units, kinks = len(low), curves.kink_unit
     owner = np.concatenate([np.arange(units), kinks])
-    cost = np.zeros((len(owner), cost_terms(problem)))
+    cost = np.zeros((len(owner), _cost_terms(problem)))
     cost[:units, : curves.coefficients.shape[1]] = curves.coefficients
     begin = np.concatenate([np.full(units, -np.inf), curves.kink_at])
     end = np.full(len(owner), np.inf)
@@ -72,7 +90,7 @@ def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, so
         cost[units:, 1] = curves.coefficients[kinks, 1] + risen - of_others
     cost[~problem.topology.live_gen[owner]] = 0.0
     offset = np.concatenate([np.zeros(units), curves.kink_at])
-    low, high, soft = low[owner], high[owner], soft[owner]
+    low, high = low[owner], high[owner]
     return InjectionTable(
         owner=owner,
         bus=problem.topology.gen_bus[owner],
@@ -81,6 +99,6 @@ def _segments(problem: Problem, curves: CostTable, low: Floats, high: Floats, so
         offset=offset,
         low=low.clip(begin, end) - offset,
         high=high.clip(begin, end) - offset,
-        soft_low=soft & (begin <= low) & (low < end),
-        soft_high=soft & (begin < high) & (high <= end),
+        soft_low=soft_low[owner] & (begin <= low) & (low < end),
+        soft_high=soft_high[owner] & (begin < high) & (high <= end),
     )

@@ -70,8 +70,8 @@ def evaluate(
         p_from, q_from, p_to, q_to = branch.flows(grid.admittance, k, u, v, c, s)
         cross[k, 0], cross[k, 1] = c, s
         flow[k, 0], flow[k, 1], flow[k, 2], flow[k, 3] = p_from, q_from, p_to, q_to
-        from_flow[k] = (p_from * p_from + q_from * q_from) * 0.5 * grid.inverse_rate[k]
-        to_flow[k] = (p_to * p_to + q_to * q_to) * 0.5 * grid.inverse_rate[k]
+        from_flow[k] = _limited_flow(p_from, q_from, grid.inverse_rate[k])
+        to_flow[k] = _limited_flow(p_to, q_to, grid.inverse_rate[k])
         residual[f, 2] += p_from
         residual[f, 3] += q_from
         residual[t, 2] += p_to
@@ -110,9 +110,7 @@ def differentiate(
     on_angle, on_from, on_to = derived(multiplier, len(slope), len(grid.slot))
     for k in range(len(grid.slot)):
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        adjoint = flow_adjoint(
-            price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
-        )
+        adjoint = flow_adjoint(price, grid, flow, k, on_from[k], on_to[k])
         gradient, _ = branch.lagrangian(
             grid.admittance, k, x[f] * ratio, x[t], cross[k, 0], cross[k, 1], adjoint
         )
@@ -129,9 +127,7 @@ def differentiate(
             bus_residual[k, 1] -= 2 * price[k, 1] * x[at] * x[k]
             continue
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        adjoint = flow_adjoint(
-            price, f, t, flow, k, on_from[k] * grid.inverse_rate[k], on_to[k] * grid.inverse_rate[k]
-        )
+        adjoint = flow_adjoint(price, grid, flow, k, on_from[k], on_to[k])
         gradient, _ = branch.lagrangian(
             grid.admittance, k, x[f] * ratio, x[t], cross[k, 0], cross[k, 1], adjoint
         )
@@ -146,10 +142,27 @@ def derived(quantities: Floats, first: int, branches: int) -> tuple[Floats, Floa
 
 
 @inlined
+def _limited_flow(p: float, q: float, by_rate: float) -> float:
+    square = p * p + q * q
+    return 0.5 * square * by_rate if square * by_rate**2 <= 1 else np.sqrt(square) - 0.5 / by_rate
+
+
+@inlined
+def flow_scale(p: float, q: float, by_rate: float) -> float:
+    """1 / max(|S|, rate): times P and Q, the slope of a limited flow by them."""
+    square = p * p + q * q
+    return by_rate if square * by_rate**2 <= 1 else 1 / np.sqrt(square)
+
+
+@inlined
 def flow_adjoint(
-    price: Floats, f: int, t: int, flow: Floats, k: int, on_from: float, on_to: float
+    price: Floats, grid: GridArrays, flow: Floats, k: int, z_from: float, z_to: float
 ) -> branch.Four:
-    """The Lagrangian's slope by each of a branch's four flows; `on_` is a multiplier over the rating."""
+    """The Lagrangian's slope by each of a branch's four flows, with z the multipliers of its rating."""
+    f, t, on_from, on_to = grid.ends[k, 0], grid.ends[k, 1], 0.0, 0.0
+    if z_from != 0 or z_to != 0:
+        on_from = z_from * flow_scale(flow[k, 0], flow[k, 1], grid.inverse_rate[k])
+        on_to = z_to * flow_scale(flow[k, 2], flow[k, 3], grid.inverse_rate[k])
     return (
         price[f, 0] + on_from * flow[k, 0],
         price[f, 1] + on_from * flow[k, 1],

@@ -14,7 +14,7 @@ from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import add_product, add_to, load, quad, store
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.kkt import branch
-from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_adjoint
+from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_adjoint, flow_scale
 from opfcore.opf.newton.layout import (
     DeviceArrays,
     Duals,
@@ -67,7 +67,7 @@ def assemble(
 
     angle_weight = derived(duals.weight, len(inverse_pivot), len(grid.slot))[0]
     for k in range(len(grid.slot)):
-        (p_from, q_from, p_to, q_to), _, h = _expand_branch(grid, point, values, duals, factors.flow_slope, k)
+        (p_from, q_from, p_to, q_to), _, h = _expand_branch(grid, point, values, duals, factors, k)
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
         if delta > 0:
             h = _convexified(grid, price, k, h, delta)
@@ -144,26 +144,48 @@ def _convexified(grid: GridArrays, price: Floats, k: int, h: branch.Hessian, del
 
 @inlined
 def _expand_branch(
-    grid: GridArrays, point: Iterate, values: Evaluation, duals: Duals, flow_slope: Floats, k: int
+    grid: GridArrays, point: Iterate, values: Evaluation, duals: Duals, factors: KktFactors, k: int
 ) -> tuple[branch.Jacobian, branch.Triple, branch.Hessian]:
     """A branch's Jacobian, and the gradient and Hessian of its part of the Lagrangian, ratings included."""
     f, t, ratio, by_rate = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0], grid.inverse_rate[k]
     u, v, c, s = point.x[f] * ratio, point.x[t], values.cross[k, 0], values.cross[k, 1]
     at_from = np.uint64(len(values.slope) + len(grid.slot) + k)
     at_to = at_from + np.uint64(len(grid.slot))
-    on_from, on_to = duals.multiplier[at_from] * by_rate, duals.multiplier[at_to] * by_rate
+    z_from, z_to = duals.multiplier[at_from], duals.multiplier[at_to]
+    flow, flow_slope = values.flow, factors.flow_slope
     jacobian = branch.jacobian(grid.admittance, k, u, v, c, s)
-    adjoint = flow_adjoint(point.price, f, t, values.flow, k, on_from, on_to)
+    adjoint = flow_adjoint(point.price, grid, flow, k, z_from, z_to)
     gradient, h = branch.lagrangian(grid.admittance, k, u, v, c, s, adjoint)
     if duals.weight[at_from] + duals.weight[at_to] > 0:
-        near = branch.mix(values.flow[k, 0] * by_rate, jacobian[0], values.flow[k, 1] * by_rate, jacobian[1])
-        far = branch.mix(values.flow[k, 2] * by_rate, jacobian[2], values.flow[k, 3] * by_rate, jacobian[3])
-        h = branch.plus_square(branch.plus_square(h, on_from, jacobian[0]), on_from, jacobian[1])
-        h = branch.plus_square(branch.plus_square(h, on_to, jacobian[2]), on_to, jacobian[3])
-        h = branch.plus_square(branch.plus_square(h, duals.weight[at_from], near), duals.weight[at_to], far)
+        h, near = _add_rating(
+            h, jacobian[0], jacobian[1], flow[k, 0], flow[k, 1], by_rate, z_from, duals.weight[at_from]
+        )
+        h, far = _add_rating(
+            h, jacobian[2], jacobian[3], flow[k, 2], flow[k, 3], by_rate, z_to, duals.weight[at_to]
+        )
+        if len(factors.difference_weight):
+            h = branch.plus_square(h, factors.difference_weight[k], branch.mix(1.0, near, -1.0, far))
         flow_slope[k, 0], flow_slope[k, 1], flow_slope[k, 2] = near[0], near[1] * ratio, near[2]
         flow_slope[k, 3], flow_slope[k, 4], flow_slope[k, 5] = far[0], far[1] * ratio, far[2]
     return jacobian, gradient, h
+
+
+@inlined
+def _add_rating(
+    h: branch.Hessian,
+    by_p: branch.Triple,
+    by_q: branch.Triple,
+    p: float,
+    q: float,
+    by_rate: float,
+    z: float,
+    weight: float,
+) -> tuple[branch.Hessian, branch.Triple]:
+    """Add one end's curvature, and give its flow's slope. Beyond the rating, the flow is straight in |S|."""
+    scale = flow_scale(p, q, by_rate)
+    slope = branch.mix(p * scale, by_p, q * scale, by_q)
+    h = branch.plus_square(branch.plus_square(h, z * scale, by_p), z * scale, by_q)
+    return branch.plus_square(h, weight - z * scale * (scale < by_rate), slope), slope
 
 
 @inlined
@@ -179,9 +201,7 @@ def _couple(
     delta: float,
 ) -> tuple[float, float]:
     """Store a tap's or a shifter's column. Returns its own curvature, and that between the two."""
-    (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(
-        grid, point, values, duals, factors.flow_slope, k
-    )
+    (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(grid, point, values, duals, factors, k)
     h, ratio = _convexified(grid, point.price, k, h, delta), grid.setting[k, 0]
     equivalent = -point.x[grid.ends[k, 0]] * ratio
     du = equivalent * ratio  # by the tap

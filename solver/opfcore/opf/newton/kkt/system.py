@@ -4,11 +4,13 @@ from enum import Enum, auto
 
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.arrays import Floats, Ints
 from opfcore.linalg import ldl
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.kkt import conditions, direction, matrix
+from opfcore.opf.newton.kkt.overloads import SharedOverloads
+from opfcore.opf.newton.kkt.sinks import SharedSinks
 from opfcore.opf.newton.layout import Direction, Duals, Iterate, KktFactors, empty_evaluation
 from opfcore.problem.method import Budget
 
@@ -30,18 +32,21 @@ class KktSystem:
         self.point = Iterate(np.zeros(buses), np.zeros((buses, 2)), np.zeros(form.quantities))
         self.values = empty_evaluation(buses, branches, form.variables)
         self.duals = Duals(*np.zeros((3, form.quantities)))
-        shapes = form.variables, (devices, 8), devices, devices, (branches, 6)
+        overloads = form.overloads.stop - form.overloads.start
+        shapes = form.variables, (devices, 8), devices, devices, (branches, 6), overloads
         self.factors = KktFactors(ldl.empty_blocks(form.order.pattern), *map(np.zeros, shapes))
         self.step = Direction(np.zeros((buses, 4)), np.zeros(form.quantities))
+        self._overloads = SharedOverloads(form, self.duals) if overloads else None
+        self._sinks = SharedSinks(form) if form.regime.surplus else None
         self.objective = self.mismatch = np.inf
         self._device_gradient = np.zeros(devices)  # the Lagrangian's gradient by each device
-        self.excess_cost = self._shed_cost = 0.0  # the penalties of excesses, and of imbalances
+        self.excess_cost = self._variables_penalty = 0.0  # of the rows, and of priced variables
         self.delta = 0.0  # the inertia correction of the last factorization
         self.price_level = 1.0  # the mean |lambda|: one in ordinary times, far more when limits give way
 
     @property
     def penalty(self) -> float:
-        return self.excess_cost + abs(self._shed_cost)
+        return self.excess_cost + abs(self._variables_penalty)
 
     def adopt(self, form: Formulation) -> None:
         """Go on from this point with a formulation whose demand, bounds or branches have changed."""
@@ -51,20 +56,24 @@ class KktSystem:
             self.form = form
         self.evaluate()
 
-    def refit_penalties(self) -> None:
-        """A flow is kept as its square, so a fixed penalty on it needs a k that follows it."""
-        form, penalty = self.form, self.form.problem.settings.penalty
-        if penalty.mode == "fixed" and penalty.overload:
-            rows = np.flatnonzero(form.rows.quantity >= form.flows.start)
-            at = form.rows.quantity[rows]
-            loading = np.sqrt(np.maximum(self.point.x[at] / form.rows.bound[rows], 1.0))
-            form.rows.inverse_penalty[rows] = form.ranges.inverse_penalty[at] * loading * (1 + loading) / 2
+    def holds_limits(self) -> bool:
+        """Whether no multiplier is near its cap."""
+        if not self.excess_cost:
+            return True
+        ranges = self.form.ranges
+        has_cap = (ranges.soft_low | ranges.soft_high) & (ranges.inverse_penalty == 0) & (ranges.cap > 0)
+        return not (has_cap & (np.abs(self.duals.multiplier) > ranges.cap / 2)).any()
 
     def evaluate(self) -> None:
         form = self.form
+        if self._sinks:
+            self._sinks.add_to_demand(form, self.point)
         self.objective, self.mismatch = conditions.evaluate(*form.elements, self.point, self.values)
-        self._shed_cost = form.shed_cost(self.point.x)
-        self.objective -= self._shed_cost
+        if self._overloads:
+            self._overloads.evaluate(self.point)
+        if form.regime.priced:
+            self._variables_penalty = form.penalty_of_variables(self.point.x)
+            self.objective -= self._variables_penalty
         if form.problem.objective.user and self.mismatch < np.inf:
             self._add_users_objective()
 
@@ -88,6 +97,10 @@ class KktSystem:
     def differentiate(self) -> None:
         form = self.form
         conditions.differentiate(*form.elements, self.point, self.values, self.duals.multiplier)
+        if self._overloads:
+            self._overloads.differentiate(self.values)
+        if self._sinks:
+            self._sinks.differentiate(form, self.point, self.values)
         self._device_gradient[:] = self.values.residual[form.devices]
 
     def factorize(self, budget: Budget, damping: float) -> bool:
@@ -96,15 +109,20 @@ class KktSystem:
         delta = self.delta * tuning.DELTA_DECAY
         if delta < tuning.MIN_DELTA:
             delta = 0.0
+        if self._overloads:
+            self._overloads.eliminate_weights(form, self.factors, damping)
+        duals = self._overloads.eliminated if self._overloads else self.duals
         while delta < tuning.MAX_DELTA:
             budget.factorizations += 1
             negatives = matrix.assemble(
-                *form.elements, self.point, self.values, self.duals, form.bounds.held,
+                *form.elements, self.point, self.values, duals, form.bounds.held,
                 self.factors, delta, damping,
             )  # fmt: skip
             count = ldl.factor(form.order.pattern, self.factors.blocks)
             if 0 <= count <= wanted - negatives:
                 self.delta = delta
+                if self._sinks:
+                    self._sinks.factorize(form, self.factors)
                 return True
             delta = delta * tuning.DELTA_GROWTH if delta else tuning.FIRST_DELTA
         return False
@@ -112,18 +130,16 @@ class KktSystem:
     def solve(self) -> float:
         """Find the step, and return the share of it that stays where the linear model is of use."""
         form, held = self.form, self.form.bounds.held
-        direction.reduce(
-            form.grid,
-            form.injections,
-            form.device_arrays,
-            self.values,
-            self.duals,
-            held,
-            self.factors,
-            self.step,
-        )
+        if self._overloads:
+            self._overloads.eliminate_offsets(self.values)
+        duals = self._overloads.eliminated if self._overloads else self.duals
+        direction.reduce(*form.elements, self.values, duals, held, self.factors, self.step)
         ldl.solve(form.order.pattern, self.factors.blocks, self.step.bus)
+        if self._sinks:
+            self._sinks.correct(form, self.step)
         voltage, angle = direction.expand(*form.elements, held, self.factors, self.step)
+        if self._overloads:
+            self._overloads.expand(self.step)
         return 1 / max(1.0, voltage / tuning.MAX_VOLTAGE_STEP, angle / tuning.MAX_ANGLE_STEP)
 
     def solve_flow(self) -> float:
@@ -135,11 +151,40 @@ class KktSystem:
         direction.advance(self.point, self.step, self.form.bounds, primal, dual, project)
         self.evaluate()
 
+    def unused_imbalances(self) -> Ints:
+        """Their places in x. The barrier leaves a little in each, which is not to be named."""
+        part = self.form.imbalances
+        return part.start + np.flatnonzero(self.point.x[part] < tuning.UNUSED_IMBALANCE)
+
+    def close_flow(self, unused: Ints | None = None) -> None:
+        """One step on the kept factors that leaves the prices as they are, and these variables at zero."""
+        direction.advance(self.point, self.step, self.form.bounds, self.solve_flow(), 0.0, True)
+        if unused is not None:
+            self.point.x[unused] = 0.0
+        self.evaluate()
+
+    def drop_unused_imbalances(self) -> None:
+        """Close the flow without them, or else leave it as it is."""
+        unused, (va, _, x) = self.unused_imbalances(), self.point
+        if not x[unused].max(initial=0) > tuning.NOTHING_SHED:
+            return
+        before, self.duals.offset[:] = (va.copy(), x.copy()), 0.0
+        for _ in range(tuning.CLOSING_STEPS):
+            self.close_flow(unused)
+            if self.mismatch < tuning.MISMATCH:
+                return
+        va[:], x[:] = before
+        self.evaluate()
+
     def objective_size(self) -> float:
-        """The size against which the objective's error is judged."""
-        problem = self.form.problem
-        size = float(self.values.flow[:, ::2].sum()) if problem.objective.name == "losses" else self.objective
-        return max(abs(size), tuning.MIN_OBJECTIVE_SIZE) * problem.gap_share
+        """|f|, against which errors are judged. Where power is cheap, only its worth counts."""
+        size = abs(self.objective)
+        if self.form.problem.objective.name == "losses":
+            size = abs(float(self.values.flow[:, ::2].sum()))
+        if self.form.regime.taxed:
+            price = np.abs(self.point.price[:, 0]).clip(tuning.LOSSES_PRICE)
+            size = min(size, float(price @ np.abs(self.form.grid.demand[:, 0])))
+        return max(size, tuning.MIN_OBJECTIVE_SIZE) * self.form.problem.gap_share
 
     def dual_infeasibility(self) -> float:
         """The sum of |dL/dx| over the free variables, each times its usual scale."""

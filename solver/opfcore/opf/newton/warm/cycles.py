@@ -23,9 +23,9 @@ class WarmCycles:
         """Go on with a changed problem."""
         system, old = self.system, self.system.form
         if not form.has_rows_of(old):
-            by_slot = np.zeros(2 * form.quantities)
-            by_slot[old.rows.slots()] = self._path.z
-            self._path, self._age = CentralPath.of(form, by_slot[form.rows.slots()]), None
+            by_slot = np.zeros(max(old.slots.max(initial=0), form.slots.max(initial=0)) + 1)
+            by_slot[old.slots] = self._path.z
+            self._path, self._age = CentralPath.of(form, by_slot[form.slots]), None
         system.adopt(form)
         if form.problem.gap_share < 1:
             self._age = None  # a bound that has moved away would still weigh in the factors, and hide a gain
@@ -41,7 +41,7 @@ class WarmCycles:
                 2 * self._mu / np.maximum(width, tuning.MIN_SOFT_RANGE) * (width < tuning.NARROW_RANGE)
             )
         self._ticks += 1
-        self._count, self._is_routine = 0, form is old
+        self._count, self._is_routine, self._has_tried_closing = 0, form is old, False
         self._measure()
         return True
 
@@ -100,7 +100,6 @@ class WarmCycles:
 
     def _measure(self) -> None:
         system = self.system
-        system.refit_penalties()
         self._working, self._stale, self._excess, self._optimality_gap, system.excess_cost = (
             smoothing.project(
                 system.form.rows, self._path, system.point.x, system.duals, self._mu, self._scales
@@ -126,6 +125,9 @@ class WarmCycles:
     def _close(self) -> bool:
         """Close the power flow with the kept factors, within the bounds."""
         system, rows, before = self.system, self.system.form.rows, np.inf
+        # If that fails, one of them was what balances its island.
+        may_drop = (system.form.regime.priced or system.form.regime.surplus) and not self._has_tried_closing
+        unused, self._has_tried_closing = system.unused_imbalances() if may_drop else None, True
         for left in range(tuning.CLOSING_STEPS, -1, -1):
             excess = smoothing.correct_excesses(
                 rows, self._path, system.point.x, system.duals.offset, tuning.WARM_EXCESS
@@ -134,6 +136,7 @@ class WarmCycles:
                 return True
             if not left or system.mismatch > max(before * tuning.CLOSING_RATE, tuning.MISMATCH):
                 break
-            before = system.mismatch if excess < np.inf else np.inf
-            system.advance(system.solve_flow(), 0.0)
+            is_jump = excess == np.inf or (unused is not None and left == tuning.CLOSING_STEPS)
+            before = np.inf if is_jump else system.mismatch
+            system.close_flow(unused)
         return False

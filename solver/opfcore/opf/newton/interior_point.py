@@ -1,0 +1,88 @@
+"""Solves problems in one regime: by warm cycles, and failing those from each of some cold starts."""
+
+from collections.abc import Sequence
+
+from opfcore.arrays import Floats
+from opfcore.linalg.ordering import Ordering
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.cold.cycles import ColdCycles
+from opfcore.opf.newton.formulation.formulation import Formulation
+from opfcore.opf.newton.formulation.regime import Regime
+from opfcore.opf.newton.kkt.system import CycleStatus, KktSystem
+from opfcore.opf.newton.nearest_flow import nearest_flow
+from opfcore.opf.newton.readout import read_out
+from opfcore.opf.newton.warm.cycles import WarmCycles
+from opfcore.problem.method import Budget, Solution
+from opfcore.problem.problem import Problem
+
+
+class InteriorPoint:
+    def __init__(self, order: Ordering, regime: Regime, gap: float) -> None:
+        self.regime, self._order, self._gap = regime, order, gap
+        self._cycles: ColdCycles | WarmCycles | None = None
+        self.optimum: Solution | None = None
+        self.best_effort: Solution | None = None  # where a cold start ran out of cycles
+
+    @property
+    def system(self) -> KktSystem:
+        assert self._cycles
+        return self._cycles.system
+
+    def begin(self, problem: Problem, starts: Sequence[tuning.ColdStart], last_vm: Floats | None) -> None:
+        """Carry the point, if there is one, over to a problem that is near the last."""
+        cycles, optimum = self._cycles, self.optimum
+        self._problem, self._starts, self.optimum, self.best_effort = problem, iter(starts), None, None
+        self._last_vm = last_vm
+        if cycles is None:
+            return
+        if isinstance(cycles, ColdCycles) and (optimum or cycles.is_close):
+            cycles = WarmCycles(cycles.system, cycles.state.z)
+        form = cycles.system.form
+        if form.fits(problem, last_vm):
+            form.follow(problem)
+        else:
+            form = Formulation(problem, self._order, self.regime, last_vm, like=form)
+        self._cycles = cycles if cycles.begin(form) else None
+
+    def run(self, budget: Budget) -> bool:
+        """Go on until there is an optimum or every start has failed; False if the budget ends first."""
+        while not self.optimum:
+            if not self._cycles:
+                if not (start := next(self._starts, None)):
+                    break
+                self._cycles = self._cold(start, budget)
+            if not budget.take_cycle():
+                return False
+            cycles = self._cycles
+            status = cycles.cycle(budget)
+            if status is CycleStatus.FAILED:
+                if isinstance(cycles, ColdCycles) and cycles.has_run_out:
+                    self.best_effort = self.best_effort or nearest_flow(cycles.system, budget)
+                self._cycles = None
+            elif status is CycleStatus.CONVERGED:
+                if isinstance(cycles, ColdCycles) and self._gap == tuning.FIRST_GAP:
+                    self._cycles = self._better_of_two(cycles, budget)
+                system, self._gap = self.system, tuning.TRACKING_GAP
+                if self.regime.priced or self.regime.surplus:
+                    system.drop_unused_imbalances()
+                self.optimum = read_out(system.form, system.point, system.multipliers(), converged=True)
+        return True
+
+    def unfinished(self, budget: Budget) -> Solution | None:
+        """A power flow to answer with when the budget has ended."""
+        is_far = isinstance(self._cycles, ColdCycles) and not self._cycles.is_close
+        return (self.best_effort if is_far else None) or nearest_flow(self.system, budget)
+
+    def _cold(self, start: tuning.ColdStart, budget: Budget) -> ColdCycles:
+        form = Formulation(self._problem, self._order, self.regime, self._last_vm)
+        return ColdCycles(KktSystem(form), budget, start, self._gap)
+
+    def _better_of_two(self, first: ColdCycles, budget: Budget) -> ColdCycles:
+        """A path past many saddles may have ended in any of several optima, so take another too."""
+        if first.saddles < tuning.MANY_SADDLES or not (self.regime.priced or first.system.holds_limits()):
+            return first
+        second, status = self._cold(tuning.STARTS[1], budget), CycleStatus.CONTINUE
+        while status is CycleStatus.CONTINUE and second.count < 2 * first.count and budget.take_cycle():
+            status = second.cycle(budget)
+        merits = [each.system.objective + each.system.penalty for each in (first, second)]
+        return second if status is CycleStatus.CONVERGED and merits[1] < merits[0] else first
