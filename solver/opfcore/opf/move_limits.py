@@ -9,6 +9,7 @@ from opfcore.grid.devices import DeviceKind, Devices
 from opfcore.model.limits import DEGREES, LIMIT_KINDS, REACTIVE, VOLTAGE
 from opfcore.problem.problem import Problem
 from opfcore.results.result import Result
+from opfcore.results.violations import given_way
 
 WIDENINGS = 4.0, 16.0, np.inf  # of the voltages' window, in turn, while it is the cause of grave violations
 # A method stops when little is left to gain within the bounds. In a narrow window that is so at once, and
@@ -34,6 +35,8 @@ class MoveLimits:
             self._vm[:] = self._devices[:] = np.nan
             return
         self._vm = np.where(last.buses.vm_pu > 0, last.buses.vm_pu, np.nan)
+        running = last.gens.vm_pu > 0  # at a reactive limit, a unit's setpoint differs from its bus's voltage
+        self._vm[last._problem.topology.gen_bus[running]] = last.gens.vm_pu[running]
         shunts = np.zeros(len(network.buses))
         if len(last.shunts.bus):
             shunts[network.buses.rows(last.shunts.bus)] = last.shunts.b_mvar / network.base_mva
@@ -72,15 +75,8 @@ class MoveLimits:
 
     def _is_cause(self, result: Result, reach: float) -> bool:
         """By the shadow prices of the window's edges."""
-        problem = result._problem
-        buses, fixed = problem.network.buses, REACTIVE.fixed_factor(problem.settings)
-        grave = ("load_unserved", *(() if fixed else REACTIVE.sides))
-        cut_off = set(buses.id[~problem.topology.live_bus].tolist())
-        penalty = sum(
-            each.penalty
-            for each in result.violations
-            if each.kind in grave and not (each.element == "bus" and each.element_id in cut_off)
-        )
+        buses, grave = result._problem.network.buses, ("load_unserved", *REACTIVE.sides)
+        penalty = sum(each.penalty for each in given_way(result) if each.kind in grave)
         if result.status != "violated" or not penalty:
             return False
         limits = [limit for limit in result.binding if LIMIT_KINDS[limit.kind] is VOLTAGE]

@@ -6,9 +6,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import ArrayLike
 
 from opfcore.errors import SettingsError
+from opfcore.model.limits import LIMIT_TOLERANCE
 from opfcore.model.live_fields import updated
 from opfcore.model.network import Network
 from opfcore.model.settings import MoveLimit, Settings
@@ -21,6 +23,7 @@ from opfcore.problem.objective import UserObjective
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
 from opfcore.results.result import Result
+from opfcore.results.violations import given_way
 from opfcore.sensitivity.price_components import price_components
 
 
@@ -47,8 +50,12 @@ class Tracker:
     ) -> None:
         compile_kernels()
         self._clock, began = clock, clock()
-        self._problem = problem = Problem.of(network, settings or Settings(), objective)
-        self._narrowed = problem  # by the move limits, for this tick
+        problem = Problem.of(network, settings or Settings(), objective)
+        if problem.settings.penalty.mode == "priced" and (method := problem.settings.method) != "newton":
+            warnings = (*problem.warnings, f'{method} has no penalty mode "priced", so newton was used')
+            settings = structs.replace(problem.settings, method="newton")
+            problem = replace(problem, settings=settings, warnings=warnings)
+        self._problem = self._narrowed = problem  # the second is within this tick's move limits
         self._move_limits = MoveLimits(problem) if problem.settings.move_limit != MoveLimit() else None
         self._method = _method(problem.settings.method, problem)
         self._fallback: Method | None = None
@@ -127,18 +134,33 @@ class Tracker:
 
     def _answer(self, budget: Budget) -> Result:
         problem, method = self._narrowed, self._problem.settings.method
-        solution = self._method.solve(problem, budget)
-        if solution is None and method != "newton":
-            self._fallback = self._fallback or _method("newton", problem)
-            spent = Budget(self._fallback.default_max_cycles)
-            solution = self._fallback.solve(problem, spent)
-            budget.cycles += spent.cycles
-            budget.factorizations += spent.factorizations
-            warning = f"{method} found no power flow within the bounds, so newton was used"
-            problem, method = replace(problem, warnings=(*problem.warnings, warning)), "newton"
-        result = report(problem, solution, budget)
-        vars(result)["method"] = method
-        return result
+        result = report(problem, self._method.solve(problem, budget), budget)
+        if method == "newton" or not (cause := _why_newton(result, budget)):
+            vars(result)["method"] = method
+            return result
+        self._fallback = self._fallback or _method("newton", problem)
+        solution = self._fallback.solve(problem, spent := Budget(self._fallback.default_max_cycles))
+        budget.cycles += spent.cycles
+        budget.factorizations += spent.factorizations
+        warnings = (*problem.warnings, f"{method} {cause}, so newton was used")
+        return report(replace(problem, warnings=warnings), solution, budget)
+
+
+def _why_newton(result: Result, budget: Budget) -> str:
+    """A gradient method cannot shed load or name a surplus, and lets reactive limits give way like others."""
+    if (solution := result._solution) is None:
+        return "found no power flow within the bounds"
+    if budget.has_ended and not solution.converged:
+        return ""
+    if given_way(result):
+        return "could not keep every limit"
+    problem = result._problem
+    island, count = problem.topology.island + 1, len(problem.topology.reference) + 1
+    room = np.bincount(island[problem.topology.gen_bus], solution.p - problem.controls.p_min, count)
+    has_load = np.bincount(island, problem.demand.real, count) > 0
+    return (
+        "left every unit of an island at its minimum" if (has_load & (room < LIMIT_TOLERANCE)).any() else ""
+    )
 
 
 def _method(name: str, problem: Problem) -> Method:

@@ -21,10 +21,12 @@ class Budget:
     cycles: int = 0
     factorizations: int = 0
     sure_cycles: int = 1  # time never denies these
+    has_ended: bool = False  # a cycle was denied
 
     def take_cycle(self) -> bool:
         """Count one more cycle if there is room for it."""
         if self.cycles >= self.max_cycles or (self.cycles >= self.sure_cycles and self.out_of_time()):
+            self.has_ended = True
             return False
         self.cycles += 1
         return True

@@ -10,7 +10,7 @@ from opfcore.model.limits import LIMIT_TOLERANCE, POWER, FlowValues, LimitKind, 
 from opfcore.model.network import BusKind
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
-from opfcore.results.result import BindingLimit, Violation
+from opfcore.results.result import BindingLimit, Result, Violation
 
 # Per unit or radians. A barrier leaves a limit with a small price a little short of its value.
 BINDING_DISTANCE = 1e-3
@@ -56,6 +56,17 @@ def unbalanced(problem: Problem, solution: Solution) -> Iterator[Violation]:
         yield from named("load_unserved", reactive * base, "MVAr", reactive * price.highest)
     if solution.surplus is not None:
         yield from named("generation_surplus", solution.surplus * base, "MW", np.zeros(len(buses)))
+
+
+def given_way(result: Result) -> list[Violation]:
+    """The violations that a price decides: not a fixed penalty's, a surplus, or load that is cut off."""
+    problem = result._problem
+    fixed = [
+        name for kind in limits.SOFT_LIMITS if kind.fixed_factor(problem.settings) for name in kind.sides
+    ]
+    dead = set(problem.network.buses.id[~problem.topology.live_bus].tolist()) if result.violations else ()
+    priced = (each for each in result.violations if each.kind not in (*fixed, "generation_surplus"))
+    return [each for each in priced if each.element != "bus" or each.element_id not in dead]
 
 
 def binding(problem: Problem, solution: Solution, flow: FlowValues) -> tuple[BindingLimit, ...]:

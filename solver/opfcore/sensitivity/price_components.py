@@ -38,7 +38,7 @@ def price_components(problem: Problem, solution: Solution, price: Floats) -> tup
 def _loss_factors(problem: Problem, solution: Solution) -> Floats:
     """A bus whose voltage follows from its units' reactive limits is a PQ bus here, as it is in the plant."""
     topology, controls, vm = problem.topology, problem.controls, solution.vm
-    at_bound = (vm > controls.vm_max - LIMIT_TOLERANCE) | (vm < controls.vm_min + LIMIT_TOLERANCE)
+    at_bound = np.minimum(np.abs(vm - controls.vm_min), np.abs(vm - controls.vm_max)) < LIMIT_TOLERANCE
     has_reserve = np.abs(solution.price_q) <= FREE_REACTIVE * np.abs(solution.price_p)
     holds_va = ~topology.live_bus
     holds_vm = holds_va | (controls.regulated & (at_bound | has_reserve))

@@ -140,7 +140,7 @@ def _relief(point: OperatingPoint, index: int, slope: float) -> Relief:
         value=control.value,
         bound=bound if np.isfinite(bound) else None,
         unit=control.unit,
-        at_bound=abs(bound - control.value) < AT_BOUND * size,
+        at_bound=(bound - control.value) * (1 if slope < 0 else -1) < AT_BOUND * size,
         effect=abs(slope) / size,
         bound_name="move limit" if is_window else "",
     )

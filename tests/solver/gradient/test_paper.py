@@ -119,16 +119,6 @@ def test_the_second_order_methods_solve_real_cost_problems(name, cost, method):
     assert (result.status, result.cost) == ("optimal", pytest.approx(cost, rel=1e-4))
 
 
-@pytest.mark.parametrize("method", ["quasi-newton", "fixed-hessian"])
-def test_a_reactive_limit_that_cannot_hold_gives_way_as_it_does_for_newton(method):
-    network = edited(read("case14_ieee"), "gens", in_service={2: False})
-    (ours,), (newtons,) = (
-        opfcore.solve(network, Settings(method=name)).violations for name in (method, "newton")
-    )
-    assert (ours.kind, ours.element_id) == ("reactive_high", 1)
-    assert (ours.value, ours.penalty) == pytest.approx((newtons.value, newtons.penalty), rel=0.01)
-
-
 def test_too_many_controls_for_a_dense_hessian_are_refused(monkeypatch):
     monkeypatch.setattr(opfcore.opf.gradient, "MAX_CONTROLS", 9)
     with pytest.raises(SettingsError, match="at most 9 controls, but case14 has 10"):

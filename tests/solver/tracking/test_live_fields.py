@@ -84,6 +84,7 @@ def test_an_update_gives_the_answer_of_a_cold_solve(network, name, objective):
         cold = opfcore.solve(with_column(network, field.table, field.column, values), settings)
         assert_same_problem(warm._problem, cold._problem)
         assert warm.status == cold.status != "failed"
+        assert {each.kind for each in warm.violations} == {each.kind for each in cold.violations}
         if cold.status == "optimal":
             assert warm.objective == pytest.approx(cold.objective, rel=2e-4)  # 1e-4 for each
 

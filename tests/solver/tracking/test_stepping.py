@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 import opfcore
-from opfcore import MoveCost, Settings, Shifter, Shunt, Tap, Tracker
+from equipped import edited
+from opfcore import MoveCost, Penalty, Prices, Settings, Shifter, Shunt, Tap, Tracker
 from peers import published, variants
 from peers.controls import free_taps
 from peers.ipopt import Ipopt
+from peers.plant import plant_state
+from peers.priced import priced_optimum
 from peers.pypower import judge_result
 
 SHIFTS, BANKS = np.linspace(-6, 6, 13), (0.0, 15.0, 30.0)
@@ -60,6 +63,31 @@ def test_a_cost_for_each_step_keeps_taps_where_moving_would_save_less():
     network, falling = published.read("case57"), np.linspace(1, 0.9, 12)
     assert np.diff(taps_along(network, falling), axis=0).any()
     assert not np.diff(taps_along(network, falling, move_cost=MoveCost(per_step=1.0)), axis=0).any()
+
+
+@pytest.mark.parametrize("mode", ["adaptive", "priced"])
+def test_a_position_that_holds_every_limit_beats_a_cheaper_one_unless_the_mode_is_priced(ring, mode):
+    # Without a shift, branch 1 cannot keep its rating. With the next one it can, at a higher cost.
+    network = edited(ring, "branches", rate_mva={1: 50})
+    network = edited(network, "gens", p_max_mw={2: 40})
+    shifter = Shifter(branch=1, min_deg=0, max_deg=14, steps=2)
+    settings = Settings(shifters=(shifter,), penalty=Penalty(mode=mode, prices=Prices(overload=0.01)))
+    result = opfcore.solve(network, settings)
+    expected = ("optimal", 14) if mode == "adaptive" else ("violated", 0)
+    assert (result.status, round(result.branches.shift_deg[0])) == expected
+
+
+@pytest.mark.parametrize("method", ["newton", "quasi-newton"])
+@pytest.mark.parametrize("reactive", [2.5, 4])
+def test_under_stress_the_position_is_the_best_by_the_prices_and_a_plant_can_follow(reactive, method):
+    network, banks = variants.stressed(published.read("case14_ieee"), 1, reactive), (0, 8, 16)
+    settings = Settings(method=method, shunts=(Shunt(bus=14, min_mvar=0, max_mvar=16, steps=3),))
+    result = opfcore.solve(network, settings)
+    with_bank = {mvar: edited(network, "buses", b_shunt_mvar={14: mvar}) for mvar in banks}
+    paid = result.cost + sum(violation.penalty for violation in result.violations)
+    assert paid == pytest.approx(min(priced_optimum(each).total for each in with_bank.values()), rel=1e-3)
+    state = plant_state(with_bank[round(result.shunts.b_mvar[0])], result)
+    assert state == pytest.approx(result.buses.vm_pu, abs=1e-4)
 
 
 def test_a_small_budget_gives_real_positions_too(ring):

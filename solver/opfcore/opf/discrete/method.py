@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.model.limits import TAP
+from opfcore.model.limits import REACTIVE, TAP
 from opfcore.opf.discrete.positions import Candidate, Positions
 from opfcore.problem.method import Budget, Method, Solution
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
+from opfcore.results.violations import given_way
 
 # Shares of the objective.
 LEAST_GAIN = 5e-5  # that a move must save: more than the error of tracking
@@ -31,9 +32,14 @@ class _Trial(NamedTuple):
     solution: Solution | None
     objective: float
     penalties: float
+    # A lower rank is better at any cost: 0 if the limits hold or the mode is priced, 1 if some give way,
+    # 2 if a reactive one does, and 3 with no power flow.
+    rank: int
 
     def gain_by(self, other: "_Trial") -> float:
         """How much less the other costs, penalties included."""
+        if self.rank != other.rank:
+            return np.inf if other.rank < self.rank else -np.inf
         relief = self.penalties - other.penalties
         is_noise = abs(relief) <= PENALTY_NOISE * min(self.penalties, other.penalties)
         return self.objective - other.objective + (0.0 if is_noise else relief)
@@ -111,7 +117,8 @@ class DiscreteSearch:
         for option in options:
             move = Candidate(option, float(prices @ (option - best.positions)))
             expected = min(positions.expected_gain(move), gap)
-            if not best.solution or expected > self._threshold(problem, move, relaxed):
+            is_untried = gap == np.inf and not positions.has_tried(move)  # no price says how far a rank is
+            if not best.solution or is_untried or expected > self._threshold(problem, move, relaxed):
                 yield move
 
     def _threshold(self, problem: Problem, move: Candidate, relaxed: _Trial) -> float:
@@ -143,9 +150,12 @@ class DiscreteSearch:
     def _evaluate(self, problem: Problem, values: Floats, solution: Solution | None) -> _Trial:
         result = report(problem, solution, self._budget)
         if solution is None or result.status == "failed":
-            return _Trial(values, None, np.inf, 0.0)
-        # Load that is cut off is the same wherever the devices are, and a surplus is not to be burnt.
+            return _Trial(values, None, np.inf, 0.0, 3)
+        kinds = {each.kind for each in given_way(result)}
+        is_priced = problem.settings.penalty.mode == "priced"
+        rank = 2 if kinds & {*REACTIVE.sides} else 1 if kinds and not is_priced else 0
+        # What load that is cut off pays is the same wherever the devices are, and would only hide the rest.
         cut_off = set(problem.network.buses.id[~problem.topology.live_bus].tolist())
-        counted = (v for v in result.violations if v.kind != "generation_surplus")
-        penalties = sum(v.penalty for v in counted if v.element != "bus" or v.element_id not in cut_off)
-        return _Trial(values, solution, result.objective, penalties)
+        counted = (v for v in result.violations if v.element != "bus" or v.element_id not in cut_off)
+        penalties = sum(v.penalty for v in counted)
+        return _Trial(values, solution, result.objective, penalties, rank)

@@ -64,6 +64,9 @@ class Positions:
             positions[device] = stepped[device]
             yield positions
 
+    def has_tried(self, move: Candidate) -> bool:
+        return move.positions.tobytes() in self._errors
+
     def expected_gain(self, move: Candidate) -> float:
         """What the move may still be expected to gain."""
         return move.predicted - self._errors.get(move.positions.tobytes(), 0.0)

@@ -2,7 +2,7 @@
 
 A fixed penalty is the paper's s * excess^2. An adaptive one is an augmented Lagrangian: s starts low and is
 raised while the excess stays above the tolerance, and the limit is shifted by its multiplier estimate over
-2 s, which makes it hold at a far lower s. The multiplier has a cap, at which the limit gives way.
+2 s, which makes it hold at a far lower s. The multiplier has a cap, which shows that the limit cannot hold.
 """
 
 import numpy as np

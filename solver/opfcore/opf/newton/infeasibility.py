@@ -5,7 +5,7 @@ A try costs as much as tens of ticks, and one that succeeds at the very edge is 
 
 import numpy as np
 
-from opfcore.model.limits import POWER
+from opfcore.model.limits import POWER, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
@@ -16,12 +16,13 @@ class Infeasibility:
 
     Its prices give a feasibility cut (Benders 1962). On a convex problem, the least excess cost is at least
 
-        excess_cost + price' (change of demand) - multiplier' (change of the units' bounds)
+        excess_cost + price' (change of demand) - multiplier' (change of the controls' bounds)
     """
 
     def __init__(self, problem: Problem, least: Solution | None, excess_cost: float) -> None:
         self._problem, self._least, self._excess_cost = problem, least, excess_cost
-        self._multipliers = least.limit_prices()[POWER] if least else np.empty(0)
+        prices = least.limit_prices() if least else None
+        self._multipliers = np.concatenate([prices[POWER], prices[VOLTAGE]]) if prices else np.empty(0)
         self._penalty: float | None = None  # of the priced answer then
         self._ticks_inside = 0
 
@@ -45,7 +46,8 @@ class Infeasibility:
         then, price = self._problem, least.price_p - 1j * least.price_q
         before, after = (price * then.demand).real, (price * problem.demand).real
         old, new = (
-            np.where(self._multipliers > 0, c.p_max, c.p_min) for c in (then.controls, problem.controls)
+            np.where(self._multipliers > 0, np.append(c.p_max, c.vm_max), np.append(c.p_min, c.vm_min))
+            for c in (then.controls, problem.controls)
         )
         moved = old != new
         relief = self._multipliers[moved] @ (new[moved] - old[moved])
