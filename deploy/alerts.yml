@@ -60,6 +60,34 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "More than 1% of the telemetry is being rejected."}
 
+      - alert: OpfdTelemetryRowsSkipped
+        expr: increase(opfd_telemetry_skipped_rows_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Bad rows keep being left out of the telemetry."}
+
+      - alert: OpfdTelemetryUnknown
+        expr: opfd_telemetry_unknown == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "A feed sends tables or columns that the daemon does not know, and so does not use."}
+
+      - alert: OpfdTelemetryOld
+        expr: opfd_telemetry_old == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The time of the telemetry is far from the daemon's clock."}
+
+      - alert: OpfdIslanded
+        expr: opfd_islanded == 1
+        labels: {severity: warning}
+        annotations: {summary: "Buses are cut off from the main grid."}
+
+      - alert: OpfdSetpointsWithheld
+        expr: opfd_setpoints_withheld == 1
+        labels: {severity: critical}
+        annotations: {summary: "The loop is closed, but no answer is good enough to be applied."}
+
       - alert: OpfdPointsHeld
         expr: opfd_held_points > 0
         for: 15m

@@ -44,6 +44,8 @@ class TelemetryConfig(_ConfigTable, frozen=True, kw_only=True):
     sources: tuple[str, ...] = ()  # each must be heard within the timeout; without them, any one will do
     max_age_s: Positive = inf
     absurd_factor: Annotated[float, Meta(gt=1, le=1e6)] = 10.0
+    bad_rows: Literal["reject", "skip"] = "reject"
+    max_held_share: Annotated[float, Meta(ge=0, le=1)] = 0.5  # of the load, before the loop is suspended
 
 
 class SetpointsConfig(_ConfigTable, frozen=True, kw_only=True):

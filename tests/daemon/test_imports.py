@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import opfcore
@@ -54,3 +55,13 @@ def test_the_bus_does_not_load_the_solver():
     code = f"import sys, {modules}; print('opfd.bus.client' in sys.modules, 'opfcore' in sys.modules)"
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert ended.stdout.split() == ["True", "False"]
+
+
+def test_no_class_name_is_used_twice():
+    trees = (
+        ast.parse(path.read_text())
+        for top in (opfd, opfcore)
+        for path in Path(top.__file__).parent.rglob("*.py")
+    )
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -11,6 +11,11 @@ tests:
       - {series: opfd_suspended, values: 0x30}
       - {series: opfd_feed_lost, values: 0x30}
       - {series: opfd_storage_failed, values: 0x30}
+      - {series: opfd_telemetry_unknown, values: 0x30}
+      - {series: opfd_telemetry_old, values: 0x30}
+      - {series: opfd_islanded, values: 0x30}
+      - {series: opfd_setpoints_withheld, values: 0x30}
+      - {series: opfd_telemetry_skipped_rows_total, values: 0x20 2x10}
       - {series: opfd_held_points, values: 0x20 3x10}
       - {series: opfd_alarms_unacknowledged, values: 0x20 1x10}
       - {series: 'opfd_alarms_active{priority="high"}', values: 0x30}
@@ -34,6 +39,11 @@ tests:
       - {series: opfd_suspended, values: 1x30}
       - {series: opfd_feed_lost, values: 1x30}
       - {series: opfd_storage_failed, values: 1x30}
+      - {series: opfd_telemetry_unknown, values: 1x30}
+      - {series: opfd_telemetry_old, values: 1x30}
+      - {series: opfd_islanded, values: 1x30}
+      - {series: opfd_setpoints_withheld, values: 1x30}
+      - {series: opfd_telemetry_skipped_rows_total, values: 0+5x30}
       - {series: opfd_held_points, values: 3x30}
       - {series: opfd_alarms_unacknowledged, values: 1x30}
       - {series: 'opfd_alarms_active{priority="high"}', values: 1x30}
@@ -44,7 +54,7 @@ tests:
       - {series: 'opfd_tick_seconds_bucket{le="5"}', values: 0+60x30}
       - {series: 'opfd_tick_seconds_bucket{le="+Inf"}', values: 0+60x30}
     promql_expr_test:
-      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 12}]}
+      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 17}]}
 
   - name: never scraped
     interval: 1m

@@ -28,6 +28,13 @@ def mine(p_mw, q_mvar=4.0, **more):
     return {"bus": [MINE], "p_mw": [p_mw], "q_mvar": [q_mvar], **more}
 
 
+def loads(factor, network=DEMO, **more):
+    """Every bus's load, so many times the case's."""
+    buses = network.buses
+    p_mw, q_mvar = (factor * buses.p_load_mw).tolist(), (factor * buses.q_load_mvar).tolist()
+    return {"bus": buses.id.tolist(), "p_mw": p_mw, "q_mvar": q_mvar, **more}
+
+
 def model(network=DEMO, **settings):
     """Settings go by their keys in the file, with two underscores for a dot."""
     return NetworkModel(network, overridden(Config(), {k.replace("__", "."): v for k, v in settings.items()}))
@@ -71,7 +78,8 @@ class Core:
     def solve(self):
         task = self.dispatcher.begin(self.now)
         result = self.solver.solve(task.grid)
-        setpoints = self.dispatcher.setpoints(task, result, self.now)
+        withheld = task.is_closed_loop and self.solver.withholds(result, task.last_applied)
+        setpoints = self.dispatcher.setpoints(task, result, self.now, withheld=withheld)
         self.dispatcher.review(task, result, self.now)
         return setpoints and msgpack.unpackb(encode(setpoints))
 

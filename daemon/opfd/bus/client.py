@@ -2,16 +2,18 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from math import inf
 from typing import Literal, Self
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import force_setattr
 
 from opfd.bus import endpoints
 from opfd.bus.keys import ClientKeys
 from opfd.bus.protocol import Mode
-from opfd.bus.sockets import Subscriber
+from opfd.bus.sockets import Message, Subscriber
 
 REMEMBERED_RUNS = 100
 
@@ -21,12 +23,22 @@ class GenSetpoints(Struct, frozen=True):
     p_mw: list[float]
     q_mvar: list[float]
     vm_pu: list[float]
+    in_service: list[bool] = []  # where false, the zeros beside it are no setpoints
+
+    def __post_init__(self) -> None:
+        if not self.in_service:  # from an earlier release of the daemon
+            force_setattr(self, "in_service", [vm_pu > 0 for vm_pu in self.vm_pu])
 
 
 class BranchSetpoints(Struct, frozen=True):
     id: list[int]
     tap: list[float]
     shift_deg: list[float]
+    in_service: list[bool] = []
+
+    def __post_init__(self) -> None:
+        if not self.in_service:
+            force_setattr(self, "in_service", [tap > 0 for tap in self.tap])
 
 
 class ShuntSetpoints(Struct, frozen=True):
@@ -46,12 +58,15 @@ class Setpoints(Struct, frozen=True):
     gens: GenSetpoints
     branches: BranchSetpoints
     shunts: ShuntSetpoints
+    withheld: bool = False  # advisory only because they are worse than the last, which stay in force
+    revoked: str | None = None  # why the loop was opened, in the message that says so
 
 
 class SetpointFilter:
     """Passes setpoints that are closed-loop, unexpired, in order, and from one run.
 
-    It turns to another run only when the last setpoints it passed have expired, and never turns back.
+    It turns to another run only when the last setpoints it passed have expired or were revoked, and never
+    turns back.
     """
 
     def __init__(self) -> None:
@@ -64,9 +79,16 @@ class SetpointFilter:
         """Whether they are from the run whose setpoints were last passed."""
         return setpoints.run == self._run
 
+    def revokes(self, setpoints: Setpoints) -> bool:
+        """Whether they say that the loop has been opened since the last setpoints passed."""
+        is_newer = self.follows(setpoints) and setpoints.seq > self._seq
+        return is_newer and setpoints.mode != "closed_loop" and not setpoints.withheld
+
     def passes(self, setpoints: Setpoints, now: float) -> bool:
         if (reason := self._fault(setpoints, now)) is not None:
             self.ignored[reason] += 1
+            if self.revokes(setpoints):
+                self._valid_until = 0.0
             if self.follows(setpoints):
                 self._seq = max(self._seq, setpoints.seq)
             return False
@@ -87,11 +109,22 @@ class SetpointFilter:
 
 
 class SetpointClient:
-    """Iterate over it, and apply each item. Use it from one thread."""
+    """Iterate over it, and apply each item. Use it from one thread.
 
-    def __init__(self, endpoint: str = endpoints.PUBLISH, keys: ClientKeys | None = None) -> None:
+    When the setpoints last handed over are revoked or expire, `on_revoke` is called with the reason,
+    from within `receive` or the iteration.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = endpoints.PUBLISH,
+        keys: ClientKeys | None = None,
+        *,
+        on_revoke: Callable[[str], object] | None = None,
+    ) -> None:
         self._subscriber = Subscriber(endpoint, ["setpoints"], keys)
-        self._filter = SetpointFilter()
+        self._filter, self._on_revoke = SetpointFilter(), on_revoke
+        self._in_force: Setpoints | None = None
         self.ignored = self._filter.ignored
 
     def wait_until_joined(self, timeout_s: float = 10.0) -> None:
@@ -102,18 +135,38 @@ class SetpointClient:
         deadline = None if timeout_s is None else time.monotonic() + timeout_s
         newest: Setpoints | None = None
         while True:
-            left_s = 0 if newest else deadline and deadline - time.monotonic()
-            if (received := self._subscriber.receive(left_s)) is None:
+            left_s = inf if deadline is None else deadline - time.monotonic()
+            expires_s = self._in_force.valid_until - time.time() if self._in_force else inf
+            wait_s = 0 if newest else min(left_s, expires_s)
+            if (received := self._subscriber.receive(None if wait_s == inf else wait_s)) is not None:
+                newest = self._take(received[1], newest)
+            elif newest:
+                self._in_force = newest
                 return newest
-            try:
-                setpoints = msgspec.convert(received[1], Setpoints)
-            except msgspec.ValidationError:
-                self.ignored["malformed"] += 1
-                continue
-            if self._filter.passes(setpoints, time.time()):
-                newest = setpoints
-            elif newest and setpoints.run == newest.run and setpoints.seq > newest.seq:
-                newest = None  # the loop was opened since
+            elif expires_s <= max(left_s, 0):
+                self._revoke("The setpoints have expired")
+            else:
+                return None
+
+    def _take(self, message: Message, newest: Setpoints | None) -> Setpoints | None:
+        """The newest that are fit to apply, after this message."""
+        try:
+            setpoints = msgspec.convert(message, Setpoints)
+        except msgspec.ValidationError:
+            self.ignored["malformed"] += 1
+            return newest
+        revokes = self._filter.revokes(setpoints)
+        if self._filter.passes(setpoints, time.time()):
+            return setpoints
+        if revokes:
+            self._revoke(setpoints.revoked or "The loop is open")
+        is_superseded = newest and setpoints.run == newest.run and setpoints.seq > newest.seq
+        return None if is_superseded and not setpoints.withheld else newest
+
+    def _revoke(self, reason: str) -> None:
+        was_in_force, self._in_force = self._in_force, None
+        if was_in_force and self._on_revoke is not None:
+            self._on_revoke(reason)
 
     def __iter__(self) -> Iterator[Setpoints]:
         while (setpoints := self.receive()) is not None:

@@ -21,7 +21,7 @@ _NIL, _DOUBLE, _ARRAY16, _ARRAY32, _FIXARRAY = 0xC0, 0xCB, 0xDC, 0xDD, 0x90
 _VALUE = np.dtype(">f8")
 _STRIDE = 9  # bytes: a tag and a value
 _HEADER = 5  # bytes, of the longest kind, which is the one sent
-_NUMBERS = msgspec.msgpack.Decoder(list[float | None])
+NIL = bytes([_NIL])
 
 
 def array_length(column: bytes) -> int | None:
@@ -34,13 +34,13 @@ def array_length(column: bytes) -> int | None:
     return None
 
 
-def unpack_numbers(column: bytes, length: int) -> Floats:
-    """Nil becomes NaN. Raises `msgspec.ValidationError` for anything else that is not a number."""
+def unpack_doubles(column: bytes, length: int) -> Floats | None:
+    """None unless it is an array of doubles alone."""
     start = len(column) - _STRIDE * length
     is_header = start == {_ARRAY16: 3, _ARRAY32: 5}.get(column[0], 1)
     if is_header and column[start::_STRIDE].count(_DOUBLE) == length > 0:
         return np.ndarray(length, _VALUE, column, start + 1, (_STRIDE,)).astype(np.float64)
-    return np.array(_NUMBERS.decode(column), dtype=np.float64)
+    return None
 
 
 def pack(column: NDArray[Any]) -> Raw:

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, get_args
 import msgspec
 from msgspec import Meta, Struct
 
-from opfd.bus.protocol import UNREADABLE, Mode, Rejected, require_version
+from opfd.bus.protocol import UNREADABLE, Mode, Rejected, Time, require_version
 
 MAX_COMMAND_BYTES = 64_000
 
@@ -14,8 +14,10 @@ Text = Annotated[str, Meta(max_length=500)]
 
 class Command(Struct, tag_field="command", tag=str.lower, kw_only=True):
     changes: ClassVar[bool] = False  # else it only reads
-    v: int
-    time: float | None = None
+    v: float
+    time: Time | None = None
+    user: Text | None = None  # these two are for the journal
+    reason: Text | None = None
 
     @classmethod
     def name(cls) -> str:
@@ -40,6 +42,7 @@ class GetNetwork(Command, tag="network"):
 
 class Journal(Command):
     limit: Annotated[int, Meta(ge=1, le=10_000)] = 100
+    after: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0  # an entry's id
 
 
 class Ack(Command):
@@ -51,7 +54,6 @@ class Shelve(Command):
     changes = True
     alarm: Text
     duration_s: Annotated[float, Meta(gt=0)]
-    reason: Text = ""
 
 
 class Unshelve(Command):

@@ -1,6 +1,7 @@
 """What both ends of the bus agree on: the version, the topics, the modes, and why a message is rejected."""
 
-from typing import Literal
+from datetime import datetime
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -9,6 +10,7 @@ TOPICS = ("setpoints", "alarms", "state", "status")
 
 Mode = Literal["advisory", "closed_loop"]
 Reason = Literal["frames", "oversized", "malformed", "version", "element", "value", "time", "key"]
+Time = float | Annotated[datetime, msgspec.Meta(tz=True)]  # Unix seconds, or msgpack's timestamp
 
 UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 MAX_CAUSE_LETTERS = 300  # a cause can quote what the peer sent
@@ -23,7 +25,7 @@ class Rejected(Exception):
 
 
 class _Versioned(msgspec.Struct, gc=False):
-    v: int
+    v: float  # some languages have no other numbers
 
 
 def require_version(payload: bytes) -> None:
@@ -33,4 +35,8 @@ def require_version(payload: bytes) -> None:
     except UNREADABLE:
         return
     if theirs != VERSION:
-        raise Rejected("version", f"v is {theirs}, but this daemon speaks version {VERSION}")
+        raise Rejected("version", f"v is {theirs:g}, but this daemon speaks version {VERSION}")
+
+
+def unix_seconds(time: Time) -> float:
+    return time.timestamp() if isinstance(time, datetime) else time

@@ -48,12 +48,13 @@ class _Options(NamedTuple):
     keys: "ClientKeys | None"
     timeout_s: float | None
     as_json: bool
+    user: str | None
 
     def ask(self, command: str, usual_timeout_s: float = TIMEOUT_S, **fields: Any) -> "Message":
         from opfd.bus.sockets import Commander
 
         with Commander(self.endpoint, self.keys, self.timeout_s or usual_timeout_s) as commander:
-            return ask(commander, command, **fields)
+            return ask(commander, command, user=self.user, **fields)
 
     def show(self, value: object, *views: "RenderableType") -> None:
         """The value for a script, or the views for a person."""
@@ -90,6 +91,7 @@ def _fail(message: str, code: int) -> NoReturn:
 ctl = typer.Typer(cls=_OptionsAnywhere, no_args_is_help=True)
 
 AlarmId = Annotated[str, typer.Argument(metavar="ID", help="An alarm's id, as `opfd ctl alarms` lists it.")]
+Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the journal.")]
 
 
 @ctl.callback()
@@ -105,9 +107,15 @@ def _connect(
         typer.Option(metavar="SECONDS", min=0.1, max=3600, help="How long to wait: 5, or 120 for a reload."),
     ] = None,
     as_json: options.Json = False,
+    user: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", envvar=["LOGNAME", "USER"], help="Who gives the command, for the journal."
+        ),
+    ] = None,
 ) -> None:
     """Ask the daemon for its status and alarms, and command it. The options go before or after the action."""
-    context.obj = _Options(command, options.client_keys(key, server_key), timeout, as_json)
+    context.obj = _Options(command, options.client_keys(key, server_key), timeout, as_json, user)
 
 
 @ctl.command()
@@ -127,8 +135,11 @@ def status(context: typer.Context) -> None:
         f"{now['case']}, by {now['method']}, up for {duration(now['uptime_s'])}",
         summary_table(now, snapshot["state"]),
         f"Alarms: {now['active_alarms']:,} active",
-        f"Solves: {now['solves']:,}, of which {now['failures']:,} failed",
-        f"Telemetry: {counts}",
+        f"Solves: {now['solves']:,}, of which {now['failures']:,} failed"
+        + (f" and {now['withheld']:,} were withheld" if now.get("withheld") else ""),
+        f"Telemetry: {counts}"
+        + (f", {now['skipped_rows']:,} rows skipped" if now.get("skipped_rows") else ""),
+        *([f"Unknown in telemetry: {', '.join(now['unknown'])}"] if now.get("unknown") else []),
         *([f"Last rejected: {now['last_rejection']}"] if now["last_rejection"] else []),
     )
 
@@ -148,10 +159,11 @@ def alarms(context: typer.Context) -> None:
 def ack(
     context: typer.Context,
     ids: Annotated[list[str], typer.Argument(metavar="ID...", help="As `opfd ctl alarms` lists them.")],
+    reason: Reason = "",
 ) -> None:
     """Acknowledge alarms."""
     for alarm in ids:
-        context.obj.show(context.obj.ask("ack", alarm=alarm), f"Acknowledged {alarm}.")
+        context.obj.show(context.obj.ask("ack", alarm=alarm, reason=reason), f"Acknowledged {alarm}.")
 
 
 @ctl.command()
@@ -159,7 +171,7 @@ def shelve(
     context: typer.Context,
     alarm: AlarmId,
     span: Annotated[str, typer.Option("--for", metavar="TIME", help="Such as 90s, 15m, 8h or 1d.")] = "1h",
-    reason: Annotated[str, typer.Option(metavar="TEXT", help="For the journal.")] = "",
+    reason: Reason = "",
 ) -> None:
     """Take an alarm off the active list for a time."""
     from opfd.dashboard.terminal import moment
@@ -174,29 +186,30 @@ def shelve(
 
 
 @ctl.command()
-def unshelve(context: typer.Context, alarm: AlarmId) -> None:
+def unshelve(context: typer.Context, alarm: AlarmId, reason: Reason = "") -> None:
     """Bring a shelved alarm back."""
-    context.obj.show(context.obj.ask("unshelve", alarm=alarm), f"Unshelved {alarm}.")
+    context.obj.show(context.obj.ask("unshelve", alarm=alarm, reason=reason), f"Unshelved {alarm}.")
 
 
 @ctl.command()
 def mode(
     context: typer.Context,
     wanted: Annotated[str, typer.Argument(metavar="advisory|closed_loop", show_default=False)],
+    reason: Reason = "",
 ) -> None:
     """Open or close the loop. closed_loop also resumes a loop that has suspended itself."""
     if wanted not in ("advisory", "closed_loop"):
         raise typer.BadParameter(f"{wanted!r} is not a mode")
-    reply = context.obj.ask("mode", mode=wanted)
+    reply = context.obj.ask("mode", mode=wanted, reason=reason)
     context.obj.show(reply, f"The mode is {reply['mode']}.")
 
 
 @ctl.command()
-def reload(context: typer.Context) -> None:
+def reload(context: typer.Context, reason: Reason = "") -> None:
     """Have the daemon read its case, configuration and key lists again. A bad one leaves the old in force."""
     daemon: _Options = context.obj
     daemon.ask("status")  # so that a daemon which is not there is not waited for as long as a reload is
-    reply = daemon.ask("reload", RELOAD_TIMEOUT_S)
+    reply = daemon.ask("reload", RELOAD_TIMEOUT_S, reason=reason)
     later = ", ".join(reply["needs_restart"])
     daemon.show(reply, "Reloaded." + (f" These take effect only at a restart: {later}." if later else ""))
 
@@ -206,7 +219,7 @@ def journal(
     context: typer.Context,
     limit: Annotated[int, typer.Option(metavar="N", min=1, max=10_000, help="How many of the newest.")] = 50,
 ) -> None:
-    """Show the journal of alarms and commands, which a daemon with a state folder keeps."""
+    """Show the journal of alarms, commands, trips and returns."""
     from opfd.dashboard.terminal import journal_line
 
     entries = context.obj.ask("journal", limit=limit)["journal"]

@@ -43,8 +43,8 @@ def replay(
     different: Counter[str | None] = Counter()  # by explanation, where there is one
     try:
         for solve in replayed(read_records(recording), amend):
-            count += 1
-            if not solve.is_same:
+            count += solve.is_solve
+            if solve.is_solve and not solve.is_same:
                 different[solve.why_different(release)] += 1
             if solve.setpoints is not None:
                 print(msgspec.json.encode(solve.setpoints).decode())

@@ -19,7 +19,10 @@ from opfd.core.events import Entry, Events, Instant
 Priority = Literal["high", "medium", "low"]
 URGENCY = {"high": 0, "medium": 1, "low": 2}
 
-MAX_ACTIVE = 10  # from violations: where ISA-18.2 has a flood begin
+FLOOD = "alarm_flood"
+_PLACES = {"load_unserved": 0, "generation_surplus": 1, FLOOD: 4}
+
+MAX_ACTIVE = 10  # where ISA-18.2 has a flood begin
 MAX_CLEARED = 100  # beyond these, the oldest unacknowledged are left to the journal
 
 
@@ -37,6 +40,13 @@ class Condition(Struct, frozen=True):
     violation: Violation | None = None
     related: tuple[Violation, ...] = ()
     related_count: int = 0
+    score: float = 0.0  # among those of its priority, the graver has the higher
+
+    @property
+    def rank(self) -> tuple[int, int, float]:
+        """The gravest sorts first: power that is not balanced, the daemon's own faults, and then limits."""
+        place = _PLACES.get(self.kind, 3 if self.violation else 2)
+        return URGENCY[self.priority], place, -self.score
 
 
 class Alarm(Struct):
@@ -51,7 +61,7 @@ class Alarm(Struct):
     def to_dict(self) -> dict[str, Any]:
         fields = structs.asdict(self.condition) | structs.asdict(self)
         violation = fields.pop("violation")
-        del fields["condition"], fields["from_solve"]
+        del fields["condition"], fields["from_solve"], fields["score"]
         return fields | asdict(violation) if violation else fields
 
 
@@ -114,7 +124,7 @@ class AlarmList:
             if now.steady - missed >= self.config.off_delay_s:
                 self.clear_now(name, now)
         # What is over must not crowd the list while it waits out its delay. The longest gone goes first.
-        if self._missing and (surplus := sum(alarm.from_solve for alarm in self.active()) - MAX_ACTIVE) > 0:
+        if self._missing and (surplus := len(self.active()) - MAX_ACTIVE) > 0:
             for name in list(self._missing)[:surplus]:
                 self.clear_now(name, now)
         for alarm in list(self.alarms.values()):
@@ -182,7 +192,7 @@ class AlarmList:
 
     def lists(self) -> dict[str, list[dict[str, Any]]]:
         lists: dict[str, list[dict[str, Any]]] = {"active": [], "cleared": [], "shelved": []}
-        for alarm in sorted(self.alarms.values(), key=lambda it: (URGENCY[it.condition.priority], -it.since)):
+        for alarm in sorted(self.alarms.values(), key=lambda it: (it.condition.rank, -it.since)):
             name = "shelved" if alarm.shelved_until else "active" if alarm.cleared_at is None else "cleared"
             lists[name].append(alarm.to_dict())
         return lists

@@ -15,7 +15,7 @@ from opfd.core.model import NetworkModel
 from opfd.core.solver import conditions
 
 _NOTHING_HELD = Raw(encode(dict.fromkeys(TABLES, ())))
-_NO_BRANCHES = Raw(encode(dict.fromkeys(("id", "tap", "shift_deg"), ())))
+_NO_BRANCHES = Raw(encode(dict.fromkeys(("id", "tap", "shift_deg", "in_service"), ())))
 _NO_SHUNTS = Raw(encode(dict.fromkeys(("bus", "b_mvar"), ())))
 
 
@@ -33,7 +33,7 @@ class Answer:
         branches: object = _NO_BRANCHES
         if len(ids := result.controlled_branches):
             tap, shift_deg = result.branches.tap[ids - 1], result.branches.shift_deg[ids - 1]
-            branches = {"id": ids.tolist(), "tap": tap.tolist(), "shift_deg": shift_deg.tolist()}
+            branches = {"id": ids, "tap": tap, "shift_deg": shift_deg, "in_service": tap > 0}
         return {
             "based_on": self.based_on,
             "status": result.status,
@@ -46,6 +46,7 @@ class Answer:
                 "p_mw": gens.p_mw,
                 "q_mvar": gens.q_mvar,
                 "vm_pu": gens.vm_pu,
+                "in_service": gens.vm_pu > 0,
             },
             "branches": branches,
             "shunts": result.shunts.to_dict() if len(result.shunts.bus) else _NO_SHUNTS,

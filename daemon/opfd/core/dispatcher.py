@@ -16,10 +16,10 @@ from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
 from opfd.core.model import NetworkModel
 from opfd.core.sources import Source
-from opfd.core.stall import StallDetector
+from opfd.core.stall import Continuation
 from opfd.core.statistics import SolveStatistics
 
-FEED_LOST, SOLVE_FAILED = "feed_lost", "solve_failed"
+FEED_LOST, SOLVE_FAILED, ISLANDED, WITHHELD = "feed_lost", "solve_failed", "islanded", "setpoints_withheld"
 
 
 class Task(NamedTuple):
@@ -31,14 +31,16 @@ class Task(NamedTuple):
     started: float  # steady
     asked_at: float | None  # steady: when the oldest telemetry that it answers came
     heard_at: float | None  # steady: when the newest usable did; None unless the feed is live
+    is_closed_loop: bool
+    last_applied: Result | None  # the newest setpoints that went out in closed loop
 
 
 class Dispatcher:
     def __init__(self, model: NetworkModel, run: str, now: Instant) -> None:
         self.model, self.run, self.started = model, run, now.steady
         self.events = Events()
-        self.intake = Intake(model, self.events)
         self.alarms = AlarmList(model.config.alarms, self.events)
+        self.intake = Intake(model, self.events, self.alarms, now)
         self.statistics = SolveStatistics()
         self.mode: Mode = model.config.mode
         self.suspended: str | None = None
@@ -48,8 +50,12 @@ class Dispatcher:
         self.answer: Answer | None = None
         self.solve_status: str | None = None
         self.seq: Counter[str] = Counter()
+        self.revocations: list[dict[str, Any]] = []  # `setpoints` messages, to be sent before any other
+        self._last_setpoints: dict[str, Any] | None = None
+        self._last_applied: Result | None = None
+        self._withheld_since: float | None = None  # steady
         self._grouper = Grouper(model)
-        self._stall = StallDetector()
+        self._continuation = Continuation()
         self._is_warm = False  # there has been a solve since the case was loaded
         self._asked_at: float | None = None
         self._watched_since = now.steady
@@ -62,36 +68,58 @@ class Dispatcher:
         self.wants_solve = True
         if self._asked_at is None:
             self._asked_at = now.steady
+        self._watch_held(now)
         return True
 
     def begin(self, now: Instant) -> Task:
         if self._asked_at is not None:
-            self._stall = StallDetector()
+            self._continuation = Continuation()
         budget_ms = self.model.config.setpoints.budget_ms
         # A cold start that is cut short is far from the last setpoints and from the optimum alike.
         max_ms = budget_ms if self._is_warm and isfinite(budget_ms) else None
         heard_at = self.intake.heard_from_all(self._live_since)
+        is_closed = self.mode == "closed_loop" and heard_at is not None
+        grid, based_on = self.intake.grid, self.intake.based_on()
         self.task = Task(
-            self.intake.grid, self.intake.based_on(), max_ms, now.steady, self._asked_at, heard_at
+            grid, based_on, max_ms, now.steady, self._asked_at, heard_at, is_closed, self._last_applied
         )
         self.wants_solve, self._asked_at, self._is_warm = False, None, True
         return self.task
 
-    def setpoints(self, task: Task, result: Result, now: Instant) -> dict[str, Any] | None:
+    def setpoints(
+        self, task: Task, result: Result, now: Instant, *, withheld: bool = False
+    ) -> dict[str, Any] | None:
         """The message to send at once; `review` does all that can wait until it has gone."""
         self.answer = Answer(self.model, task.grid, task.based_on, result)
         if result.status == "failed":
             return None
-        goes_on = self._stall.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
+        goes_on = self._continuation.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
         self.wants_solve |= goes_on
         age_s = 0.0 if task.heard_at is None else now.steady - task.heard_at
-        return {
+        is_closed = task.is_closed_loop and self.mode == "closed_loop"
+        if withheld := withheld and is_closed:
+            self.statistics.withheld += 1
+            self._withheld_since = self._withheld_since or now.steady
+        elif is_closed:
+            self._last_applied, self._withheld_since = result, None
+        self._last_setpoints = {
             **self.envelope("setpoints", now),
-            "mode": "advisory" if task.heard_at is None else self.mode,
+            "mode": "closed_loop" if is_closed and not withheld else "advisory",
+            "withheld": withheld,
+            "revoked": None,
             "valid_until": now.unix - age_s + self.model.config.setpoints.valid_s,
             "settled": not goes_on,
             **self.answer.setpoints(),
         }
+        return self._last_setpoints
+
+    def revoke(self, reason: str, now: Instant) -> None:
+        """Send the last setpoints again, advisory and expired, so that no one goes on applying them."""
+        self._withheld_since = None
+        if (last := self._last_setpoints) is not None:
+            marks = {"mode": "advisory", "withheld": False, "revoked": reason}
+            marks["valid_until"] = min(last["valid_until"], now.unix)
+            self.revocations.append(last | self.envelope("setpoints", now) | marks)
 
     def review(self, task: Task, result: Result | None, now: Instant, error: str = "") -> None:
         """Close a solve. It has no result if the solver raised an `error`."""
@@ -99,6 +127,10 @@ class Dispatcher:
         self.statistics.solves[self.solve_status] += 1
         if is_first := not self.ready:
             self.ready, self._watched_since = True, now.steady
+        if islanding := self._grouper.islands.islanding(task.grid):
+            self.alarms.fault(ISLANDED, "high", islanding, now)
+        else:
+            self.alarms.clear_now(ISLANDED, now)
         if result is None or result.status == "failed":
             self._fault(SOLVE_FAILED, f"No setpoints: {error or 'no power flow was found'}", now)
             return
@@ -107,8 +139,9 @@ class Dispatcher:
         if result.violations or self.alarms.known():
             assert self.answer is not None
             self.alarms.clear_now(SOLVE_FAILED, now)
-            self._watch_feed(now)
-            conditions = self._grouper.conditions(self.answer, self.alarms.known())
+            self._watch(now)
+            others = sum(not alarm.from_solve for alarm in self.alarms.active())
+            conditions = self._grouper.conditions(self.answer, self.alarms.known(), others)
             # What a `partial` answer shows may be gone in a few cycles; what the first shows is no flicker.
             at_once = () if result.status == "partial" else tuple(URGENCY) if is_first else ("high",)
             self.alarms.observe(conditions, now, at_once=at_once, has_bad_data=self._has_bad_data)
@@ -116,7 +149,7 @@ class Dispatcher:
     def advance(self, now: Instant) -> None:
         """Let time pass."""
         if self.ready:
-            self._watch_feed(now)
+            self._watch(now)
             self.alarms.advance(now)
 
     def set_mode(self, mode: Mode, now: Instant) -> None:
@@ -125,20 +158,26 @@ class Dispatcher:
             for fault in (FEED_LOST, SOLVE_FAILED):
                 if self.alarms.is_active(fault):
                     raise Refused(f"the loop cannot be closed. {self.alarms.alarms[fault].condition.text}")
+            if held := self._watch_held(now):
+                raise Refused(f"the loop cannot be closed. {held}")
             if not self._expects_feed():
                 self._watched_since = now.steady
+        elif self.mode == "closed_loop":
+            self.revoke("An operator opened the loop", now)
         self.mode, self.suspended = mode, None
 
     def adopt(self, model: NetworkModel, now: Instant) -> None:
         """Go on under a reloaded case and configuration. Call it between solves."""
         if any(old != model.places[table][: len(old)] for table, old in self.model.places.items()):
             self._suspend("The reloaded case numbers its elements differently", now)
+        if model.places != self.model.places:
+            self._last_applied = None
         if not is_same_grid(self.model.places, model.places):
             self._live_since = now.steady
         grid = self.intake.grid.moved(self.model, model)
         self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
         self.intake.adopt(model, grid)
-        self.wants_solve, self._stall, self._is_warm = True, StallDetector(), False
+        self.wants_solve, self._continuation, self._is_warm = True, Continuation(), False
 
     def checkpoint(self, now: Instant) -> Checkpoint:
         intake = self.intake
@@ -173,11 +212,6 @@ class Dispatcher:
         return {"v": VERSION, "run": self.run, "seq": self.seq[topic], "time": now.unix}
 
     def status(self, now: Instant) -> dict[str, Any]:
-        intake, rejected = self.intake, self.intake.rejected.total()
-
-        def since(then: float | None) -> float | None:
-            return None if then is None else now.steady - then
-
         return {
             "ready": self.ready,
             "mode": self.mode,
@@ -185,28 +219,16 @@ class Dispatcher:
             "case": self.model.network.name,
             "network_version": self.model.version,
             "method": self.model.config.method,
-            "uptime_s": since(self.started),
+            "uptime_s": now.since(self.started),
             "solve_status": self.solve_status,
             "cost": self.answer.result.cost if self.answer and self.solve_status != "failed" else None,
-            "solving_s": since(self.task and self.task.started),
-            "received": intake.accepted + rejected + intake.duplicates + intake.late,
-            "accepted": intake.accepted,
-            "rejected": rejected,
-            "duplicates": intake.duplicates,
-            "late": intake.late,
-            "rejected_by": dict(intake.rejected),
-            "last_rejection": intake.last_rejection,
-            "gaps": intake.gaps,
-            "restarts": intake.restarts,
+            "solving_s": now.since(self.task and self.task.started),
             "solves": self.statistics.solves.total(),
             "failures": self.statistics.solves["failed"],
-            "telemetry_age_s": since(intake.usable_at),
+            "withheld": self.statistics.withheld,
+            **self.intake.status(now),
             "feed_lost": self.alarms.is_active(FEED_LOST),
-            "sources": {
-                name: {"seq": source.seq, "age_s": since(source.usable_at)}
-                for name, source in intake.sources.items()
-            },
-            "held_points": sum(int(flags.sum()) for flags in intake.grid.held.values()),
+            "journal_id": self.events.newest_id,
             "active_alarms": sum(alarm.shelved_until is None for alarm in self.alarms.active()),
             "latency_ms": self.statistics.latency_ms(),
         }
@@ -214,6 +236,24 @@ class Dispatcher:
     def _expects_feed(self) -> bool:
         """An advisory daemon that never had a feed is only being looked at."""
         return bool(self.intake.sources or self.model.config.telemetry.sources) or self.mode == "closed_loop"
+
+    def _watch(self, now: Instant) -> None:
+        self._watch_feed(now)
+        self._watch_held(now)
+        self.intake.alarms.advance(now)
+        valid_s = self.model.config.setpoints.valid_s
+        if (now.since(self._withheld_since) or 0) > valid_s:
+            text = (
+                f"No setpoints are in force: for {valid_s:g} s, each unfinished answer was worse than holding"
+            )
+            self.alarms.fault(WITHHELD, "high", text, now)
+        else:
+            self.alarms.clear_now(WITHHELD, now)
+
+    def _watch_held(self, now: Instant) -> str | None:
+        if reason := self.intake.alarms.check_held(self.intake.grid.held_load_share(), now):
+            self._suspend(reason, now)
+        return reason
 
     def _watch_feed(self, now: Instant) -> None:
         if self._expects_feed() and (silence := self.intake.silent(now, self._watched_since)):
@@ -229,6 +269,7 @@ class Dispatcher:
     def _suspend(self, reason: str, now: Instant) -> None:
         if self.mode == "closed_loop":
             self.mode, self.suspended = "advisory", reason
+            self.revoke(reason, now)
             self.events.journal(Entry(now.unix, "daemon", "suspended", "closed_loop", reason), "warning")
 
     def _has_bad_data(self, alarm: Alarm) -> bool:

@@ -1,28 +1,37 @@
 """The time as the core is told it, and what the core has to tell the log and the journal."""
 
+from collections import deque
 from typing import Any, Literal, NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from opfd.logs import Level
+
+RECENT_ENTRIES = 1000  # of the journal, kept in memory
 
 
 class Instant(NamedTuple):
     unix: float  # for what is published
     steady: float  # for delays, which must not jump when the clock is set
 
+    def since(self, steady: float | None) -> float | None:
+        return None if steady is None else self.steady - steady
+
 
 class Entry(Struct, frozen=True):
     """A line of the journal."""
 
     time: float
-    kind: Literal["alarm", "command", "daemon"]
+    kind: Literal["alarm", "command", "daemon", "grid"]
     event: str
     subject: str = ""
     text: str = ""
     ok: bool = True
     key: str | None = None
     key_name: str | None = None
+    user: str | None = None  # as the command gave it; only `key` is proven
+    reason: str | None = None
+    id: int = 0  # rising, from when it is journalled
 
 
 class LogLine(NamedTuple):
@@ -37,9 +46,14 @@ class Events:
     QUIET_S = 1.0  # between two lines on one recurring subject
 
     def __init__(self) -> None:
-        self.entries: list[Entry] = []
+        self.entries: list[Entry] = []  # not yet stored
+        self.recent: deque[Entry] = deque(maxlen=RECENT_ENTRIES)
         self.lines: list[LogLine] = []
         self._recurring: dict[tuple[str, str], tuple[float, int]] = {}
+
+    @property
+    def newest_id(self) -> int:
+        return self.recent[-1].id if self.recent else 0
 
     def log(self, level: Level, event: str, **fields: Any) -> None:
         self.lines.append(LogLine(level, event, fields))
@@ -56,9 +70,11 @@ class Events:
             )
 
     def journal(self, entry: Entry, level: Level = "info") -> None:
-        self.entries.append(entry)
-        fields = {name: value for name in ("subject", "text", "key_name") if (value := getattr(entry, name))}
-        event = entry.event if entry.kind == "daemon" else f"{entry.kind} {entry.event}"
+        self.entries.append(entry := structs.replace(entry, id=self.newest_id + 1))
+        self.recent.append(entry)
+        names = "subject", "text", "key_name", "user", "reason"
+        fields = {name: value for name in names if (value := getattr(entry, name))}
+        event = entry.event if entry.kind in ("daemon", "grid") else f"{entry.kind} {entry.event}"
         if entry.ok:
             self.log(level, event, **fields)
         else:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from opfcore import LIVE_FIELDS
 
 _ELEMENTS = {"buses": "bus", "gens": "gen", "branches": "branch"}
-NOUNS = {"bus": "bus", "gen": "generator", "branch": "branch"}
+NOUNS = {"bus": "bus", "gen": "unit", "branch": "branch"}
 
 
 class TelemetryTable(NamedTuple):

@@ -42,6 +42,13 @@ class GridState(NamedTuple):
         """This state on an edited case. Nothing of it applies to another grid."""
         return GridState.of(new, self.parts() if is_same_grid(old.places, new.places) else {}, old.places)
 
+    def held_load_share(self) -> float:
+        """Of the real power of all loads, each by its magnitude."""
+        if "loads" not in self.held:
+            return 0.0
+        size = np.abs(self.values["p_load_mw"])
+        return float(size[self.held["loads"]].sum() / (size.sum() or 1.0))
+
     def parts(self) -> dict[str, bytes]:
         """The columns as they are stored."""
         parts = {name: column.astype("<f8", copy=False).tobytes() for name, column in self.reported.items()}

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from opfd.bus.commands import Ack, Command, SetMode, Shelve, Unshelve
+from opfd.bus.protocol import unix_seconds
 from opfd.core.alarms import Refused
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Entry, Instant
@@ -21,7 +22,7 @@ def require_allowed(dispatcher: Dispatcher, command: Command, sender: Sender, no
         if command.changes:
             raise Refused("the command has no `time`, so it could not expire")
         return
-    age_s, most = now.unix - command.time, dispatcher.model.config.commands.max_age_s
+    age_s, most = now.unix - unix_seconds(command.time), dispatcher.model.config.commands.max_age_s
     if not abs(age_s) <= most:
         way = "ahead of" if age_s < 0 else "behind"
         raise Refused(
@@ -54,5 +55,5 @@ def journal(
     subject, text = getattr(command, "alarm", getattr(command, "mode", "")), refusal or ""
     if isinstance(command, Shelve) and not refusal:
         text = f"for {command.duration_s:g} s" + (f": {command.reason}" if command.reason else "")
-    entry = Entry(now.unix, "command", command.name(), subject, text, not refusal, sender.key, sender.name)
-    dispatcher.events.journal(entry)
+    who = sender.key, sender.name, command.user or None, command.reason or None
+    dispatcher.events.journal(Entry(now.unix, "command", command.name(), subject, text, not refusal, *who))

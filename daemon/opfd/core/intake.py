@@ -2,60 +2,96 @@
 
 from collections import Counter
 from math import inf
+from typing import Any
 
 from opfd.bus.protocol import Rejected
-from opfd.core.decoder import TelemetryDecoder, TelemetryMessage
+from opfd.core.alarms import AlarmList
+from opfd.core.decoder import TelemetryDecoder
 from opfd.core.events import Events, Instant
 from opfd.core.grid_state import GridState
 from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.sources import MAX_SOURCES, Source
+from opfd.core.telemetry import TelemetryMessage
+from opfd.core.telemetry_alarms import TelemetryAlarms
+from opfd.core.topology import switchings
 
 MAX_COUNT = 2**63 - 1  # msgpack has no larger signed integer, and a feed may skip by any amount
 
 
 class Intake:
-    def __init__(self, model: NetworkModel, events: Events) -> None:
+    def __init__(self, model: NetworkModel, events: Events, alarms: AlarmList, now: Instant) -> None:
         self._events = events
+        self.alarms = TelemetryAlarms(model.config, alarms, now)
         self.sources: dict[str, Source] = {}
         self.usable_at: float | None = None  # steady: when any source last sent something usable
-        self.accepted = self.duplicates = self.late = self.gaps = self.restarts = 0
+        self.accepted = self.duplicates = self.late = self.gaps = self.restarts = self.skipped_rows = 0
         self.rejected: Counter[str] = Counter()
         self.last_rejection: str | None = None
         self.adopt(model, GridState.of(model, {}, {}))
 
     def adopt(self, model: NetworkModel, grid: GridState) -> None:
-        self.grid = grid
+        self.grid, self._model, self.alarms.config = grid, model, model.config
         self._config = model.config.telemetry
         self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
 
     def take(self, payload: bytes, now: Instant) -> bool:
-        """Whether the message was accepted. If not, only the counts have changed."""
+        """Whether the message was accepted. If not, only the counts and the alarms have changed."""
         try:
             message = self._decoder.decode(payload)
-            if abs(age := now.unix - message.time) > self._config.max_age_s:
-                way = "old" if age > 0 else "ahead of this clock"
-                raise Rejected("time", f"the message from {message.source} is {abs(age):.1f} s {way}")
-            grid = self._merger.merge(self.grid, message.tables)
+            if abs(now.unix - message.time) > self._config.max_age_s:
+                raise Rejected("time", str(self.alarms.check_age(message.time, message.source, now)))
+            grid, has_readings = self._merger.merge(self.grid, message)
         except Rejected as rejection:
             self.reject(rejection, now)
             return False
-        source = self._in_order(message, now)
-        if source is None:
+        if (source := self._in_order(message, now)) is None:
             return False
+        for entry in switchings(self._model, self.grid, grid, now):
+            self._events.journal(entry)
         self.grid = grid
         self.accepted += 1
-        # A feed that only says that all its points are bad is as good as silent.
-        if not any(len(part.held_rows) for part in message.tables) or any(
-            len(part.rows) for part in message.tables
-        ):
+        # A feed whose tables say nothing that can be used is as good as silent.
+        if is_usable := has_readings or message.is_heartbeat:
             self.usable_at = source.usable_at = now.steady
+        self.alarms.accepted()
+        self.alarms.check_age(message.time, message.source, now)
+        if message.unknown:
+            self.alarms.sent_unknown(message.unknown, message.source, now, is_usable=is_usable)
+        if first := message.bad_rows.first:
+            self.skipped_rows += message.bad_rows.count
+            self.last_rejection = str(first)
+            self._events.log_sparingly(now, "telemetry rows skipped", first.reason, cause=str(first))
+            self.alarms.skipped(message.bad_rows.count, first, now)
         return True
 
     def reject(self, rejection: Rejected, now: Instant) -> None:
         self.rejected[rejection.reason] += 1
         self.last_rejection = str(rejection)
         self._events.log_sparingly(now, "telemetry rejected", rejection.reason, cause=str(rejection))
+        self.alarms.rejected(rejection, now)
+
+    def status(self, now: Instant) -> dict[str, Any]:
+        return {
+            "received": self.accepted + self.rejected.total() + self.duplicates + self.late,
+            "accepted": self.accepted,
+            "rejected": self.rejected.total(),
+            "duplicates": self.duplicates,
+            "late": self.late,
+            "rejected_by": dict(self.rejected),
+            "skipped_rows": self.skipped_rows,
+            "last_rejection": self.last_rejection,
+            "unknown": sorted(self.alarms.unknown),
+            "gaps": self.gaps,
+            "restarts": self.restarts,
+            "telemetry_age_s": now.since(self.usable_at),
+            "sources": {
+                name: {"seq": source.seq, "age_s": now.since(source.usable_at)}
+                for name, source in self.sources.items()
+            },
+            "held_points": sum(int(flags.sum()) for flags in self.grid.held.values()),
+            "held_load_share": self.grid.held_load_share(),
+        }
 
     def based_on(self) -> dict[str, int]:
         return {name: source.seq for name, source in self.sources.items()}
@@ -81,7 +117,7 @@ class Intake:
         }
 
     def _in_order(self, message: TelemetryMessage, now: Instant) -> Source | None:
-        name, seq, time, _ = message
+        name, seq, time, *_ = message
         if (source := self.sources.get(name)) is None:
             if len(self.sources) >= MAX_SOURCES:
                 del self.sources[min(self.sources, key=lambda other: self.sources[other].accepted_at)]

@@ -1,14 +1,15 @@
 """Lays a telemetry message over the grid state, if its values can be true."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from opfcore import LIVE_FIELDS
-from opfd.bus.columns import Bools, Floats
-from opfd.bus.protocol import Rejected
-from opfd.core.decoder import TableUpdate
+from opfd.bus.columns import Floats, Ints
 from opfd.core.fields import TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
+from opfd.core.telemetry import Readings, TableUpdate, TelemetryMessage
 
 # Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
 UNRATED_MVA = 99_999.0
@@ -30,65 +31,75 @@ class Merger:
         # Within this sum of squares, neither a load nor their sum can be absurd (Cauchy-Schwarz).
         self._plain_squares = most_load**2 / len(buses)
 
-    def merge(self, grid: GridState, tables: list[TableUpdate]) -> GridState:
-        """Raises `Rejected` for the whole message."""
-        new = GridState(grid.reported.copy(), grid.values.copy(), grid.held.copy())
-        for part in tables:
-            if len(part.held_rows) or part.table in new.held:
-                self._hold(new.held, part)
-            for column, values in part.columns.items():
-                name = TABLES[part.table].fields[column]
-                # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.
-                if part.table != "loads" and (new.reported[name][part.rows] == values).all():
-                    continue
-                new.reported[name] = _merged(new.reported[name], part, values)
-                new.values[name] = laid = _merged(new.values[name], part, values)
-                if part.table != "loads" or not np.vdot(laid, laid) <= self._plain_squares:
-                    self._require_plausible(part, column, laid)
-            if "p_min_mw" in part.columns or "p_max_mw" in part.columns:
-                self._require_ordered_bounds(part, new)
-        return new
+    def merge(self, grid: GridState, message: TelemetryMessage) -> tuple[GridState, bool]:
+        """The new state, and whether it took any reading. A bad row is skipped, or raises `Rejected`."""
+        has_readings = False
+        for part in message.tables:
+            while fault := next(self._faults(part, grid, new := self._laid(grid, part)), None):
+                rows, cause = fault
+                message.bad_rows.add(len(rows), "value", cause)
+                part = part.without(rows)
+            grid = new
+            has_readings |= any(len(readings.rows) for readings in part.columns.values())
+        return grid, has_readings
 
-    def _hold(self, held: dict[str, Bools], part: TableUpdate) -> None:
-        flags = held.pop(part.table, np.zeros_like(self._model.ids[part.table], bool)).copy()
-        if part.columns:
-            flags[part.rows] = False
-        flags[part.held_rows] = True
-        if flags.any():
-            held[part.table] = flags
+    def _laid(self, grid: GridState, part: TableUpdate) -> GridState:
+        reported, values, held = grid.reported.copy(), grid.values.copy(), grid.held.copy()
+        for column, readings in part.columns.items():
+            name = TABLES[part.table].fields[column]
+            # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.
+            if part.table == "loads" or (reported[name][readings.rows] != readings.values).any():
+                reported[name], values[name] = (
+                    _merged(reported[name], readings),
+                    _merged(values[name], readings),
+                )
+        if len(part.held_rows) or part.table in held:
+            flags = held.pop(part.table, np.zeros_like(self._model.ids[part.table], bool)).copy()
+            for readings in part.columns.values():
+                flags[readings.rows] = False
+            flags[part.held_rows] = True
+            if flags.any():
+                held[part.table] = flags
+        return GridState(reported, values, held)
 
-    def _require_plausible(self, part: TableUpdate, column: str, laid: Floats) -> None:
-        table, values = TABLES[part.table], part.columns[column]
-        field, most = LIVE_FIELDS[table.fields[column]], self._most[table.element]
-        absurd = f"is absurd: the limit for this case is {most:g}"
-        for is_good, fault in (
-            (field.is_valid(values) & np.isfinite(values), f"is not {field.must_be}"),
-            (np.abs(values) <= most, absurd),
-        ):
-            if not is_good.all():
-                index = int(is_good.argmin())
-                raise self._rejected(part, index, f"has {column} {values[index]:g}, which {fault}")
-        if part.table == "loads" and abs(total := laid.sum()) > most:
-            raise Rejected("value", f"the loads' {column} would sum to {total:g}, which {absurd}")
-
-    def _require_ordered_bounds(self, part: TableUpdate, grid: GridState) -> None:
-        low, high = grid.values["p_min_mw"][part.rows], grid.values["p_max_mw"][part.rows]
+    def _faults(self, part: TableUpdate, old: GridState, new: GridState) -> Iterator[tuple[Ints, str]]:
+        """Rows that cannot be true, with the cause of the first."""
+        table = TABLES[part.table]
+        most = self._most[table.element]
+        for column, (rows, values, _) in part.columns.items():
+            field, laid = LIVE_FIELDS[table.fields[column]], new.values[table.fields[column]]
+            if laid is old.values[table.fields[column]] or not len(rows):
+                continue
+            if part.table == "loads" and np.vdot(laid, laid) <= self._plain_squares:
+                continue
+            absurd = f"absurd: the limit for this case is {most:g}"
+            for is_bad, fault in (
+                (~(field.is_valid(values) & np.isfinite(values)), f"not {field.must_be}"),
+                (np.abs(values) > most, absurd),
+            ):
+                if is_bad.any():
+                    cause = f"has {column} {values[is_bad][0]:g}, which is {fault}"
+                    yield rows[is_bad], f"{self._label(part, rows[is_bad][0])} {cause}"
+            if part.table == "loads" and abs(total := laid.sum()) > most:
+                yield rows, f"the loads' {column} would sum to {total:g}, which is {absurd}"
+        low, high = new.values["p_min_mw"], new.values["p_max_mw"]
         # The wind can fall below a unit's usual minimum, but not below nothing.
-        floor = low if "p_min_mw" in part.columns else np.minimum(low, 0)
-        if (is_reversed := floor > high).any():
-            at = int(is_reversed.argmax())
-            raise self._rejected(part, at, f"would have p_min_mw {low[at]:g} above p_max_mw {high[at]:g}")
+        for column, most_floor in (("p_min_mw", np.inf), ("p_max_mw", 0.0)):
+            if part.table == "gens" and column in part.columns:
+                rows = part.columns[column].rows
+                if len(rows := rows[np.minimum(low[rows], most_floor) > high[rows]]):
+                    cause = f"would have p_min_mw {low[rows[0]]:g} above p_max_mw {high[rows[0]]:g}"
+                    yield rows, f"{self._label(part, rows[0])} {cause}"
 
-    def _rejected(self, part: TableUpdate, index: int, cause: str) -> Rejected:
-        element_id = int(self._model.ids[part.table][part.rows[index]])
-        return Rejected("value", f"{self._model.label(TABLES[part.table].element, element_id)} {cause}")
+    def _label(self, part: TableUpdate, row: int) -> str:
+        return self._model.label(TABLES[part.table].element, int(self._model.ids[part.table][row]))
 
 
-def _merged(old: Floats, part: TableUpdate, values: Floats) -> Floats:
-    if part.is_whole:
-        return values
+def _merged(old: Floats, readings: Readings) -> Floats:
+    if readings.is_whole:
+        return readings.values
     new = old.copy()
-    new[part.rows] = values
+    new[readings.rows] = readings.values
     return new
 
 

@@ -48,7 +48,7 @@ class NetworkModel:
         if element == "bus":
             names, row, text = network.buses.name, self.bus_row[element_id], f"bus {element_id}"
         elif element == "gen":
-            names, text = network.gens.name, f"generator {element_id} at bus {network.gens.bus[row]}"
+            names, text = network.gens.name, f"unit {element_id} at bus {network.gens.bus[row]}"
         else:
             ends = f"{network.branches.from_bus[row]}-{network.branches.to_bus[row]}"
             names, text = network.branches.name, f"branch {element_id}, {ends}"

@@ -10,6 +10,7 @@ import opfcore
 from opfcore import Result
 from opfd.bus.columns import Floats
 from opfd.core.grid_state import GridState
+from opfd.core.holding import is_worse_than_holding
 from opfd.core.model import NetworkModel
 
 
@@ -53,6 +54,12 @@ class Solver:
         result = self._tracker.solve(max_ms=max_ms)
         self._broken = False
         return result
+
+    def withholds(self, result: Result, last: Result | None) -> bool:
+        """Whether the result of the last solve is unfinished, and worse than holding the `last` setpoints."""
+        if result.status != "partial" or not result.violations:
+            return False
+        return is_worse_than_holding(result, self._tracker.network, last)
 
     def adopt(self, model: NetworkModel) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""

@@ -10,7 +10,7 @@ STALL_SHARE = 1e-7
 MAX_CYCLES = 5000  # on one grid state; a method that creeps must not spin until the next telemetry
 
 
-class StallDetector:
+class Continuation:
     """The solves on one grid state."""
 
     def __init__(self) -> None:

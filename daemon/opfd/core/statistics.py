@@ -10,6 +10,7 @@ RECENT = 1000  # answers, over which the percentiles are taken
 class SolveStatistics:
     def __init__(self) -> None:
         self.solves: Counter[str] = Counter()  # by status
+        self.withheld = 0  # partial answers that were worse than holding
         self.bucket_counts = [0] * (len(BUCKETS_S) + 1)
         self.total_s = 0.0
         self._recent: deque[float] = deque(maxlen=RECENT)

@@ -98,9 +98,12 @@ def _age(status: Message) -> Tile:
     if status["feed_lost"]:
         return Tile(duration(age_s), "the feed is lost", "alarm")
     if held:
-        return Tile(
-            duration(age_s), f"{_count(held, 'point', 'points')} held at the last good value", "warning"
-        )
+        note = f"{_count(held, 'point', 'points')} held at the last good value"
+        if share := status.get("held_load_share"):
+            note += f", {share:.0%} of the load"
+        return Tile(duration(age_s), note, "warning")
+    if unknown := status.get("unknown"):
+        return Tile(duration(age_s), f"{_count(len(unknown), 'name', 'names')} not known", "warning")
     return Tile(duration(age_s), f"{status['accepted']:,} accepted, {status['rejected']:,} rejected")
 
 

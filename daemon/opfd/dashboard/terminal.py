@@ -70,7 +70,8 @@ def _state_text(alarm: Message) -> str:
 
 def journal_line(entry: Message) -> str:
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry["time"]))
-    sender = entry.get("key_name") or entry.get("key")
+    key, user, reason = entry.get("key_name") or entry.get("key"), entry.get("user"), entry.get("reason")
+    sender = f"{user} (key {key})" if user and key else user or key
     outcome = "(refused)" if entry["ok"] is False else ""
     words = (
         when,
@@ -79,6 +80,7 @@ def journal_line(entry: Message) -> str:
         outcome,
         sender and f"by {sender}",
         entry["text"],
+        f"reason: {reason}" if reason and reason not in entry["text"] else "",
     )
     return "  ".join(filter(None, words))
 

@@ -13,7 +13,7 @@ from opfd.bus.protocol import VERSION, Rejected
 from opfd.core import handlers
 from opfd.core.alarms import Refused
 from opfd.core.dispatcher import Dispatcher
-from opfd.core.events import Instant
+from opfd.core.events import RECENT_ENTRIES, Instant
 from opfd.core.handlers import Sender
 from opfd.service import clock
 from opfd.service.persistence import Persistence
@@ -60,11 +60,10 @@ class CommandServer:
             self._open.append(request := _Request(route))
             self._take(frames, sender, partial(self._reply, request))
 
-    def reload(self, sender: Sender, respond: Callable[[bytes], None] = lambda reply: None) -> None:
-        def reloaded(outcome: Reply | Exception) -> None:
-            self._conclude(commands.Reload(v=VERSION), sender, outcome, respond)
-
-        self._reloader.begin(reloaded)
+    def reload(
+        self, command: Command, sender: Sender, respond: Callable[[bytes], None] = lambda reply: None
+    ) -> None:
+        self._reloader.begin(lambda outcome: self._conclude(command, sender, outcome, respond))
 
     def _take(self, frames: list[bytes], sender: Sender, respond: Callable[[bytes], None]) -> None:
         now = clock.now()
@@ -81,7 +80,7 @@ class CommandServer:
         try:
             handlers.require_allowed(self._dispatcher, command, sender, now)
             if isinstance(command, commands.Reload):
-                self.reload(sender, respond)
+                self.reload(command, sender, respond)
             elif command.changes:
                 self._conclude(command, sender, handlers.execute(self._dispatcher, command, now), respond)
             else:
@@ -95,6 +94,7 @@ class CommandServer:
     def _conclude(
         self, command: Command, sender: Sender, outcome: Reply | Exception, respond: Callable[[bytes], None]
     ) -> None:
+        self._publisher.revoke()  # before the disk and the reply
         now = clock.now()
         if isinstance(outcome, Exception):
             handlers.journal(self._dispatcher, command, sender, now, str(outcome))
@@ -121,11 +121,12 @@ class CommandServer:
         if isinstance(command, commands.GetNetwork):
             respond(_success({"network": dispatcher.model.description}))
         elif isinstance(command, commands.Journal):
-            if self._persistence is None:
-                raise Refused("there is no journal: the daemon was started without --state-dir")
-            self._persistence.journal(
-                command.limit, partial(when_done, wrap=lambda rows: _success({"journal": rows}))
-            )
+            if self._persistence is None or command.limit <= RECENT_ENTRIES:
+                entries = [entry for entry in dispatcher.events.recent if entry.id > command.after]
+                respond(_success({"journal": entries[-command.limit :]}))
+            else:
+                done = partial(when_done, wrap=lambda entries: _success({"journal": entries}))
+                self._persistence.journal(command.limit, command.after, done)
         elif isinstance(command, commands.Status):
             respond(_success({"status": envelope("status") | dispatcher.status(now)}))
         elif isinstance(command, commands.Alarms):

@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from typing import NamedTuple
 
 import opfcore
 from opfcore import InputError, Result
@@ -18,6 +19,12 @@ from opfd.service.recorder import Recorder
 from opfd.service.recording import Began, Ended, Received
 from opfd.service.sockets import DaemonSockets
 from opfd.service.warmup import warm_up
+
+
+class _Attempt(NamedTuple):
+    result: Result | None
+    error: str = ""  # why there is none
+    withheld: bool = False
 
 
 class ControlLoop:
@@ -41,10 +48,10 @@ class ControlLoop:
         self._lock.released_for(partial(opfcore.compile_kernels, partial(self._log.add, notice)))
         self.solver = self._lock.released_for(partial(Solver, model))
         task = self._begin()
-        result, error = self._lock.released_for(partial(self._attempt, task))
-        self._lock.released_for(partial(warm_up, model, task.grid, result))
-        self._conclude(task, result, error)
-        return result
+        attempt = self._lock.released_for(partial(self._attempt, task))
+        self._lock.released_for(partial(warm_up, model, task.grid, attempt.result))
+        self._conclude(task, attempt)
+        return attempt.result
 
     def drain(self, most_s: float) -> None:
         deadline = time.monotonic() + most_s
@@ -59,31 +66,36 @@ class ControlLoop:
 
     def solve(self) -> None:
         task = self._begin()
-        self._conclude(task, *self._lock.released_for(partial(self._attempt, task)))
+        self._conclude(task, self._lock.released_for(partial(self._attempt, task)))
 
     def _begin(self) -> Task:
+        self._publisher.revoke()  # it must not wait for a solve
         if self._recorder is not None:
             self._recorder.add(Began())
         return self._dispatcher.begin(clock.now())
 
-    def _attempt(self, task: Task) -> tuple[Result | None, str]:
+    def _attempt(self, task: Task) -> _Attempt:
         try:
-            return self.solver.solve(task.grid, max_ms=task.max_ms), ""
+            result = self.solver.solve(task.grid, max_ms=task.max_ms)
+            return _Attempt(
+                result, withheld=task.is_closed_loop and self.solver.withholds(result, task.last_applied)
+            )
         except InputError as error:  # such as a branch, now closed, whose data make no sense
-            return None, str(error)
+            return _Attempt(None, str(error))
         except Exception as error:
             self._log.add(LogLine("error", "the solver raised an error", {"exc_info": error}))
-            return None, "the solver raised an error; see the log"
+            return _Attempt(None, "the solver raised an error; see the log")
 
-    def _conclude(self, task: Task, result: Result | None, error: str) -> None:
-        dispatcher, payload = self._dispatcher, None
-        if result is not None and (setpoints := dispatcher.setpoints(task, result, clock.now())):
+    def _conclude(self, task: Task, attempt: _Attempt) -> None:
+        dispatcher, payload, (result, error, withheld) = self._dispatcher, None, attempt
+        if result and (setpoints := dispatcher.setpoints(task, result, clock.now(), withheld=withheld)):
             payload = self._publisher.publish_setpoints(setpoints)
         now = clock.now()
         dispatcher.review(task, result, now, error)
         if self._recorder is not None:
             self._recorder.add(Ended(task.max_ms, self.solver.clock_readings, payload))
             self._recorder.advance(now)
+        self._publisher.revoke()
         if result is not None and dispatcher.model.config.log_level == "debug":
             work = {"cycles": result.cycles, "solve_ms": round(result.solve_ms, 3)}
             dispatcher.events.log("debug", "solved", based_on=task.based_on, status=result.status, **work)

@@ -11,6 +11,8 @@ from math import inf
 from pathlib import Path
 
 from opfcore import Result
+from opfd.bus.commands import Reload
+from opfd.bus.protocol import VERSION
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Entry, LogLine
 from opfd.core.handlers import Sender
@@ -58,7 +60,7 @@ class Daemon:
                 self._recorder = Recorder(config.record, dispatcher, inputs.case_source, case_file, wakeup)
             on_error.pop_all()
         self._addresses = {**sockets.endpoints, "metrics": metrics and metrics.address}
-        self._publisher = Publisher(dispatcher, sockets, metrics, wakeup)
+        self._publisher = Publisher(dispatcher, sockets, metrics, self._recorder, wakeup)
         self._control = ControlLoop(
             dispatcher, sockets, self._publisher, self._recorder, self._log, self._lock
         )
@@ -74,7 +76,7 @@ class Daemon:
 
     def run(self) -> None:
         """Serve until SIGINT or SIGTERM. A solve may still be running when this returns."""
-        reload = partial(self._commands.reload, Sender(name="SIGHUP"))
+        reload = partial(self._commands.reload, Reload(v=VERSION), Sender(name="SIGHUP"))
         signal.signal(signal.SIGHUP, lambda *_: self._wakeup.call_soon(reload))
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop)
@@ -132,7 +134,7 @@ class Daemon:
         events, mode, run = dispatcher.events, dispatcher.mode, dispatcher.run
         for warning in first.warnings if first else ():
             events.log("warning", "case", text=warning)
-        events.entries.append(Entry(time.time(), "daemon", "started", mode, f"{network.name}, run {run}"))
+        events.journal(Entry(time.time(), "daemon", "started", mode, f"{network.name}, run {run}"))
         about = {"case": network.name, "buses": len(network.buses), "mode": mode, "run": run}
         events.log("info", "ready", **about, status=dispatcher.solve_status, **self._addresses)
         self._systemd.ready()
@@ -168,6 +170,9 @@ class Daemon:
             self._systemd.starting()
 
     def _close(self) -> None:
+        if self._dispatcher.mode == "closed_loop":
+            self._dispatcher.revoke("The daemon is stopping", clock.now())
+        self._publisher.revoke()
         self._systemd.stopping()
         events = self._dispatcher.events
         if self._error is None:

@@ -16,6 +16,15 @@ from opfd.core.alarms import URGENCY
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.statistics import BUCKETS_S
 
+# Alarms that have a gauge of their own, shelved or not.
+_FAULTS = {
+    "storage_failed": "The state folder cannot be written.",
+    "telemetry_unknown": "Telemetry has tables or columns that are not known.",
+    "telemetry_old": "The time of telemetry is far from the daemon's clock.",
+    "islanded": "Buses are cut off from the main grid.",
+    "setpoints_withheld": "No setpoints are in force, as unfinished answers are worse than holding.",
+}
+
 
 class Metrics(Collector):
     def __init__(self, address: str, *, insecure: bool) -> None:
@@ -43,7 +52,7 @@ class Metrics(Collector):
         self._reading = status | {
             "priorities": Counter(alarm.condition.priority for alarm in shown if alarm.cleared_at is None),
             "unacknowledged": sum(not alarm.acknowledged for alarm in shown),
-            "storage_failed": dispatcher.alarms.is_active("storage_failed"),
+            "active": {alarm.condition.id for alarm in dispatcher.alarms.active()},
             "by_status": dispatcher.statistics.solves.copy(),
             "buckets": dispatcher.statistics.bucket_counts.copy(),
             "total_s": dispatcher.statistics.total_s,
@@ -59,10 +68,11 @@ class Metrics(Collector):
             ("feed_lost", "Telemetry has stopped.", now["feed_lost"]),
             ("telemetry_age_seconds", "Time since usable telemetry arrived.", now["telemetry_age_s"]),
             ("held_points", "Points kept at their last good value.", now["held_points"]),
+            ("held_load_ratio", "The share of the load that is held.", now["held_load_share"]),
             ("cost_dollars_per_hour", "Cost of the last solve.", now["cost"]),
             ("solving_seconds", "How long the present solve has run.", now["solving_s"] or 0),
             ("alarms_unacknowledged", "Active or cleared, and not acknowledged.", now["unacknowledged"]),
-            ("storage_failed", "The state folder cannot be written.", now["storage_failed"]),
+            *((kind, meaning, kind in now["active"]) for kind, meaning in _FAULTS.items()),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"opfd_{name}", meaning, float(value))
@@ -81,7 +91,12 @@ class Metrics(Collector):
             for key, count in counts.items():
                 family.add_metric([key], count)
             yield family
-        yield CounterMetricFamily("opfd_telemetry_gaps", "Numbers that feeds skipped.", now["gaps"])
+        for name, meaning, count in (
+            ("telemetry_gaps", "Numbers that feeds skipped.", now["gaps"]),
+            ("telemetry_skipped_rows", "Bad rows left out of accepted messages.", now["skipped_rows"]),
+            ("answers_withheld", "Partial answers that were worse than holding.", now["withheld"]),
+        ):
+            yield CounterMetricFamily(f"opfd_{name}", meaning, count)
         buckets = list(zip([*map(str, BUCKETS_S), "+Inf"], accumulate(now["buckets"]), strict=True))
         meaning = "From reading telemetry to sending its setpoints."
         yield HistogramMetricFamily("opfd_tick_seconds", meaning, buckets, now["total_s"])

@@ -6,13 +6,12 @@ from concurrent.futures import Future
 from functools import partial
 from math import inf
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
 from opfcore import InputError
 from opfd.core.dispatcher import Dispatcher
-from opfd.core.events import Instant
+from opfd.core.events import RECENT_ENTRIES, Entry, Instant
 from opfd.core.grid_state import is_same_grid
 from opfd.service import clock
 from opfd.service.background import WakeupPipe, Worker
@@ -27,6 +26,7 @@ class Persistence:
         self._store, self._dispatcher, self._worker = Store(folder), dispatcher, Worker("store", wakeup)
         self._saved_at, self._saved = -inf, (0, 0)
         try:
+            dispatcher.events.recent.extend(self._store.journal(RECENT_ENTRIES))
             if (checkpoint := self._store.load()) is None:
                 return
             dispatcher.restore(checkpoint, clock.now())
@@ -57,10 +57,10 @@ class Persistence:
         )
         self._worker.do(job, partial(self._written, then))
 
-    def journal(self, limit: int, then: Callable[[Future[list[dict[str, Any]]]], None]) -> None:
+    def journal(self, limit: int, after: int, then: Callable[[Future[list[Entry]]], None]) -> None:
         if self._dispatcher.events.entries:
             self.save(clock.now())
-        self._worker.do(partial(self._store.journal, limit), then)
+        self._worker.do(partial(self._store.journal, limit, after), then)
 
     def close(self, timeout_s: float) -> None:
         self.save(clock.now())

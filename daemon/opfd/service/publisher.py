@@ -1,22 +1,22 @@
 """Publishes the four topics, leaving the heavy parts to threads of their own."""
 
 from concurrent.futures import Future
-from dataclasses import asdict
 from functools import partial
 from math import inf
 from typing import Any
 
 from msgspec import Raw
 
-import opfcore
-from opfcore import Result, Violation
 from opfd.bus.columns import encode
 from opfd.core.answer import Answer
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
+from opfd.core.relief import find_relief
 from opfd.service import clock
 from opfd.service.background import WakeupPipe, Worker
 from opfd.service.metrics import Metrics
+from opfd.service.recorder import Recorder
+from opfd.service.recording import Revoked
 from opfd.service.sockets import DaemonSockets
 
 HEARTBEAT_S = 1.0
@@ -31,14 +31,20 @@ MAX_WAIT_S = 0.1
 
 class Publisher:
     def __init__(
-        self, dispatcher: Dispatcher, sockets: DaemonSockets, metrics: Metrics | None, wakeup: WakeupPipe
+        self,
+        dispatcher: Dispatcher,
+        sockets: DaemonSockets,
+        metrics: Metrics | None,
+        recorder: Recorder | None,
+        wakeup: WakeupPipe,
     ) -> None:
         self._dispatcher, self._sockets, self._metrics = dispatcher, sockets, metrics
+        self._recorder = recorder
         self.encoder, self._relief_worker = Worker("state", wakeup), Worker("relief", wakeup)
         self.setpoints: Raw | None = None  # the newest, as published
         self._setpoints_at = self._status_at = self._alarms_at = self._state_at = self._relief_at = -inf
         self._last_status: tuple[object, ...] = ()
-        self._alarm_changes = 0
+        self._alarm_changes = self._journal_id = 0
         self._state_answer: Answer | None = None
         self._relief_answer: Answer | None = None
         self._relief_alarms: set[tuple[str, float]] = set()
@@ -50,6 +56,13 @@ class Publisher:
         self.setpoints, self._setpoints_at = Raw(payload), clock.now().steady
         return payload
 
+    def revoke(self) -> None:
+        """Send the revocations that wait."""
+        while self._dispatcher.revocations:
+            payload = self.publish_setpoints(self._dispatcher.revocations.pop(0))
+            if self._recorder is not None:
+                self._recorder.add(Revoked(payload))
+
     def announce(self, now: Instant) -> None:
         """Publish the status and the alarms, if they have changed or their second is up."""
         dispatcher = self._dispatcher
@@ -59,7 +72,9 @@ class Publisher:
                 b"alarms", encode(dispatcher.envelope("alarms", now) | dispatcher.alarms.lists())
             )
         key_fields = dispatcher.ready, dispatcher.mode, dispatcher.suspended, dispatcher.model
-        if key_fields != self._last_status or now.steady - self._status_at >= HEARTBEAT_S:
+        wait_s = HEARTBEAT_S if dispatcher.events.newest_id == self._journal_id else STATE_EVERY_S
+        if key_fields != self._last_status or now.steady - self._status_at >= wait_s:
+            self._journal_id = dispatcher.events.newest_id
             self._status_at, self._last_status, status = now.steady, key_fields, dispatcher.status(now)
             self._sockets.publish(b"status", encode(dispatcher.envelope("status", now) | status))
             if self._metrics is not None:
@@ -67,6 +82,7 @@ class Publisher:
 
     def advance(self, now: Instant) -> float:
         """Start the background work that is due, and say when to come again (steady)."""
+        self.revoke()
         self.announce(now)
         again = min(self._status_at, self._alarms_at) + HEARTBEAT_S
         if (answer := self._dispatcher.answer) is None:
@@ -116,7 +132,7 @@ class Publisher:
             return start
         self._relief_answer, self._relief_alarms, self._relief_at = answer, set(wanted), now.steady
         self._relief_due = inf
-        job = partial(_relief, answer.result, list(wanted.values()))
+        job = partial(find_relief, answer, list(wanted.values()))
         self._relief_worker.do(job, partial(self._take_relief, [name for name, _ in wanted]))
         return inf
 
@@ -130,8 +146,3 @@ class Publisher:
 
 def _start(due: float, idle_at: float) -> float:
     return min(max(due, idle_at), due + MAX_WAIT_S)
-
-
-def _relief(result: Result, violations: list[Violation]) -> list[list[dict[str, Any]]]:
-    found = opfcore.find_relief(result, violations)
-    return [[asdict(relief) | {"text": str(relief)} for relief in reliefs] for reliefs in found]

@@ -17,7 +17,7 @@ from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.service import clock, recording
 from opfd.service.background import WakeupPipe, Worker
-from opfd.service.recording import FIRST_LINE, Ended, Loaded, Received, RecordingItem, Start, framed
+from opfd.service.recording import FIRST_LINE, Ended, Loaded, Received, RecordingItem, Revoked, Start, framed
 
 WRITE_EVERY_S = 0.25
 BATCH_BYTES = 250_000  # a larger batch would hold the interpreter for too long
@@ -53,6 +53,8 @@ class Recorder:
             self._batch.append(record)
             if isinstance(record, Received):
                 self._batch_bytes += len(record.payload)
+            elif isinstance(record, Revoked):
+                self._batch_bytes += len(record.setpoints)
             elif isinstance(record, Ended):
                 self._batch_bytes += len(record.setpoints or b"") + 9 * len(record.clock_readings)
 
@@ -150,4 +152,7 @@ class CappedFile:
             file.seek(0)
             recording.require_first_line(file, self.path)
             size = file.truncate(recording.whole_length(file, size))
+            # An earlier version's records are this version's too. The file itself can only be appended to.
+            with self.path.open("r+b") as head:
+                head.write(FIRST_LINE)
         return file, size or file.write(FIRST_LINE)

@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from opfcore import InputError
 
-VERSION = 1
+VERSION = 2  # version 1 has no `Revoked`, and its readers know neither nil cells nor skipped rows
 _NAME = b"opfd recording "
 FIRST_LINE = b"%s%d\n" % (_NAME, VERSION)
 
@@ -59,7 +59,11 @@ class Ended(RecordingItem):
     setpoints: bytes | None  # as published
 
 
-_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Began | Ended)
+class Revoked(RecordingItem):
+    setpoints: bytes  # as published
+
+
+_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Began | Ended | Revoked)
 
 
 class Damaged(Exception):

@@ -21,7 +21,7 @@ from opfd.core.grid_state import GridState
 from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.solver import Solver
-from opfd.service.recording import Began, Ended, Loaded, Received, RecordingItem, Start
+from opfd.service.recording import Began, Ended, Loaded, Received, RecordingItem, Revoked, Start
 
 SAME = 1e-6  # in each column's own unit: far below what can be applied
 MAX_CASE_BYTES = 200_000_000
@@ -31,6 +31,7 @@ class Replayed(NamedTuple):
     setpoints: dict[str, Any] | None  # None if the solve failed
     recorded: dict[str, Any] | None
     start: Start  # of its run
+    is_solve: bool = True  # else a revocation
 
     @property
     def is_same(self) -> bool:
@@ -41,6 +42,7 @@ class Replayed(NamedTuple):
             len(column) == len(theirs[table][name]) and np.allclose(column, theirs[table][name], 0, SAME)
             for table in ("gens", "branches", "shunts")
             for name, column in ours[table].items()
+            if name in theirs[table]  # an earlier release had fewer
         )
 
     def why_different(self, release: str) -> str | None:
@@ -55,12 +57,13 @@ class Replayed(NamedTuple):
 def replay(
     records: Iterable[RecordingItem], amend: Callable[[Config], Config] = lambda config: config
 ) -> Iterator[Replayed]:
-    """One item for each recorded solve. `amend` may replace the recorded configuration."""
+    """One item for each recorded solve and revocation. `amend` may replace the recorded configuration."""
     session, start, clock = None, None, _Clock()
+    last: dict[str, Any] = {}  # the newest computed setpoints, which a revocation repeats
     for record in records:
         match record:
             case Start():
-                session, start = None, record
+                session, start, last = None, record, {}
             case Loaded() if start:
                 session = _Session(record, amend, session, clock)
             case _ if session is None:
@@ -71,7 +74,12 @@ def replay(
                 session.taken = session.grid, dict(session.based_on)
             case Ended() if session and start:
                 recorded = record.setpoints and msgspec.msgpack.decode(record.setpoints)
-                yield Replayed(session.solve(record, recorded or {}), recorded or None, start)
+                computed = session.solve(record)
+                last = computed or last
+                yield Replayed(computed and (recorded or {}) | computed, recorded or None, start)
+            case Revoked() if start:
+                recorded = msgspec.msgpack.decode(record.setpoints)
+                yield Replayed(recorded | last, recorded, start, is_solve=False)
 
 
 class _Clock:
@@ -107,13 +115,13 @@ class _Session:
     def take(self, payload: bytes) -> None:
         try:
             message = self._decoder.decode(payload)
-            self.grid = self._merger.merge(self.grid, message.tables)
+            self.grid, _ = self._merger.merge(self.grid, message)
         except Rejected as rejection:
             raise InputError(f"recorded telemetry is refused under this configuration: {rejection}") from None
         self.based_on[message.source] = message.seq
 
-    def solve(self, ended: Ended, recorded: dict[str, Any]) -> dict[str, Any] | None:
-        """The numbering, times and mode are the recorded ones; the rest is computed again."""
+    def solve(self, ended: Ended) -> dict[str, Any] | None:
+        """The setpoints without their numbering, times and mode, which are taken from the recording."""
         grid, based_on = self.taken
         self._clock.readings = iter(ended.clock_readings)
         try:
@@ -122,9 +130,7 @@ class _Session:
             return None
         if result.status == "failed":
             return None
-        return recorded | msgspec.msgpack.decode(
-            encode(Answer(self._model, grid, based_on, result).setpoints())
-        )
+        return msgspec.msgpack.decode(encode(Answer(self._model, grid, based_on, result).setpoints()))
 
 
 def _network(load: Loaded) -> Network:

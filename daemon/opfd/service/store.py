@@ -4,7 +4,6 @@ import fcntl
 import sqlite3
 from collections import deque
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
@@ -13,21 +12,29 @@ from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.events import Entry
 from opfd.core.model import Places
 
-VERSION = 1
+VERSION = 2
 FILE_NAME = "opfd.sqlite"
 MAX_JOURNAL = 200_000  # entries; the oldest go
 MAX_UNWRITTEN = 10_000  # entries that wait for a failed disk
 
-_SCHEMA = f"""
+_VERSION_1 = """
 BEGIN;
 CREATE TABLE memory (name TEXT PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE journal (
     id INTEGER PRIMARY KEY, time REAL NOT NULL, kind TEXT NOT NULL, event TEXT NOT NULL,
     subject TEXT NOT NULL, text TEXT NOT NULL, ok INTEGER NOT NULL, key TEXT, key_name TEXT
 );
-PRAGMA user_version = {VERSION};
+PRAGMA user_version = 1;
 COMMIT;
 """
+# Done with the first save, so that a start which is refused leaves the file as it is.
+_TO_VERSION_2 = (
+    "ALTER TABLE journal ADD COLUMN user TEXT",
+    "ALTER TABLE journal ADD COLUMN reason TEXT",
+    "PRAGMA user_version = 2",
+)
+_COLUMNS = Entry.__struct_fields__
+_INSERT = f"INSERT INTO journal ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
 
 
 class Store:
@@ -77,18 +84,25 @@ class Store:
         with self._database as database:
             if not self._written:  # a column of another release would go stale
                 database.execute("DELETE FROM memory")
+                if database.execute("PRAGMA user_version").fetchone() == (1,):
+                    for statement in _TO_VERSION_2:
+                        database.execute(statement)
             database.executemany("INSERT OR REPLACE INTO memory VALUES (?, ?)", changed)
             if self._unwritten:
                 rows = map(msgspec.structs.astuple, self._unwritten)
-                database.executemany("INSERT INTO journal VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+                database.executemany(_INSERT, rows)
                 database.execute("DELETE FROM journal WHERE id <= last_insert_rowid() - ?", (MAX_JOURNAL,))
         self._written = parts
         self._unwritten.clear()
 
-    def journal(self, limit: int) -> list[dict[str, Any]]:
-        rows = self._database.execute("SELECT * FROM journal ORDER BY id DESC LIMIT ?", (limit,)).fetchall()
-        entries = [dict(zip(("id", *Entry.__struct_fields__), row, strict=True)) for row in reversed(rows)]
-        return [entry | {"ok": bool(entry["ok"])} for entry in entries]
+    def journal(self, limit: int, after: int = 0) -> list[Entry]:
+        """The newest entries whose id is above `after`, oldest first."""
+        rows = self._database.execute(
+            "SELECT * FROM journal WHERE id > ? ORDER BY id DESC LIMIT ?", (after, limit)
+        )
+        names = [column[0] for column in rows.description]
+        entries = [dict(zip(names, row, strict=True)) for row in rows]
+        return msgspec.convert(entries[::-1], list[Entry], strict=False)
 
     def close(self) -> None:
         self._database.close()
@@ -106,7 +120,7 @@ class Store:
             database.execute("PRAGMA journal_mode = WAL")
             database.execute("PRAGMA synchronous = FULL")
             if theirs == 0:
-                database.executescript(_SCHEMA)
+                database.executescript(_VERSION_1)
         except BaseException:
             database.close()
             raise

@@ -19,7 +19,7 @@ def warm_up(model: NetworkModel, grid: GridState, first: Result | None) -> None:
     loads = {"bus": buses.id[1:], "p_mw": buses.p_load_mw[1:], "q_mvar": buses.q_load_mvar[1:]}
     message = {"v": VERSION, "source": "warm-up", "seq": 0, "time": 0.0, "loads": loads}
     with suppress(Rejected):
-        Merger(model).merge(grid, TelemetryDecoder(model).decode(encode(message)).tables)
+        Merger(model).merge(grid, TelemetryDecoder(model).decode(encode(message)))
     if first is not None:
         encode(Answer(model, grid, {}, first).state)
     # What start-up made lives for ever. Left to the collector, it would make one tick very slow.

@@ -71,6 +71,60 @@ def test_the_client_hands_over_typed_setpoints_and_nothing_else(publisher):
         assert client.receive(0.05) is None
 
 
+def publish(publisher, **fields):
+    extra = {key: fields.pop(key) for key in ("withheld", "revoked") if key in fields}
+    sent = message(**{"valid_until": time.time() + 600} | fields) | extra
+    publisher.send_multipart([b"setpoints", msgpack.packb(sent)])
+
+
+def test_the_client_tells_once_of_each_revocation_and_of_nothing_else(publisher):
+    reasons = []
+    with SetpointClient(publisher.last_endpoint.decode(), on_revoke=reasons.append) as client:
+        publisher.recv()
+        for seq, others, told in (
+            (1, [{"seq": 0, "mode": "advisory"}], []),
+            (
+                3,
+                [
+                    {"seq": 2, "mode": "advisory", "withheld": True},
+                    {"seq": 9, "run": "b", "mode": "advisory"},
+                ],
+                [],
+            ),
+            (6, [{"seq": 4, "mode": "advisory", "revoked": "Why"}, {"seq": 5, "mode": "advisory"}], ["Why"]),
+            (8, [{"seq": 7, "mode": "advisory"}], ["Why", "The loop is open"]),
+        ):
+            for fields in (*others, {"seq": seq}):
+                publish(publisher, **fields)
+            assert (client.receive(PATIENCE_S).seq, reasons) == (seq, told)
+
+
+def test_the_client_wakes_to_tell_of_setpoints_that_expire(publisher):
+    def on_revoke(reason):
+        raise TimeoutError(reason)
+
+    with SetpointClient(publisher.last_endpoint.decode(), on_revoke=on_revoke) as client:
+        publisher.recv()
+        publish(publisher, valid_until=time.time() + 2)
+        setpoints = client.receive(PATIENCE_S)
+        assert client.receive(0) is None
+        with pytest.raises(TimeoutError, match="expired"):
+            client.receive()
+        assert time.time() > setpoints.valid_until - 0.01
+
+
+def test_a_revoked_run_is_left_for_the_next_at_once():
+    chooser = SetpointFilter()
+    assert passes(chooser, run="a", seq=9)
+    assert not passes(chooser, run="a", seq=10, mode="advisory")
+    assert passes(chooser, run="b", seq=1)
+
+
+def test_an_earlier_daemons_setpoints_get_their_in_service_column():
+    gens = {"id": [1, 2], "p_mw": [5.0, 0.0], "q_mvar": [1.0, 0.0], "vm_pu": [1.0, 0.0]}
+    assert msgspec.convert(message() | {"gens": gens}, Setpoints).gens.in_service == [True, False]
+
+
 def test_a_command_for_a_daemon_that_is_down_is_not_delivered_when_it_comes_up(tmp_path):
     endpoint = f"ipc://{tmp_path}/c"
     with Commander(endpoint, timeout_s=0.1) as commander, raw_socket(zmq.ROUTER) as daemon:

@@ -3,10 +3,12 @@ from dataclasses import replace
 import pytest
 
 import opfcore
-from driving.core import CASES, DEMO, MINE_ALARM, Core, mine
+from driving.core import CASES, DEMO, MINE_ALARM, VALLEY_TRANSFORMER, Core, loads, mine
 from opfcore import Violation
 from opfd.core.alarms import MAX_ACTIVE, MAX_CLEARED, Condition, Refused
 from opfd.core.grouping import MAX_OF_A_KIND, Grouper
+from opfd.core.relief import find_relief
+from peers.variants import tripped
 
 HOLDS, LOW, FAR_TOO_LOW = mine(12.0), mine(13.8), mine(17.0)
 
@@ -51,7 +53,7 @@ def test_the_long_line_has_one_alarm_at_its_far_end():
     }
     assert {key: alarm[key] for key in expected} == expected
     assert alarm["penalty"] > 0
-    assert "bus 2 is 1.1136 pu" in alarm["text"]
+    assert "bus 2 would be 1.1136 pu" in alarm["text"]
 
 
 def test_a_mild_excess_waits_out_its_delay_and_a_grave_one_does_not(core):
@@ -65,8 +67,8 @@ def test_a_mild_excess_waits_out_its_delay_and_a_grave_one_does_not(core):
 
 def test_an_excess_that_comes_and_goes_is_one_alarm_with_one_id(alarmed):
     since = alarmed.alarms()[MINE_ALARM]["since"]
-    for loads in [HOLDS, LOW] * 10:
-        alarmed.tick(loads=loads)
+    for load in [HOLDS, LOW] * 10:
+        alarmed.tick(loads=load)
         alarmed.wait(1.5)
     assert history(alarmed) == ["raised"]
     assert alarmed.alarms()[MINE_ALARM]["since"] == since
@@ -165,7 +167,7 @@ def test_a_failed_solve_stops_an_alarm_that_was_about_to_clear(alarmed):
 
 
 def test_a_sagging_valley_is_one_alarm_that_keeps_its_id_as_it_spreads(alarmed):
-    alarmed.tick(loads=mine(25.0, 8.0))
+    alarmed.tick(loads={"bus": [28, 29, 30], "p_mw": [12.0, 0.0, 0.0], "q_mvar": [30.0, 0.0, 0.0]})
     alarmed.wait(5)
     sagging = {each["element_id"] for each in alarmed.state["violations"] if each["kind"] == "voltage_low"}
     (alarm,) = [alarm for alarm in alarmed.alarms().values() if alarm["kind"] == "voltage_low"]
@@ -211,7 +213,7 @@ def test_a_grid_that_falls_apart_gives_ten_alarms_at_most_and_they_account_for_a
     hidden_mw = sum(each["value"] for each in flood["related"] if each["kind"] == "load_unserved")
     shown_mw = sum(each["value"] for each in alarms.values() if each["kind"] == "load_unserved")
     assert len(alarms) <= 9 < len(violations)
-    assert f"{hidden_mw:.2f} MW of load not served" in flood["text"]
+    assert f"{hidden_mw:.2f} MW of load that cannot be served" in flood["text"]
     assert shown_mw + hidden_mw == pytest.approx(
         sum(each["value"] for each in violations if each["kind"] == "load_unserved")
     )
@@ -254,3 +256,107 @@ def test_the_list_of_cleared_alarms_is_bounded(core):
 
 def test_alarms_name_elements_as_the_case_does(alarmed):
     assert DEMO.buses.name[-1] in alarmed.alarms()[MINE_ALARM]["text"]
+
+
+def observe(core, *violations):
+    """As if a solve had found these."""
+    dispatcher = core.dispatcher
+    result, task = (
+        replace(dispatcher.answer.result, status="violated", violations=violations),
+        dispatcher.begin(core.now),
+    )
+    dispatcher.setpoints(task, result, core.now)
+    dispatcher.review(task, result, core.now)
+    core.wait(1)
+
+
+def test_the_gravest_has_its_own_alarm_and_comes_first_in_a_flood_that_stood_before_it(core):
+    flood = [Violation("overload", "branch", row, 150.0, 100.0, "MVA", 1) for row in range(1, 38, 6)]
+    flood += [Violation("voltage_low", "bus", bus, 0.9, 0.95, "pu", 1) for bus in (1, 3, 7, 10, 13, 15, 19)]
+    observe(core, *flood)
+    assert list(core.alarms())[-1] == "alarm_flood"
+    flood.append(Violation("overload", "branch", 35, 400.0, 100.0, "MVA", 1))
+    observe(core, *flood)
+    assert next(iter(core.alarms())) == "overload:branch:35"
+    observe(core, *flood, Violation("load_unserved", "bus", 4, 60.0, 0.0, "MW", 0))
+    first, second, *others = core.alarms().values()
+    assert first["text"].startswith("60.00 MW of load cannot be served at bus 4")
+    assert (second["id"], others[-1]["id"], len(others)) == (
+        "overload:branch:35",
+        "alarm_flood",
+        MAX_ACTIVE - 2,
+    )
+
+
+def test_a_grave_violation_does_not_hide_behind_the_alarm_of_a_mild_neighbour(core):
+    def sag(*vm_pu):
+        observe(
+            core, *(Violation("voltage_low", "bus", 28 + n, vm, 0.95, "pu", 1) for n, vm in enumerate(vm_pu))
+        )
+
+    sag(0.948, 0.947, 0.945)
+    sag(0.93, 0.947, 0.945)
+    assert "the worst 0.9300 pu at bus 28" in core.alarms()[MINE_ALARM]["text"]
+    sag(0.85, 0.947, 0.945)
+    assert list(core.alarms()) == ["voltage_low:bus:28", MINE_ALARM]
+
+
+@pytest.mark.parametrize(
+    ("penalty", "priority"),
+    [({}, "high"), ({"mode": "fixed", "voltage": 7.5}, "high"), ({"mode": "fixed", "reactive": 9.0}, "low")],
+)
+def test_a_reactive_limit_that_gives_way_is_grave_unless_the_user_put_a_penalty_on_it(penalty, priority):
+    core = Core(penalty=penalty)
+    observe(core, Violation("reactive_high", "gen", 3, 61.0, 60.0, "MVAr", 1))
+    assert core.alarms()["reactive_high:gen:3"]["priority"] == priority
+
+
+def test_relief_tells_a_ramp_window_from_a_units_own_bound():
+    core = Core(setpoints__ramp_percent_per_min=1)
+    measured = core.first["gens"]["p_mw"]
+    core.tick(loads=loads(1.2), gens={"id": list(range(1, 9)), "p_mw": measured})
+    answer, kinds = core.dispatcher.answer, set()
+    unserved = [each for each in answer.result.violations if each.kind == "load_unserved"]
+    for relief in find_relief(answer, unserved)[0]:
+        row = relief["element_id"] - 1
+        is_ramp = measured[row] + 0.01 * DEMO.gens.p_max_mw[row] < DEMO.gens.p_max_mw[row]
+        assert (relief["bound_name"] == "ramp window") == ("ramp window" in relief["text"]) == is_ramp
+        assert ("maximum" in relief["text"]) != is_ramp
+        kinds.add(is_ramp)
+    assert kinds == {True, False}
+
+
+def test_islanding_is_alarmed_while_it_lasts_and_a_mere_trip_is_not(core):
+    core.tick(branches={"id": [11], "in_service": [False]})
+    assert "islanded" not in core.alarms()
+    core.tick(branches={"id": [VALLEY_TRANSFORMER], "in_service": [False]})
+    alarm = core.alarms()["islanded"]
+    assert alarm["priority"] == "high"
+    assert alarm["text"].endswith("and 3 more, with 25.00 MW of load and no units in service")
+    core.tick(branches={"id": [VALLEY_TRANSFORMER], "in_service": [True]})
+    assert "islanded" in core.alarms("cleared")
+
+
+def test_an_island_that_serves_itself_is_alarmed_but_not_one_that_the_case_has():
+    network = opfcore.read_case("pglib:case14_ieee")  # its branch 14 alone joins bus 8, which has a unit
+    core = Core(network)
+    core.tick(branches={"id": [14], "in_service": [False]})
+    assert "bus 8, with 0.00 MW of load and 1 unit" in core.alarms()["islanded"]["text"]
+    assert "islanded" not in Core(tripped(network, "branches", 14)).alarms()
+
+
+def test_a_bus_with_nothing_on_it_is_no_island():
+    core = Core(opfcore.read_case(CASES / "long_line.m"))
+    core.tick(branches={"id": [1], "in_service": [False]})
+    assert "islanded" not in core.alarms()
+
+
+def test_each_trip_and_return_is_journalled_once_even_within_a_burst(core):
+    for state in (True, False, False, True):
+        core.send(branches={"id": [11], "in_service": [state]}, gens={"id": [3], "in_service": [False]})
+    core.send(seq=1, time=0, branches={"id": [12], "in_service": [False]})
+    assert [(entry.id, entry.event, entry.subject) for entry in core.dispatcher.events.entries] == [
+        (1, "tripped", "gen:3"),
+        (2, "tripped", "branch:11"),
+        (3, "returned", "branch:11"),
+    ]

@@ -56,7 +56,11 @@ BAD = {
     "flag as text": (gens(in_service=["no"]), "malformed", "gens.in_service"),
     "flag of 2": (gens(in_service=[2]), "value", "not true or false"),
     "flag of a half": (gens(in_service=[0.5]), "value", "not true or false"),
-    "flag of nil": (gens(in_service=[None]), "value", "generator 1"),
+    "flag of NaN": (gens(in_service=[math.nan]), "value", "unit 1"),
+    "id of nil": (telemetry(loads={"bus": [None], "p_mw": [1.0]}), "malformed", "loads.bus"),
+    "nil for the ids": (telemetry(loads={"bus": None, "p_mw": [1.0]}), "malformed", "bus"),
+    "seq as fraction": (telemetry(seq=1.5), "malformed", "seq"),
+    "version as fraction": (telemetry(v=1.5), "version", "v is 1.5"),
     "id as fraction": (telemetry(loads={"bus": [1.5]}), "malformed", "loads.bus"),
     "id of NaN": (telemetry(loads={"bus": [math.nan]}), "malformed", "loads.bus"),
     "id of infinity": (telemetry(loads={"bus": [math.inf]}), "malformed", "loads.bus"),
@@ -66,11 +70,11 @@ BAD = {
     "unequal columns": (gens(p_mw=[1.0, 2.0]), "malformed", "has 2 values"),
     "unknown bus": (telemetry(loads={"bus": [31], "p_mw": [1.0]}), "element", "bus 31"),
     "row zero": (telemetry(branches={"id": [0], "in_service": [False]}), "element", "branch 0"),
-    "negative row": (telemetry(gens={"id": [-1], "p_mw": [1.0]}), "element", "generator -1"),
+    "negative row": (telemetry(gens={"id": [-1], "p_mw": [1.0]}), "element", "unit -1"),
     "named twice": (telemetry(loads={"bus": [4, 4], "p_mw": [1.0, 2.0]}), "element", "bus 4 twice"),
     "NaN": (gens(p_mw=[math.nan]), "value", "not a number"),
     "infinity": (gens(p_max_mw=[math.inf]), "value", "not a number"),
-    "nil": (telemetry(loads=mine(None)), "value", "bus 30"),
+    "NaN beside nil": (telemetry(loads={"bus": [4, 30], "p_mw": [None, math.nan]}), "value", "bus 30"),
     "absurd load": (telemetry(loads=mine(10.1 * WHOLE_LOAD)), "value", "absurd"),
     "load whose square overflows": (telemetry(loads=mine(1e200)), "value", "absurd"),
     "absurd negative load": (telemetry(loads=mine(1.0, -1e9)), "value", "absurd"),
@@ -92,9 +96,10 @@ def test_a_bad_message_is_rejected_whole_counted_and_logged_and_the_next_is_serv
     assert not core.dispatcher.take(payload, core.now)
     assert core.dispatcher.intake.grid is before
     assert all(np.isnan(column).all() for column in before.reported.values())
-    status, (line,) = core.status, core.dispatcher.events.take_lines()
+    status, (line, _) = core.status, core.dispatcher.events.take_lines()
     assert (status["received"], status["rejected_by"], status["sources"]) == (1, {reason: 1}, {})
     assert cause in line.fields["cause"]
+    assert line.fields["cause"] in core.alarms()["telemetry_rejected"]["text"]
     assert core.send(**GOOD)
 
 
@@ -104,6 +109,7 @@ def test_a_flood_of_bad_messages_makes_one_log_line_a_second():
         core.dispatcher.take(b"\xc1", core.now)
         core.wait(1 / 64)
     lines = core.dispatcher.events.take_lines()
+    assert lines.pop(1).event == "alarm raised"
     assert [line.fields.get("not_logged") for line in lines] == [None, 63, 63, 63]
     assert core.status["rejected"] == 250
 
@@ -151,6 +157,7 @@ def test_telemetry_too_far_from_the_clock_is_rejected_where_a_limit_is_set():
     assert core.status["rejected_by"] == {"time": 2}
 
 
+policies = st.sampled_from(["reject", "skip"])
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3),
@@ -158,12 +165,12 @@ anything = st.recursive(
 )
 
 
-def require_all_or_nothing(payload):
-    core = unsolved()
+def require_all_or_nothing(payload, bad_rows):
+    core = unsolved(telemetry__bad_rows=bad_rows)
     before = core.dispatcher.intake.grid
     if core.dispatcher.take(payload, core.now):
-        for column in core.dispatcher.intake.grid.reported.values():
-            assert not (np.abs(column) > 10 * WHOLE_LOAD).any()
+        for name, column in core.dispatcher.intake.grid.reported.items():
+            assert not (np.abs(column) > (99_999 if name == "rate_mva" else 10 * WHOLE_LOAD)).any()
     else:
         assert core.dispatcher.intake.grid is before
         assert core.status["rejected"] == 1
@@ -179,7 +186,7 @@ def test_fuzzed_bytes_are_served_or_rejected_whole(data):
     for _ in range(data.draw(st.integers(1, 4))):
         at = data.draw(st.integers(0, len(payload) - 1))
         payload[at : at + data.draw(st.integers(0, 2))] = data.draw(st.binary(max_size=2))
-    require_all_or_nothing(bytes(payload))
+    require_all_or_nothing(bytes(payload), data.draw(policies))
 
 
 @seeded
@@ -188,7 +195,7 @@ def test_any_value_in_any_field_is_served_or_rejected_whole(data, value):
     message = msgpack.unpackb(gens(in_service=[True], p_mw=[1.0], p_min_mw=[0.0], quality=["good"]))
     holder = data.draw(st.sampled_from([message, message["loads"], message["gens"], message["branches"]]))
     holder[data.draw(st.sampled_from(sorted(holder)))] = value
-    require_all_or_nothing(msgpack.packb(message))
+    require_all_or_nothing(msgpack.packb(message), data.draw(policies))
 
 
 points = st.tuples(st.floats(-50, 50), st.sampled_from(["good", "substituted", "stale", "invalid"]))

@@ -4,16 +4,11 @@ import numpy as np
 import pytest
 
 import opfcore
-from driving.core import CASES, DEMO, MINE_ALARM, VALLEY_TRANSFORMER, Core, mine, model
+from driving.core import CASES, DEMO, MINE_ALARM, VALLEY_TRANSFORMER, Core, loads, mine, model
 from opfd.core.alarms import Refused
 from peers.ipopt import Ipopt
 from peers.pypower import judge
 from peers.variants import scaled, tripped
-
-
-def loads(factor):
-    buses = scaled(DEMO, factor).buses
-    return {"bus": buses.id.tolist(), "p_mw": buses.p_load_mw.tolist(), "q_mvar": buses.q_load_mvar.tolist()}
 
 
 def require_optimal_for(network, setpoints):
@@ -81,11 +76,11 @@ def test_availability_below_a_units_minimum_lowers_the_minimum_only_while_it_las
     assert core.state["picture"]["gens"]["p_min_mw"][4] == DEMO.gens.p_min_mw[4]
 
 
-def test_a_dead_island_is_one_alarm_with_the_load_it_lost_and_the_rest_is_dispatched():
+def test_a_dead_island_is_alarmed_with_the_load_it_lost_and_the_rest_is_dispatched():
     core = Core()
     setpoints = core.tick(branches={"id": [VALLEY_TRANSFORMER], "in_service": [False]})
-    (alarm,) = core.alarms().values()
-    assert setpoints["status"] == "violated"
+    alarm, islanded = core.alarms().values()
+    assert (setpoints["status"], islanded["id"]) == ("violated", "islanded")
     assert (alarm["kind"], alarm["priority"]) == ("load_unserved", "high")
     assert alarm["value"] == pytest.approx(DEMO.buses.p_load_mw[26:].sum())
     assert {each["element_id"]: each["value"] for each in alarm["related"]} == {27: 5, 28: 4, 29: 4, 30: 12}

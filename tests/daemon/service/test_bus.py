@@ -191,7 +191,7 @@ def test_a_subscriber_that_never_reads_loses_messages_and_holds_up_no_one(daemon
         ({"command": "ack"}, "alarm"),
         ({"command": "ack", "alarm": "nothing"}, "no alarm 'nothing'"),
         ({"command": "shelve", "alarm": "x", "duration_s": float("nan")}, "duration_s"),
-        ({"command": "journal"}, "--state-dir"),
+        ({"command": "journal", "after": -1}, "after"),
         ({"command": "mode", "mode": "open"}, "advisory or closed_loop"),
         ({"command": "mode", "mode": "closed_loop", "time": None}, "no `time`"),
         ({"command": "mode", "mode": "closed_loop", "time": 1e9}, "expired"),

@@ -98,6 +98,28 @@ def test_a_long_solve_stops_only_the_watchdog_and_a_signal_still_ends_it(tmp_pat
             assert notices(supervisor) == ["STOPPING=1"]
 
 
+@pytest.mark.parametrize("way_out", ["command", "signal"])
+def test_a_revocation_does_not_wait_for_a_long_solve(tmp_path, way_out):
+    with slowed(tmp_path, stderr=subprocess.DEVNULL) as (process, feed, subscriber, ask):
+        feed.wait_until_joined(PATIENCE_S)
+        until(lambda: next_on(subscriber, "status")["ready"], 300)
+        ask("mode", mode="closed_loop")
+        feed.send()
+        assert next_on(subscriber, "setpoints")["mode"] == "closed_loop"
+        (hold := tmp_path / "hold").touch()
+        feed.send()
+        until(lambda: ask("status")["status"]["solving_s"])
+        if way_out == "signal":
+            process.terminate()
+        else:
+            ask("mode", mode="advisory")
+        assert next_on(subscriber, "setpoints")["revoked"]
+        if way_out == "command":
+            hold.unlink()
+            late = next_on(subscriber, "setpoints")
+            assert (late["mode"], late["based_on"]) == ("advisory", {"feed": 2})
+
+
 def test_on_a_terminal_the_log_is_for_people_and_ctrl_c_ends_it_with_a_peer_stuck(tmp_path):
     ours, theirs = pty.openpty()
     with slowed(tmp_path, stderr=theirs) as (process, feed, _, ask):
@@ -180,11 +202,14 @@ def test_sighup_reloads_and_what_cannot_change_live_is_named(editable):
     assert daemon.tick()["valid_until"] > time.time() + 400
 
 
-def test_a_failed_solve_gives_no_setpoints_and_opens_the_loop(editable):
+def test_a_failed_solve_opens_the_loop_and_revokes_the_last_setpoints(editable):
     daemon = editable[0]
-    last = daemon.tick()
     assert daemon.ask("mode", mode="closed_loop")["ok"]
+    before = daemon.tick()
     daemon.feed.send(branches={"id": [38], "in_service": [True]})
+    last = daemon.next("setpoints")
+    assert (last["mode"], last["based_on"]) == ("advisory", before["based_on"])
+    assert "branch 38" in last["revoked"]
     assert "branch 38" in daemon.next("status", lambda message: message["suspended"])["suspended"]
     assert "solve_failed" in daemon.alarms()
     assert daemon.ask("snapshot")["setpoints"] == last

@@ -91,7 +91,7 @@ def test_a_recording_cut_by_a_crash_reads_up_to_the_cut_and_a_new_run_goes_on_fr
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(b"my notes\n", "is not a recording"), (b"opfd recording 2\n", "has version 2")]
+    ("content", "message"), [(b"my notes\n", "is not a recording"), (b"opfd recording 3\n", "has version 3")]
 )
 def test_another_file_is_neither_replayed_nor_overwritten(tmp_path, content, message):
     (path := tmp_path / "file").write_bytes(content)
@@ -100,6 +100,13 @@ def test_another_file_is_neither_replayed_nor_overwritten(tmp_path, content, mes
     with pytest.raises(InputError, match=message):
         CappedFile(RecordConfig(path=str(path)), [])
     assert path.read_bytes() == content
+
+
+def test_a_version_1_recording_that_is_added_to_says_version_2_and_keeps_its_records(tmp_path):
+    (path := tmp_path / "file").write_bytes(b"opfd recording 1\n" + framed(Received(b"old")))
+    CappedFile(RecordConfig(path=str(path)), []).append([Received(b"new")], None)
+    assert path.read_bytes().startswith(b"opfd recording 2\n")
+    assert list(read_records(path)) == [Received(b"old"), Received(b"new")]
 
 
 def test_a_flipped_bit_is_noticed(tmp_path):

@@ -1,6 +1,8 @@
 import resource
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -128,11 +130,27 @@ def test_a_column_of_the_wrong_length_is_damage(tmp_path):
         restored(tmp_path, "UPDATE memory SET value = zeroblob(16) WHERE name = 'p_load_mw'")
 
 
+def test_a_version_1_journal_is_migrated_by_the_first_save_and_goes_on_with_its_numbering(tmp_path):
+    sample = Path(__file__).parents[2] / "release" / "stored" / "v1"
+    folder = shutil.copytree(sample / "state", tmp_path / "state")
+    with closing(Store(folder)) as read:
+        before = read.journal(100)
+    assert (folder / FILE_NAME).read_bytes() == (sample / "state" / FILE_NAME).read_bytes()
+    core = Core(opfcore.read_case(sample / "grid.m"), solved=False)
+    persistence = Persistence(folder, core.dispatcher, WakeupPipe())
+    core.dispatcher.events.journal(Entry(0.0, "command", "ack", user="ann", reason="seen"))
+    persistence.close(PATIENCE_S)
+    with closing(Store(folder)) as read:
+        *kept, new = read.journal(100)
+    assert kept[: len(before)] == before != []
+    assert (new.id, new.user, new.reason) == (kept[-1].id + 1, "ann", "seen")
+
+
 def test_a_newer_state_folder_is_refused(tmp_path):
     saved(tmp_path)
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="has version 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(InputError, match="has version 3"):
         Store(tmp_path)
 
 
@@ -146,6 +164,6 @@ def test_a_damaged_file_is_refused_and_left_as_it_is(tmp_path):
 def test_the_journal_keeps_its_newest_entries_and_text_stays_text(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "MAX_JOURNAL", 5)
     texts = [f"{number}'); DROP TABLE journal; --" for number in range(8)]
-    saved(tmp_path, [Entry(0.0, "command", "shelve", text=text) for text in texts])
+    saved(tmp_path, [Entry(0.0, "command", "shelve", text=text, id=n) for n, text in enumerate(texts, 1)])
     with closing(Store(tmp_path)) as read:
-        assert [entry["text"] for entry in read.journal(100)] == texts[3:]
+        assert [entry.text for entry in read.journal(100)] == texts[3:]

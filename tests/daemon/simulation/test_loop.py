@@ -86,7 +86,7 @@ def test_an_island_an_absurd_reading_and_an_operator_are_all_accounted_for(simul
     grid.step()
     grid.event("trip", branch=32)
     assert grid.step().worst == "load_unserved:bus:30"
-    assert [alarm["kind"] for alarm in grid.alarms] == ["load_unserved"]
+    assert [alarm["kind"] for alarm in grid.alarms] == ["load_unserved", "islanded"]
     grid.event("restore", branch=32)
     assert (grid.step().violations, grid.alarms) == (0, [])
 

@@ -1,0 +1,79 @@
+"""What the breakers have done: trips and returns, and the islands that they leave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from opfcore import BusKind
+from opfd.bus.columns import Bools, Ints
+from opfd.core.events import Entry, Instant
+from opfd.core.fields import TABLES
+from opfd.core.grid_state import GridState
+from opfd.core.model import NetworkModel
+
+MAX_SWITCHINGS = 100  # journal entries for one table of one message; the rest are counted in one more
+
+
+def switchings(model: NetworkModel, old: GridState, new: GridState, now: Instant) -> Iterator[Entry]:
+    for name, (element, _, fields) in TABLES.items():
+        if (field := fields.get("in_service")) is None or new.values[field] is old.values[field]:
+            continue
+        rows = np.flatnonzero(new.values[field] != old.values[field])
+        for row in rows[:MAX_SWITCHINGS]:
+            element_id = int(model.ids[name][row])
+            event, words = ("returned", "is back in") if new.values[field][row] else ("tripped", "is out of")
+            label = model.label(element, element_id)
+            text = f"{label[0].upper()}{label[1:]} {words} service"
+            yield Entry(now.unix, "grid", event, f"{element}:{element_id}", text)
+        if len(rows) > MAX_SWITCHINGS:
+            text = f"{len(rows) - MAX_SWITCHINGS} more have tripped or returned"
+            yield Entry(now.unix, "grid", "switched", text=text)
+
+
+class Islands:
+    """Labels each bus with its island, again only when a branch has changed its state."""
+
+    def __init__(self, model: NetworkModel) -> None:
+        self._model, self._is_used = model, model.network.buses.kind != BusKind.ISOLATED
+        self._states: object = None
+        self._of_case = self._labels = self._label(model.network.branches.in_service)
+        self._is_split = False
+
+    def labels(self, grid: GridState) -> Ints:
+        if (states := grid.values["branch_in_service"]) is not self._states:
+            self._states, self._labels = states, self._label(states != 0)
+            self._is_split = not np.array_equal(self._labels, self._of_case)
+        return self._labels
+
+    def islanding(self, grid: GridState) -> str | None:
+        """An alarm's text, if loads or units that the case joins have come apart."""
+        labels, model = self.labels(grid), self._model
+        if not self._is_split:
+            return None
+        p_mw, unit_buses = grid.values["p_load_mw"], model.ends["gen"][0, grid.values["gen_in_service"] != 0]
+        matters = np.isin(labels, np.append(labels[p_mw != 0], labels[unit_buses]))
+        # Of each island that the case has, the largest part with a load or a unit is the main grid.
+        order = np.argsort(-np.bincount(labels)[labels] * matters, kind="stable")
+        main = labels[order[np.unique(self._of_case[order], return_index=True)[1]]]
+        if not len(buses := np.flatnonzero(matters & (labels != main[self._of_case]))):
+            return None
+        count, units = len(np.unique(labels[buses])), int(np.isin(unit_buses, buses).sum())
+        place = model.label("bus", int(model.network.buses.id[buses[np.abs(p_mw[buses]).argmax()]]))
+        if len(buses) > 1:
+            place += f" and {len(buses) - 1} more" + (f", in {count} islands" if count > 1 else "")
+        in_service = f"{units or 'no'} {'unit' if units == 1 else 'units'} in service"
+        return (
+            f"Cut off from the main grid: {place}, with {p_mw[buses].sum():.2f} MW of load and {in_service}"
+        )
+
+    def _label(self, is_closed: Bools) -> Ints:
+        return components(self._model, is_closed & np.logical_and(*self._is_used[self._model.ends["branch"]]))
+
+
+def components(model: NetworkModel, joins: Bools) -> Ints:
+    """The same label for buses that these branches join."""
+    count, ends = len(model.network.buses), model.ends["branch"][:, joins]
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
