@@ -31,6 +31,7 @@ BENCHMARKS = (
     "free_taps",
     "tuning",
     "outages",
+    "stress",
     "state_folder",
     "flood",
     "soak",
