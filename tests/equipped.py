@@ -9,7 +9,7 @@ from pypower import idx_bus
 from pypower.ppoption import ppoption
 from pypower.runpf import runpf
 
-from opfcore import Shifter, Shunt, Tap, Unit
+from opfcore import DcLines, InjectionKind, Loads, Shifter, Shunt, Tap, Unit, ZipShares
 from peers import published
 
 CASES = published.CHECKOUT / "tests" / "cases"
@@ -41,3 +41,34 @@ def pypower_flow(case):
     assert converged
     assert np.isfinite(solved["bus"][:, idx_bus.VM]).all()
     return solved
+
+
+def with_columns(network, table, **columns):
+    """The network with whole columns set, from lists."""
+    arrays = {name: np.array(cells) if isinstance(cells, list) else cells for name, cells in columns.items()}
+    return replace(network, **{table: replace(getattr(network, table), **arrays)})
+
+
+def with_zip_loads(network, current=0.3, impedance=0.5):
+    """Each bus's load by name, with these shares in P and with them exchanged in Q."""
+    buses, ones = network.buses, np.ones(len(network.buses))
+    shares = ZipShares(
+        p_current=current * ones,
+        p_impedance=impedance * ones,
+        q_current=impedance * ones,
+        q_impedance=current * ones,
+    )
+    names, kind = tuple(f"load {bus}" for bus in buses.id), np.full(len(ones), InjectionKind.LOAD)
+    powers = {"p_mw": buses.p_load_mw, "q_mvar": buses.q_load_mvar}
+    return replace(network, loads=Loads(bus=buses.id, name=names, kind=kind, zip_shares=shares, **powers))
+
+
+def with_dc_line(network, from_bus, to_bus, p_from_mw, p_to_mw, **columns):
+    columns |= {
+        "from_bus": from_bus,
+        "to_bus": to_bus,
+        "p_from_mw": float(p_from_mw),
+        "p_to_mw": float(p_to_mw),
+    }
+    columns = {"q_from_mvar": 0.0, "q_to_mvar": 0.0} | columns
+    return replace(network, dc_lines=DcLines(**{name: np.array([cell]) for name, cell in columns.items()}))

@@ -25,6 +25,7 @@ from opfcore.model.network import (
     ZipShares,
 )
 from opfcore.model.settings import (
+    DcLine,
     MoveCost,
     MoveLimit,
     Penalty,
@@ -57,6 +58,7 @@ __all__ = [
     "CaseError",
     "CaseReport",
     "Control",
+    "DcLine",
     "DcLines",
     "Gens",
     "InjectionKind",

@@ -75,6 +75,7 @@ class Answer:
             "gens": _packed(result.gens, ids["gens"]),
             "branches": _packed(result.branches, ids["branches"]),
             "shunts": result.shunts.to_dict(),
+            "dc_lines": result.dc_lines.to_dict(),
             "violations": Raw(encode(result.violations)),
             "binding": Raw(encode(result.binding)),
             "warnings": result.warnings,

@@ -15,8 +15,6 @@ from opfd.simulation.scenario import Actuators
 
 Floats = NDArray[np.float64]
 
-POWER_TOLERANCE_PU = 1e-4  # beyond a unit's bounds, before it counts: the tolerance of every other limit
-
 
 class ControlValues(NamedTuple):
     """Where every control stands, or is to go, in file order."""
@@ -119,7 +117,7 @@ class Plant:
             return PlantState(result, [], None)
         live = result.buses.vm_pu > 0
         self._vm, self._va = np.where(live, [result.buses.vm_pu, result.buses.va_deg], [self._vm, self._va])
-        violations = [*result.violations, *_beyond_capacity(truth, result)]
+        violations = list(result.violations)
         violations.sort(key=lambda violation: -excess_pu(violation, truth.base_mva))
         return PlantState(result, violations, excess_pu(violations[0], truth.base_mva) if violations else 0.0)
 
@@ -128,15 +126,3 @@ def excess_pu(violation: Violation, base_mva: float) -> float:
     """How far a limit is exceeded, in per unit or radians."""
     kind = LIMIT_KINDS.get(violation.kind)  # an imbalance is no limit
     return abs(violation.value - violation.limit) / (kind.scale(base_mva) if kind else base_mva)
-
-
-def _beyond_capacity(network: Network, result: Result) -> list[Violation]:
-    """The plant sheds no load, so a shortage shows as a slack unit beyond its bounds."""
-    power, gens = result.gens.p_mw, network.gens
-    bound = power.clip(gens.p_min_mw, gens.p_max_mw)
-    beyond = (result.gens.vm_pu > 0) & (np.abs(power - bound) > POWER_TOLERANCE_PU * network.base_mva)
-    kinds = np.where(power > bound, "power_high", "power_low").tolist()
-    return [
-        Violation(kinds[row], "gen", row + 1, float(power[row]), float(bound[row]), "MW", 0.0)
-        for row in np.flatnonzero(beyond).tolist()
-    ]

@@ -7,6 +7,7 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.formats.matpower import NO_ANGLE_LIMIT_DEG, PIECEWISE, POLYNOMIAL
 from opfcore.model.costs import Polynomial
+from opfcore.model.limits import LIMIT_KINDS
 from opfcore.model.network import BusKind, DcLines, Network
 from opfcore.results.result import Result
 
@@ -35,7 +36,7 @@ Columns = dict[str, np.ndarray]
 
 def to_tables(case: Network | Result) -> tuple[dict[str, Any], list[str]]:
     """The fields of `mpc`, and notes on what MATPOWER's format cannot say."""
-    network = case._problem.network if isinstance(case, Result) else case
+    network = case._problem.case if isinstance(case, Result) else case
     buses, gens, branches = network.buses, network.gens, network.branches
     bus, gen, branch = _bus_columns(network), _gen_columns(network), _branch_columns(network)
     tables, notes = {"bus": bus, "gen": gen, "branch": branch}, [f"{network.name}, written by opfd."]
@@ -168,8 +169,8 @@ def _fold_end_shunts(network: Network, bus: Columns, branch: Columns) -> bool:
 
 def _add_solution(result: Result, bus: Columns, gen: Columns, branch: Columns) -> None:
     """What is not energized keeps its data, and its buses are marked as isolated."""
-    buses, topology = result._problem.network.buses, result._problem.topology
-    live, running = topology.live_bus, topology.live_gen
+    buses, topology = result._problem.case.buses, result._problem.topology
+    live, running = topology.live_bus, topology.live_gen[: len(result.gens.id)]
     kind = np.where(buses.kind == BusKind.SLACK, BusKind.GENERATOR, buses.kind)
     bus["type"] = np.where(topology.slack_bus, BusKind.SLACK, np.where(live, kind, BusKind.ISOLATED))
     bus["Vm"] = np.where(live, result.buses.vm_pu, buses.vm_pu)
@@ -207,5 +208,5 @@ def _add_prices(result: Result, bus: Columns, gen: Columns, branch: Columns) -> 
             branch["mu_Sf" if from_is_fuller[row] else "mu_St"][row] = limit.price
         elif limit.kind == "angle":
             branch["mu_angmin" if at_lower[row] else "mu_angmax"][row] = limit.price
-        elif limit.kind in _PRICE_COLUMN:
+        elif limit.kind in _PRICE_COLUMN and limit.element == LIMIT_KINDS[limit.kind].element:
             tables[limit.element][_PRICE_COLUMN[limit.kind]][row] = limit.price

@@ -8,14 +8,20 @@ import numpy as np
 from opfcore.formats.draft import MAX_NAMED, counted, some
 from opfcore.grid.circuit import COUPLER_Z, RATED_COUPLER_X
 from opfcore.grid.topology import Topology
+from opfcore.grid.voltage_control import VoltageControl
+from opfcore.model.capability import is_convex
 from opfcore.model.network import BusKind, Network
 from opfcore.model.network_checks import contradictions
+from opfcore.model.working_network import working_base, working_network
 
 SETPOINT_ROUNDING_PU = 1e-4  # voltage setpoints that differ by less are the same one, rounded
 
 
 def oddities(network: Network) -> list[str]:
     """Warnings on the network's shape. Every bus that an element names must exist."""
+    if 0 < network.base_mva < np.inf:
+        with np.errstate(all="ignore"):
+            network = working_network(network, working_base(network))
     topology = Topology.of(network)
     return [
         *_islands(network, topology),
@@ -79,16 +85,23 @@ def _slacks(network: Network, topology: Topology) -> Iterator[str]:
 
 def _setpoints(network: Network, topology: Topology) -> Iterator[str]:
     buses, gens, branches = network.buses, network.gens, network.branches
-    holds = topology.source & ((buses.kind != BusKind.LOAD) | topology.slack_bus)[topology.gen_bus]
+    holds = topology.holds_voltage & ((buses.kind != BusKind.LOAD) | topology.slack_bus)[topology.gen_bus]
+    control = VoltageControl.of(network, topology, holds)
+    if (overruled := holds & ~control.heard).any():
+        which = counted("generator", np.flatnonzero(overruled) + 1)
+        yield f"{which}: a unit at the same node regulates another bus, and all there follow that one"
     lowest, highest = np.full(len(buses), np.inf), np.full(len(buses), -np.inf)
-    np.minimum.at(lowest, topology.gen_bus[holds], gens.vm_pu[holds])
-    np.maximum.at(highest, topology.gen_bus[holds], gens.vm_pu[holds])
+    np.minimum.at(lowest, control.pilot[control.heard], gens.vm_pu[control.heard])
+    np.maximum.at(highest, control.pilot[control.heard], gens.vm_pu[control.heard])
+    if bent := [row + 1 for row, points in enumerate(gens.capability or ()) if not is_convex(points)]:
+        yield f"{counted('generator', bent)}: only a convex part of the capability curve is used"
     if (split := highest > lowest + SETPOINT_ROUNDING_PU).any():
         which = counted("bus", buses.id[split])
         yield f"{which}: the units there differ in their voltage setpoint; a power flow takes the last one's"
     if (coupler := topology.live_branch & (np.hypot(branches.r_pu, branches.x_pu) <= COUPLER_Z)).any():
         which = counted("branch", np.flatnonzero(coupler) + 1)
-        yield f"{which}: zero impedance, or nearly, gets a reactance of at most {RATED_COUPLER_X:g} pu"
+        reactance = f"{RATED_COUPLER_X:g} pu on {network.base_mva:g} MVA"
+        yield f"{which}: zero impedance, or nearly, gets a reactance of at most {reactance}"
 
 
 def _links(network: Network, topology: Topology) -> Iterator[str]:

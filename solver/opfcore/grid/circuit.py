@@ -1,4 +1,4 @@
-"""The passive network and its loads in per unit, in file order. What is not live is zero."""
+"""The passive network in per unit, in file order. What is not live is zero."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,8 @@ class Circuit:
     y_to: Complexes
     tap: Floats  # as in the case
     shift: Floats  # radians, as in the case
-    y_bus: Complexes  # each bus's fixed shunt
+    y_bus: Complexes  # each bus's fixed shunt, and its stubs
+    y_stub: Complexes  # of each of the topology's stubs, as its bus sees it
 
     @classmethod
     def of(cls, network: Network, topology: Topology) -> "Circuit":
@@ -36,24 +37,21 @@ class Circuit:
         impedance.imag[coupler] = np.where(branches.rate_mva[coupler] < np.inf, RATED_COUPLER_X, COUPLER_X)
         shunt = (buses.g_shunt_mw + 1j * buses.b_shunt_mvar).astype(complex) / network.base_mva
         charging = 0.5j * branches.b_pu
+        y_from, y_to = (
+            charging if y is None else charging + y for y in (branches.y_from_pu, branches.y_to_pu)
+        )
+        y_bus, y_stub = np.where(topology.live_bus, shunt, 0), np.empty(0, dtype=complex)
+        if len(topology.stubs):
+            at_to, row = np.divmod(topology.stubs, len(branches))
+            near, far = np.where(at_to, [y_to[row], y_from[row]], [y_from[row], y_to[row]])
+            y_stub = (near + far / (1 + far * impedance[row])) / np.where(at_to, 1, branches.tap[row] ** 2)
+            np.add.at(y_bus, topology.stub_bus, y_stub)
         return cls(
             series=np.where(live, 1 / impedance, 0),
-            y_from=live * (charging if branches.y_from_pu is None else charging + branches.y_from_pu),
-            y_to=live * (charging if branches.y_to_pu is None else charging + branches.y_to_pu),
+            y_from=live * y_from,
+            y_to=live * y_to,
             tap=branches.tap,
             shift=np.radians(branches.shift_deg),
-            y_bus=np.where(topology.live_bus, shunt, 0),
+            y_bus=y_bus,
+            y_stub=y_stub,
         )
-
-
-def demand(network: Network, topology: Topology) -> Complexes:
-    """The fixed power that leaves each live bus: its load, and DC lines at their schedule."""
-    power = np.empty(len(network.buses), dtype=complex)
-    power.real, power.imag = network.buses.p_load_mw, network.buses.q_load_mvar
-    if (lines := network.dc_lines) is not None:
-        sending, receiving = network.buses.rows(lines.from_bus), network.buses.rows(lines.to_bus)
-        live = topology.live_bus[sending] & topology.live_bus[receiving]
-        np.add.at(power, sending, live * (lines.p_from_mw - 1j * lines.q_from_mvar))
-        np.add.at(power, receiving, live * (-lines.p_to_mw - 1j * lines.q_to_mvar))
-    power *= topology.live_bus / network.base_mva
-    return power

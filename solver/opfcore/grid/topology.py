@@ -7,8 +7,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from opfcore.arrays import Bools, Ints
+from opfcore.model.injections import Roles
 from opfcore.model.limits import Element
-from opfcore.model.network import BusKind, Network
+from opfcore.model.network import BusKind, Network, SwitchPlace
+
+# Per unit. Across a line with no more impedance, setpoints that differ by 0.001 drive 100 per unit.
+JUMPER_Z = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,35 +22,69 @@ class Topology:
     gen_bus: Ints
     from_bus: Ints
     to_bus: Ints
-    island: Ints  # of each bus, from 0; -1 where no generator reaches it
+    island: Ints  # of each bus, from 0; -1 where nothing that forms a grid reaches it
+    node: Ints | None  # of each bus: one number for those that jumpers join; None if there are no jumpers
     live_bus: Bools
-    live_gen: Bools  # in service, at a live bus
-    live_branch: Bools  # in service, between live buses
-    source: Bools  # of each generator: it is live, and no dispatchable load
+    live_gen: Bools  # in service, at a live bus; a converter only with its line
+    live_branch: Bools  # in service and closed at both ends, between live buses
+    live_dc_line: Bools
+    stubs: Ints  # the live ends of branches that are open at the other; from ends count first
+    # Of each generator that is live:
+    source: Bools  # its reactive power is not tied to its real power
+    forms_grid: Bools
+    holds_voltage: Bools  # or else its reactive power
     reference: Ints  # for each island, the bus that keeps its angle
     slack_bus: Bools  # the file's slack buses that have a unit, and a stand-in where an island has none
 
     @classmethod
     def of(cls, network: Network) -> "Topology":
         buses, gens, branches = network.buses, network.gens, network.branches
-        count = len(buses)
+        count, roles = len(buses), Roles.of(gens)
         rows = buses.rows(np.concatenate([gens.bus, branches.from_bus, branches.to_bus]))
-        gen_bus, from_bus, to_bus = np.split(rows, [len(gens), len(gens) + len(branches)])
+        gen_bus, ends = rows[: len(gens)], rows[len(gens) :].reshape(2, -1)
         connected = buses.kind != BusKind.ISOLATED
-        closed = branches.in_service & connected[from_bus] & connected[to_bus]
-        graph = coo_array((np.ones(closed.sum()), (from_bus[closed], to_bus[closed])), shape=(count, count))
-        parts, part = connected_components(graph, directed=False)
+        switched_in = _closed_ends(network)
+        attached = switched_in & connected[ends] & branches.in_service
+        closed = attached[0] & attached[1]
+        parts, part = _components(count, ends[:, closed])
 
-        # A dispatchable load cannot energize an island.
-        source = gens.in_service & connected[gen_bus]
-        if gens.q_per_p is not None:
-            source &= np.isnan(gens.q_per_p)
-        energized = np.bincount(part[gen_bus[source]], minlength=parts) > 0
+        forms_grid = roles.forms_grid & gens.in_service & connected[gen_bus]
+        energized = np.bincount(part[gen_bus[forms_grid]], minlength=parts) > 0
         live_bus = energized[part]
         island = np.where(live_bus, np.cumsum(energized)[part] - 1, -1)
-        live = live_bus, gens.in_service & live_bus[gen_bus], closed & live_bus[from_bus]
-        slack = _slack(network, gen_bus, source, island)
-        return cls(gen_bus, from_bus, to_bus, island, *live, source, *slack)
+        live_branch = closed & live_bus[ends[0]]
+        live_dc_line, live_gen = _live_dc_lines(network, live_bus, gens.in_service & live_bus[gen_bus])
+        reference, slack_bus = _slack(network, gen_bus, forms_grid, island)
+        # A slack bus keeps its voltage, whatever its units say.
+        holds = roles.holds_voltage & live_gen
+        holds |= forms_grid & (slack_bus & (np.bincount(gen_bus[holds], minlength=count) == 0))[gen_bus]
+        jumpers = live_branch & _is_jumper(network)
+        return cls(
+            gen_bus=gen_bus,
+            from_bus=ends[0],
+            to_bus=ends[1],
+            island=island,
+            node=_components(count, ends[:, jumpers])[1] if jumpers.any() else None,
+            live_bus=live_bus,
+            live_gen=live_gen,
+            live_branch=live_branch,
+            live_dc_line=live_dc_line,
+            stubs=np.flatnonzero(attached & ~switched_in[::-1] & live_bus[ends]),
+            source=live_gen & ~roles.keeps_power_factor,
+            forms_grid=forms_grid,
+            holds_voltage=holds,
+            reference=reference,
+            slack_bus=slack_bus,
+        )
+
+    @property
+    def balances(self) -> Bools:
+        """The generators that take a slack bus's balance."""
+        return self.forms_grid & self.slack_bus[self.gen_bus]
+
+    @property
+    def stub_bus(self) -> Ints:
+        return np.concatenate([self.from_bus, self.to_bus])[self.stubs]
 
     def live(self, element: Element) -> Bools:
         return getattr(self, f"live_{element}")
@@ -55,14 +93,51 @@ class Topology:
         """Whether the capacities that this network has make another bus a slack."""
         if (network.buses.kind[self.reference] == BusKind.SLACK).all():
             return False
-        return bool((_slack(network, self.gen_bus, self.source, self.island)[0] != self.reference).any())
+        return bool((_slack(network, self.gen_bus, self.forms_grid, self.island)[0] != self.reference).any())
 
 
-def _slack(network: Network, gen_bus: Ints, source: Bools, island: Ints) -> tuple[Ints, Bools]:
+def _components(count: int, ends: Ints) -> tuple[int, Ints]:
+    graph = coo_array((np.ones(ends.shape[1]), (ends[0], ends[1])), shape=(count, count))
+    return connected_components(graph, directed=False)
+
+
+def _closed_ends(network: Network) -> Bools:
+    """A row for the branches' from ends, and one for their to ends."""
+    closed = np.ones((2, len(network.branches)), dtype=bool)
+    if (switches := network.switches) is not None:
+        opened = ~switches.closed & (switches.place != SwitchPlace.WHOLE)
+        closed[switches.place[opened] - SwitchPlace.FROM_END, switches.branch[opened] - 1] = False
+    return closed
+
+
+def _is_jumper(network: Network) -> Bools:
+    branches = network.branches
+    short = np.maximum(np.abs(branches.r_pu), np.abs(branches.x_pu)) <= JUMPER_Z * (
+        1 + 1e-9
+    )  # whatever the rounding
+    if branches.is_jumper is not None:
+        short |= branches.is_jumper
+    return short & ~branches.is_transformer & (branches.tap == 1) & (branches.shift_deg == 0)
+
+
+def _live_dc_lines(network: Network, live_bus: Bools, live_gen: Bools) -> tuple[Bools, Bools]:
+    """The live lines, and the live generators without the converters of the other lines."""
+    if (lines := network.dc_lines) is None:
+        return np.empty(0, dtype=bool), live_gen
+    live = live_bus[network.buses.rows(lines.from_bus)] & live_bus[network.buses.rows(lines.to_bus)]
+    if lines.in_service is not None:
+        live &= lines.in_service
+    for ids in (lines.from_gen, lines.to_gen):
+        if ids is not None:
+            live_gen[ids[~live & (ids > 0)] - 1] = False
+    return live, live_gen
+
+
+def _slack(network: Network, gen_bus: Ints, units: Bools, island: Ints) -> tuple[Ints, Bools]:
     """An island's reference is its first slack bus with a unit; failing that, its bus with most capacity."""
-    candidates, slack = np.unique(gen_bus[source]), np.zeros(len(island), dtype=bool)
+    candidates, slack = np.unique(gen_bus[units]), np.zeros(len(island), dtype=bool)
     slack[candidates] = declared = network.buses.kind[candidates] == BusKind.SLACK
-    capacity = np.bincount(gen_bus[source], network.gens.p_max_mw[source], len(island))[candidates]
+    capacity = np.bincount(gen_bus[units], network.gens.p_max_mw[units], len(island))[candidates]
     ranked = candidates[np.lexsort((np.where(declared, 0, -capacity), ~declared))]
     reference = ranked[np.unique(island[ranked], return_index=True)[1]]
     slack[reference] = True

@@ -13,14 +13,17 @@ from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.model.network import Network
 from opfcore.model.settings import Price, Settings
 
-Element = Literal["bus", "gen", "branch"]
+Element = Literal["bus", "gen", "branch", "dc_line"]
 Range = tuple[Floats, Floats]  # the lower and the upper limits; infinite where there is none
 # A derivative g by a complex z means d(value) = Re(conj(g) dz), entry by entry. z may be each bus's
-# "voltage" as dV/V + j dtheta, that change "across" each branch, "reactive" output, or the power "entering".
-Derivative = dict[Literal["voltage", "across", "reactive", "entering"], Complexes | Floats | complex]
+# "voltage" as dV/V + j dtheta, that change "across" each branch or at each "end", "reactive" output, or the
+# power "entering".
+Derivative = dict[Literal["voltage", "across", "end", "reactive", "entering"], Complexes | Floats | complex]
 
 DEGREES = 180 / np.pi
 LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still holds
+# For a limit on power, no more than this share of it; but no less than the mismatch of a power flow.
+RELATIVE_TOLERANCE, LEAST_TOLERANCE = 5e-3, 1e-6
 
 
 class FlowValues(NamedTuple):
@@ -32,6 +35,15 @@ class FlowValues(NamedTuple):
     entering: Complexes  # the power into each branch end
     from_bus: Ints
     to_bus: Ints
+    on_current: bool = False  # the ratings are
+
+    @property
+    def rated_vm(self) -> Floats | float:
+        """What the power at each branch end is divided by, to be compared with its rating."""
+        if not self.on_current:
+            return 1.0
+        vm = self.vm.take(np.concatenate([self.from_bus, self.to_bus]))
+        return np.where(vm > 0, vm, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +63,20 @@ class LimitKind:
         return (f"{self.name}_low", f"{self.name}_high") if self._sided else (self.name, self.name)
 
     def ids(self, network: Network) -> Ints:
-        count = len(network.gens if self.element == "gen" else network.branches)
-        return network.buses.id if self.element == "bus" else np.arange(1, count + 1)
+        if self.element == "bus":
+            return network.buses.id
+        table = {"gen": network.gens, "branch": network.branches, "dc_line": network.dc_lines or ()}
+        return np.arange(1, len(table[self.element]) + 1)  # type: ignore[arg-type]
+
+    @property
+    def relative_tolerance(self) -> float:
+        return np.inf if self.unit in ("pu", "deg") else RELATIVE_TOLERANCE
+
+    def tolerance(self, low: Floats, high: Floats) -> Floats:
+        """The excess that still counts as none, for these limits in per unit."""
+        size = np.where(low == -np.inf, high, np.maximum(-low, high))
+        share = self.relative_tolerance * np.where(size > 0, size, np.inf)
+        return share.clip(LEAST_TOLERANCE, LIMIT_TOLERANCE)
 
     def scale(self, base_mva: float) -> float:
         """How many of `unit` make one per unit or radian."""
@@ -102,6 +126,15 @@ def _angle_bounds(network: Network, settings: Settings) -> Range:
     return low, high
 
 
+def _loading(flow: FlowValues) -> Floats:
+    return np.abs(flow.entering) / flow.rated_vm if flow.on_current else np.abs(flow.entering)
+
+
+def _loading_derivative(flow: FlowValues) -> Derivative:
+    by_power: Derivative = {"entering": np.sign(flow.entering) / flow.rated_vm}
+    return by_power | {"end": -_loading(flow)} if flow.on_current else by_power
+
+
 # One per unit of voltage, or one radian, is a far larger excess than one of power, so its cap is higher.
 VOLTAGE = SoftLimit(
     "voltage", "bus", "pu", "voltage at", quantity="voltage", cap=1e6,
@@ -121,8 +154,8 @@ OVERLOAD = SoftLimit(
     "overload", "branch", "MVA", "flow on", "rating", _sided=False, quantity="loading", ends=2, cap=1e5,
     price=((0, 2e3), (0.2, 1e5)), is_relative=True,
     bounds=lambda network, _: (np.full(len(network.branches), -np.inf), network.branches.rate_mva),
-    value=lambda flow: np.abs(flow.entering),
-    derivative=lambda flow: {"entering": np.sign(flow.entering)},
+    value=_loading,
+    derivative=_loading_derivative,
 )  # fmt: skip
 ANGLE = SoftLimit(
     "angle", "branch", "deg", "angle across", _sided=False, quantity="angle", cap=1e6,
@@ -135,8 +168,9 @@ SOFT_LIMITS = (VOLTAGE, REACTIVE, OVERLOAD, ANGLE)
 
 # Bounds on controls (15), which never give way.
 POWER = LimitKind("power", "gen", "MW", "output of")
+TRANSFER = LimitKind("transfer", "dc_line", "MW", "transfer on")
 TAP = LimitKind("tap", "branch", "pu", "tap of")
 SHIFT = LimitKind("shift", "branch", "deg", "phase shift of")
 SHUNT = LimitKind("shunt", "bus", "MVAr", "shunt at")
 DEVICE_LIMITS = (TAP, SHIFT, SHUNT)  # in the order of `DeviceKind`
-LIMIT_KINDS = {name: kind for kind in (*SOFT_LIMITS, POWER, *DEVICE_LIMITS) for name in kind.sides}
+LIMIT_KINDS = {name: kind for kind in (*SOFT_LIMITS, POWER, TRANSFER, *DEVICE_LIMITS) for name in kind.sides}

@@ -12,7 +12,7 @@ from opfcore.model.network import Network
 from opfcore.model.network_checks import require_sound
 
 # Of a problem. All but the costs follow from the "topology"; "slack" is only its choice of slack buses.
-Part = Literal["topology", "slack", "circuit", "demand", "controls", "limits", "costs"]
+Part = Literal["topology", "slack", "circuit", "demand", "dc_links", "controls", "limits", "costs"]
 
 _ELEMENT = {"buses": "bus", "gens": "generator", "branches": "branch"}
 
@@ -91,7 +91,7 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
 def invalidated(old: Network, new: Network) -> set[Part]:
     """What must be derived again for the new network: everything, if a column that is not live differs."""
     parts: set[Part] = set()
-    for table in _ELEMENT:
+    for table in ("buses", "gens", "branches", "dc_lines", "loads", "switches"):
         if (before := getattr(old, table)) is not (after := getattr(new, table)):
             for name, column in vars(after).items():
                 if column is not getattr(before, name):

@@ -14,9 +14,9 @@ import numpy as np
 from opfcore.arrays import Bools, Ints
 from opfcore.errors import CaseError
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
-from opfcore.model.network import BusKind, Network
+from opfcore.model.network import BusKind, InjectionKind, Network, SwitchPlace, TapRanges, ZipShares
 
-Table = Literal["bus", "gen", "branch", "gencost", "dcline"]
+Table = Literal["bus", "gen", "branch", "gencost", "dcline", "load", "switch", "switched shunt"]
 
 # A point of a cost curve may lie above the curve's convex hull by this share of its largest cost.
 # Points rounded to four digits dent a straight curve by about that much.
@@ -42,7 +42,15 @@ _FINITE = {
         "y_from_pu": "shunt admittance",
         "y_to_pu": "shunt admittance",
     },
-    "dcline": {"p_from_mw": "Pf", "p_to_mw": "Pt", "q_from_mvar": "Qf", "q_to_mvar": "Qt"},
+    "dcline": {
+        "p_from_mw": "Pf",
+        "p_to_mw": "Pt",
+        "q_from_mvar": "Qf",
+        "q_to_mvar": "Qt",
+        "loss_share": "loss1",
+    },
+    "load": {"p_mw": "P", "q_mvar": "Q"},
+    "switched shunt": {"b_mvar": "B"},
 }
 
 
@@ -75,12 +83,13 @@ def contradictions(network: Network) -> list[Finding]:
     if uneven := list(_uneven_columns(network)):
         return uneven
     found = [*_numbers(network), *_connections(network), *_buses(network), *_gens(network)]
+    found += [*_injections(network), *_dc_lines(network), *_shares(network)]
     return [*found, *_branches(network), *_costs(network), *_tied_reactive_costs(network)]
 
 
 def is_connectable(network: Network) -> bool:
     """Whether the elements at least form a graph."""
-    return len(network.buses) > 0 and not any(_connections(network))
+    return len(network.buses) > 0 and not any(_uneven_columns(network)) and not any(_connections(network))
 
 
 def label(network: Network, table: str, row: int) -> str:
@@ -89,6 +98,8 @@ def label(network: Network, table: str, row: int) -> str:
         return f"bus {network.buses.id[row]}"
     if table == "gen":
         return f"generator {row + 1} at bus {network.gens.bus[row]}"
+    if table in ("load", "switch", "switched shunt"):
+        return f"{table} {dict(_tables(network))[table]['name'][row] or row + 1}"
     lines = network.branches if table == "branch" else network.dc_lines
     assert lines is not None
     kind = f"branch {row + 1}" if table == "branch" else "the DC line"
@@ -107,34 +118,53 @@ def _tables(network: Network) -> Iterator[tuple[Table, dict]]:
     yield "bus", vars(network.buses)
     yield "gen", vars(network.gens)
     yield "branch", vars(network.branches)
-    if network.dc_lines is not None:
-        yield "dcline", vars(network.dc_lines)
+    optional: dict[Table, object] = {
+        "dcline": network.dc_lines,
+        "load": network.loads,
+        "switch": network.switches,
+    }
+    optional["switched shunt"] = network.switched_shunts
+    yield from ((table, vars(rows)) for table, rows in optional.items() if rows is not None)
 
 
 def _uneven_columns(network: Network) -> Iterator[Finding]:
     for table, columns in _tables(network):
         count = len(next(iter(columns.values())))
         for name, column in columns.items():
-            if hasattr(column, "__len__") and len(column) != count:
-                yield Finding(f"the {table} table has {count} rows, but its {name} has {len(column)}")
+            for part in vars(column).values() if isinstance(column, TapRanges | ZipShares) else (column,):
+                if part is not None and len(part) != count:
+                    yield Finding(f"the {table} table has {count} rows, but its {name} has {len(part)}")
 
 
 def _numbers(network: Network) -> Iterator[Finding]:
     if not 0 < network.base_mva < math.inf:
         yield Finding(f"the base power is {network.base_mva:g} MVA; it must be above zero", "baseMVA")
     for table, columns in _tables(network):
-        for name, word in _FINITE[table].items():
+        for name, word in _FINITE.get(table, {}).items():
             if (column := columns[name]) is not None:
                 for row in _rows(~np.isfinite(column)):
                     yield _about(network, table, row, f"has {word} {column[row]:g}; it must be finite")
 
 
 def _connections(network: Network) -> Iterator[Finding]:
+    """Every column that refers to another element, or to a kind."""
+    ends: list[tuple[Table, Ints]] = []
+    numbers = {
+        "from_gen": ("generator", 0, len(network.gens)),
+        "to_gen": ("generator", 0, len(network.gens)),
+        "branch": ("branch", 1, len(network.branches)),
+        "place": ("place", 0, max(SwitchPlace)),
+        "kind": ("kind", 0, max(InjectionKind)),
+    }
+    for table, columns in _tables(network):
+        for name, column in columns.items():
+            if column is not None and name.endswith("bus"):
+                ends.append((table, column))
+            elif column is not None and name in numbers and table != "bus":
+                word, least, most = numbers[name]
+                for row in _rows((column < least) | (column > most)):
+                    yield _about(network, table, row, f"names {word} {column[row]}, which does not exist")
     ids = network.buses.id
-    ends: list[tuple[Table, Ints]] = [("gen", network.gens.bus)]
-    ends += [("branch", network.branches.from_bus), ("branch", network.branches.to_bus)]
-    if network.dc_lines is not None:
-        ends += [("dcline", network.dc_lines.from_bus), ("dcline", network.dc_lines.to_bus)]
     if np.isin(np.concatenate([buses for _, buses in ends]), ids).all():
         return
     for table, buses in ends:
@@ -174,6 +204,51 @@ def _gens(network: Network) -> Iterator[Finding]:
     yield from _bounds(network, "gen", gens.in_service, (gens.q_min_mvar, gens.q_max_mvar), "Q", "MVAr")
     for row in _rows(gens.in_service & (gens.vm_pu <= 0)):
         yield _about(network, "gen", row, f"has Vg {gens.vm_pu[row]:g} pu; it must be above zero")
+
+
+def _injections(network: Network) -> Iterator[Finding]:
+    gens = network.gens
+    if gens.vm_min_pu is not None and gens.vm_max_pu is not None:
+        yield from _bounds(network, "gen", gens.in_service, (gens.vm_min_pu, gens.vm_max_pu), "V", "pu")
+    if gens.q_share is not None:
+        for row in _rows(gens.in_service & ((gens.q_share < 0) | np.isinf(gens.q_share))):
+            yield _about(network, "gen", row, f"has a reactive share of {gens.q_share[row]:g}")
+    for row, points in enumerate(gens.capability or ()):
+        if not all(math.isfinite(sum(point)) for point in points):
+            yield _about(network, "gen", row, "has a capability curve with a point that is not finite")
+        elif any(left[0] >= right[0] for left, right in pairwise(points)):
+            yield _about(network, "gen", row, "has a capability curve that is not in order of rising output")
+        elif gens.in_service[row] and any(low > high for _, low, high in points):
+            yield _about(network, "gen", row, "has a capability curve with Qmin above Qmax")
+
+
+def _shares(network: Network) -> Iterator[Finding]:
+    for table, columns in _tables(network):
+        if (shares := columns.get("zip_shares")) is not None:
+            for row in _rows(~np.isfinite(sum(vars(shares).values()))):
+                yield _about(network, table, row, "depends on voltage by a share that is not finite")
+    if (vm := network.buses.load_vm_pu) is not None:
+        for row in _rows(~((vm > 0) & (vm < np.inf))):
+            yield _about(network, "bus", row, f"has its load at {vm[row]:g} pu; that must be above zero")
+
+
+def _dc_lines(network: Network) -> Iterator[Finding]:
+    if (lines := network.dc_lines) is None:
+        return
+    used = np.ones(len(lines), dtype=bool) if lines.in_service is None else lines.in_service
+    for low, high, word, unit in (
+        (lines.p_min_mw, lines.p_max_mw, "P", "MW"),
+        (lines.q_from_min_mvar, lines.q_from_max_mvar, "Qf", "MVAr"),
+        (lines.q_to_min_mvar, lines.q_to_max_mvar, "Qt", "MVAr"),
+    ):
+        if low is not None and high is not None:
+            yield from _bounds(network, "dcline", used, (low, high), word, unit)
+    for vm in (lines.vm_from_pu, lines.vm_to_pu):
+        for row in _rows(used & ((vm <= 0) | np.isinf(vm))) if vm is not None else ():
+            yield _about(network, "dcline", row, "has a voltage setpoint that is not finite and above zero")
+    if lines.loss_share is not None:
+        for row in _rows(used & (np.abs(lines.loss_share) >= 1)):
+            yield _about(network, "dcline", row, f"loses {lines.loss_share[row]:g} MW for each MW")
 
 
 def _branches(network: Network) -> Iterator[Finding]:

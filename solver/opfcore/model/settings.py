@@ -68,6 +68,14 @@ class Shunt(SettingsTable, frozen=True, kw_only=True):
     steps: int | None = None
 
 
+class DcLine(SettingsTable, frozen=True, kw_only=True):
+    """Makes the power that a DC line takes at its from end a control, within the case file's range too."""
+
+    id: int
+    min_mw: float | None = None
+    max_mw: float | None = None
+
+
 class Unit(SettingsTable, frozen=True, kw_only=True):
     """How one generator takes part."""
 
@@ -119,3 +127,7 @@ class Settings(SettingsTable, frozen=True, kw_only=True):
     units: tuple[Unit, ...] = field(default=(), name="gen")
     ties: tuple[Tie, ...] = field(default=(), name="tie")
     move_limit: MoveLimit = MoveLimit()
+    dc_lines: tuple[DcLine, ...] = field(default=(), name="dc_line")
+    case_shifters: bool = False  # as case_taps
+    case_shunts: bool = False
+    ratings: Literal["power", "current"] = "power"  # a rating on current is that of its MVA at 1 per unit

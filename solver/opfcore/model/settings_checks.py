@@ -1,7 +1,7 @@
 """Refuses settings that are out of range or name what the network lacks, and fills in their defaults."""
 
 from collections.abc import Iterator
-from math import isfinite
+from math import inf, isfinite
 from typing import get_args
 
 import numpy as np
@@ -10,8 +10,8 @@ from msgspec import structs
 from opfcore.errors import SettingsError
 from opfcore.model.costs import is_zero
 from opfcore.model.limits import SOFT_LIMITS
-from opfcore.model.network import Network
-from opfcore.model.settings import MethodName, ObjectiveName, Price, Settings, Tap
+from opfcore.model.network import Network, TapRanges
+from opfcore.model.settings import DcLine, MethodName, ObjectiveName, Price, Settings, Shifter, Shunt, Tap
 
 MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
 MAX_PRICE_STEPS, MAX_PRICE = 10, 1e15
@@ -23,11 +23,13 @@ def check_settings(settings: Settings, network: Network) -> None:
 
 
 def resolve_settings(settings: Settings, network: Network) -> Settings:
-    """Checked settings, with the objective and every tap's range as the network decides them."""
+    """Checked settings, with the objective and every device's range as the network decides them."""
     if not (mistakes := [*_options(settings), *_elements(settings, network)]):
         has_costs = not all(map(is_zero, (*(network.gens.cost or ()), *(network.gens.q_cost or ()))))
         objective = settings.objective or ("cost" if has_costs else "losses")
-        settings = structs.replace(settings, objective=objective, taps=tuple(_taps(settings, network)))
+        devices = {"taps": _taps, "shifters": _shifters, "shunts": _shunts}
+        listed = {name: tuple(resolved(settings, network)) for name, resolved in devices.items()}
+        settings = structs.replace(settings, objective=objective, **listed)
     if mistakes := mistakes or list(_ranges(settings, network)):
         raise SettingsError("\n".join(mistakes))
     return settings
@@ -36,9 +38,8 @@ def resolve_settings(settings: Settings, network: Network) -> Settings:
 def _taps(settings: Settings, network: Network) -> Iterator[Tap]:
     """The tap controls, with the case file's range wherever the settings give none."""
     taps, ranges = {tap.branch: tap for tap in settings.taps}, network.branches.tap_ranges
-    if ranges is not None and settings.case_taps:
-        for row in (ranges.min < ranges.max).nonzero()[0].tolist():
-            taps.setdefault(row + 1, Tap(branch=row + 1))
+    for row, *_ in _movable(ranges if settings.case_taps else None):
+        taps.setdefault(row + 1, Tap(branch=row + 1))
     for branch, tap in taps.items():
         if ranges is not None and tap.min is None and tap.max is None and isfinite(ranges.min[branch - 1]):
             low, high, steps = (
@@ -48,12 +49,38 @@ def _taps(settings: Settings, network: Network) -> Iterator[Tap]:
         yield tap
 
 
+def _shifters(settings: Settings, network: Network) -> Iterator[Shifter]:
+    yield from settings.shifters
+    listed = {shifter.branch for shifter in settings.shifters}
+    for row, low, high, steps in _movable(network.branches.shift_ranges if settings.case_shifters else None):
+        if row + 1 not in listed:
+            yield Shifter(branch=row + 1, min_deg=low, max_deg=high, steps=steps)
+
+
+def _shunts(settings: Settings, network: Network) -> Iterator[Shunt]:
+    """Like any other, a case's shunt is added to the bus's, which has it at its position in the file."""
+    yield from settings.shunts
+    if settings.case_shunts and (shunts := network.switched_shunts):
+        listed = {shunt.bus for shunt in settings.shunts}
+        for row, low, high, steps in _movable(shunts.ranges):
+            if (bus := int(shunts.bus[row])) not in listed:
+                present = float(shunts.b_mvar[row])
+                yield Shunt(bus=bus, min_mvar=low - present, max_mvar=high - present, steps=steps)
+
+
+def _movable(ranges: TapRanges | None) -> Iterator[tuple[int, float, float, int | None]]:
+    if ranges is not None:
+        for row in (ranges.min < ranges.max).nonzero()[0].tolist():
+            yield row, float(ranges.min[row]), float(ranges.max[row]), int(ranges.steps[row]) or None
+
+
 def _options(settings: Settings) -> Iterator[str]:
     penalty, move = settings.penalty, settings.move_cost
     choices = [
         ("method", settings.method, get_args(MethodName)),
         ("objective", settings.objective or "cost", get_args(ObjectiveName)),
         ("penalty.mode", penalty.mode, ("adaptive", "fixed", "priced")),
+        ("ratings", settings.ratings, ("power", "current")),
         ("step.parabola", settings.step.parabola, ("exploratory", "theoretical", "closed-form")),
         *(
             (f"control of generator {unit.id}", unit.control, ("voltage", "reactive"))
@@ -97,6 +124,7 @@ def _price(price: Price) -> str | None:
 
 def _elements(settings: Settings, network: Network) -> Iterator[str]:
     branches, gens = range(1, len(network.branches) + 1), range(1, len(network.gens) + 1)
+    dc_lines = range(1, len(network.dc_lines or ()) + 1)
     buses = set(network.buses.id.tolist()) if settings.shunts else set()
     for table, element, ids, known in (
         ("tap", "branch", [tap.branch for tap in settings.taps], branches),
@@ -104,11 +132,12 @@ def _elements(settings: Settings, network: Network) -> Iterator[str]:
         ("tie", "branch", [tie.branch for tie in settings.ties], branches),
         ("shunt", "bus", [shunt.bus for shunt in settings.shunts], buses),
         ("gen", "generator", [unit.id for unit in settings.units], gens),
+        ("dc_line", "DC line", [line.id for line in settings.dc_lines], dc_lines),
     ):
         seen = set()
         for number in ids:
             if number not in known:
-                extent = f": its rows are 1 to {len(known)}" if isinstance(known, range) else ""
+                extent = f": its rows are 1 to {len(known)}" if known and isinstance(known, range) else ""
                 yield f"[[{table}]] names {element} {number}, which {network.name} does not have{extent}"
             elif number in seen:
                 yield f"[[{table}]] names {element} {number} twice"
@@ -129,6 +158,8 @@ def _ranges(settings: Settings, network: Network) -> Iterator[str]:
         yield from _range(f"shifter on branch {item.branch}", "_deg", item.min_deg, item.max_deg, item.steps)
     for shunt in settings.shunts:
         yield from _range(f"shunt at bus {shunt.bus}", "_mvar", shunt.min_mvar, shunt.max_mvar, shunt.steps)
+    for line in settings.dc_lines:
+        yield from _dc_range(line, network)
     for tie in settings.ties:
         low, high = branches.angle_min_deg[tie.branch - 1], branches.angle_max_deg[tie.branch - 1]
         if not (isfinite(tie.angle_deg + tie.tolerance_deg) and tie.tolerance_deg >= 0):
@@ -138,6 +169,20 @@ def _ranges(settings: Settings, network: Network) -> Iterator[str]:
                 f"tie on branch {tie.branch} has angle_deg {tie.angle_deg:g}, "
                 f"outside the branch's limits of {low:g} to {high:g}"
             )
+
+
+def _dc_range(line: DcLine, network: Network) -> Iterator[str]:
+    least, most = (
+        default if (column := getattr(network.dc_lines, name)) is None else column[line.id - 1]
+        for name, default in (("p_min_mw", -inf), ("p_max_mw", inf))
+    )
+    low, high = least if line.min_mw is None else line.min_mw, most if line.max_mw is None else line.max_mw
+    if not isfinite(low + high):
+        yield f"DC line {line.id} needs finite min_mw and max_mw, unless the case file gives its range"
+    elif low > high:
+        yield f"DC line {line.id} has min_mw {low:g} above max_mw {high:g}"
+    elif low > most or high < least:
+        yield f"DC line {line.id} has a range outside the case file's, which is {least:g} to {most:g} MW"
 
 
 def _range(name: str, unit: str, low: float, high: float, steps: int | None) -> Iterator[str]:

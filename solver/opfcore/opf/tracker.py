@@ -26,6 +26,13 @@ from opfcore.results.result import Result
 from opfcore.results.violations import given_way
 from opfcore.sensitivity.price_components import price_components
 
+_NOT_IN_NEWTON = (
+    "loads that depend on voltage",
+    "capability curves",
+    "ratings on current",
+    "DC lines as controls",
+)
+
 
 def solve(
     network: Network, settings: Settings | None = None, *, objective: UserObjective | None = None
@@ -55,6 +62,13 @@ class Tracker:
             warnings = (*problem.warnings, f'{method} has no penalty mode "priced", so newton was used')
             settings = structs.replace(problem.settings, method="newton")
             problem = replace(problem, settings=settings, warnings=warnings)
+        if lacking := [name for name in problem.special_elements() if name in _NOT_IN_NEWTON]:
+            raise SettingsError(f"{network.name} has {' and '.join(lacking)}, which cannot be optimized")
+        if len(pilots := problem.controls.sharing.pilot) > len(set(pilots.tolist())):
+            shared = (
+                "units at several buses hold one voltage, and their shares of reactive power are not kept"
+            )
+            problem = replace(problem, warnings=(*problem.warnings, shared))
         self._problem = self._narrowed = problem  # the second is within this tick's move limits
         self._move_limits = MoveLimits(problem) if problem.settings.move_limit != MoveLimit() else None
         self._method = _method(problem.settings.method, problem)
@@ -65,7 +79,7 @@ class Tracker:
     @property
     def network(self) -> Network:
         """The network under the present conditions."""
-        return self._problem.network
+        return self._problem.case
 
     def update(
         self,
@@ -134,10 +148,13 @@ class Tracker:
 
     def _answer(self, budget: Budget) -> Result:
         problem, method = self._narrowed, self._problem.settings.method
-        result = report(problem, self._method.solve(problem, budget), budget)
-        if method == "newton" or not (cause := _why_newton(result, budget)):
-            vars(result)["method"] = method
-            return result
+        if method != "newton" and (lacking := problem.special_elements()):
+            cause = f"cannot treat {' or '.join(lacking)}"
+        else:
+            result = report(problem, self._method.solve(problem, budget), budget)
+            if method == "newton" or not (cause := _why_newton(result, budget)):
+                vars(result)["method"] = method
+                return result
         self._fallback = self._fallback or _method("newton", problem)
         solution = self._fallback.solve(problem, spent := Budget(self._fallback.default_max_cycles))
         budget.cycles += spent.cycles

@@ -20,6 +20,7 @@ from scipy.sparse import csr_array
 
 from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.grid.circuit import Circuit
+from opfcore.grid.loads import VoltageDependence
 
 
 class BusGraph:
@@ -55,7 +56,7 @@ class PowerTerms(NamedTuple):
 
     own: Complexes  # of each end
     cross: Complexes
-    shunt: Complexes  # of each bus
+    shunt: Complexes  # of each bus; for its load, half the derivative by ln V
 
     def change(self, graph: BusGraph, at_ends: Complexes, at_buses: Complexes) -> "PowerTerms":
         """Their first-order changes, for dw of each end's U and of each bus."""
@@ -73,10 +74,12 @@ class PowerTerms(NamedTuple):
 
 
 class Equations:
-    """The equations of one circuit."""
+    """The equations of one circuit, with the part of the loads that changes with voltage."""
 
-    def __init__(self, graph: BusGraph, circuit: Circuit) -> None:
-        self.graph, self.circuit = graph, circuit
+    def __init__(
+        self, graph: BusGraph, circuit: Circuit, dependence: VoltageDependence | None = None
+    ) -> None:
+        self.graph, self.circuit, self._dependence = graph, circuit, dependence
         self._ratio = np.concatenate([np.exp(-1j * circuit.shift) / circuit.tap, np.ones(len(circuit.tap))])
         self._series = np.concatenate([circuit.series, circuit.series])
         self._y_end = np.concatenate([circuit.y_from, circuit.y_to])
@@ -88,6 +91,9 @@ class Equations:
         entering = near * (self._series * (near - far) + self._y_end * near).conj()
         shunt = self.circuit.y_bus.conj() * vm**2
         leaving = self.graph.at_buses(entering) + shunt
+        if self._dependence:
+            leaving += self._dependence.rise(vm)
+            shunt += self._dependence.slope(vm) * vm / 2
         return State(self, vm, va, entering, leaving, near, shunt)
 
 

@@ -34,8 +34,8 @@ class Specified(NamedTuple):
 class SolvedFlow(NamedTuple):
     state: State
     p: Floats
-    # What each bus lacks: real power where the angle is held, reactive power where the voltage is
-    # held, and elsewhere only the mismatch that the tolerance leaves.
+    # What each bus lacks: real power where the angle is held, reactive power where units hold a
+    # voltage, and elsewhere only the mismatch that the tolerance leaves.
     mismatch: Complexes
 
 
@@ -43,7 +43,7 @@ def solve_flow(
     jacobian: Jacobian, equations: Equations, schedule: Specified, vm: Floats, va: Floats
 ) -> SolvedFlow | None:
     """Iterate from these voltages, which must have the held ones right."""
-    fleet, free_p, free_q = schedule.fleet, ~jacobian.holds_va, ~jacobian.holds_vm
+    fleet, free_p, free_q = schedule.fleet, ~jacobian.holds_va, ~jacobian.holds_alone
     counted = np.column_stack([free_p, free_q]).ravel()
 
     def mismatch_at(state: State, p: Floats) -> SolvedFlow:
@@ -52,7 +52,7 @@ def solve_flow(
     flow = mismatch_at(equations.at(vm, va), schedule.p)
     before, last_size, was_fresh, rises, moved = flow, np.inf, False, 0, np.inf if schedule.pools else 0.0
     for _ in range(MAX_ITERATIONS):
-        size = float(np.abs(flow.mismatch.view(float) * counted).max())
+        size = float(np.abs(jacobian.unshared(flow.mismatch).view(float) * counted).max())
         # The reference's own balance counts while the units are still moving to meet it.
         if moved > TOLERANCE:
             size = max(size, min(moved, float(np.abs(flow.mismatch.real[fleet.reference]).max(initial=0))))
@@ -73,7 +73,7 @@ def solve_flow(
             break
         before, last_size = flow, size
         p = _balanced(jacobian, schedule, flow) if schedule.pools else flow.p
-        mismatch = flow.mismatch if p is flow.p else mismatch_at(flow.state, p).mismatch
+        mismatch = jacobian.unshared((flow if p is flow.p else mismatch_at(flow.state, p)).mismatch)
         step = _shortened(jacobian, equations, jacobian.voltage_part(jacobian.solve(-mismatch)))
         moved = float(np.abs(p - flow.p).sum())
         flow = mismatch_at(equations.at(flow.state.vm * (1 + step.real), flow.state.va + step.imag), p)
@@ -83,7 +83,7 @@ def solve_flow(
 def _balanced(jacobian: Jacobian, schedule: Specified, flow: SolvedFlow) -> Floats:
     """The outputs that leave nothing to the slack, to first order."""
     factors, fleet = jacobian.loss_factors, schedule.fleet
-    needed = fleet.by_island((factors.conj() * flow.mismatch).real)
+    needed = fleet.by_island((factors.conj() * jacobian.unshared(flow.mismatch)).real)
     gain = np.maximum(fleet.worth(factors), LEAST_GAIN)
     return rebalance(flow.p, gain, needed, schedule.pools, schedule.reserves)
 

@@ -3,6 +3,7 @@
 Each bus has two equations, P + jQ, and two unknowns, dV/V + j dtheta. Where the voltage is held, the
 reactive power supplied takes its place as the unknown; where the angle is held, the real power does.
 So the pattern is the same for all bus types, and the multipliers of (45) come out for every bus.
+Only a voltage that is held from other buses adds entries: its reactive power enters at those.
 """
 
 from functools import cached_property, lru_cache
@@ -12,8 +13,9 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from opfcore.arrays import Bools, Complexes, Ints
+from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.grid.topology import Topology
+from opfcore.grid.voltage_control import NO_SHARING, Sharing
 from opfcore.linalg.ordering import order_buses
 from opfcore.powerflow.equations import BusGraph, State
 
@@ -61,8 +63,12 @@ def _pattern(bus_count: int, from_bus: bytes, to_bus: bytes) -> JacobianPattern:
 class Jacobian:
     """The matrix for one choice of bus types, with the factors that were made last."""
 
-    def __init__(self, pattern: JacobianPattern, holds_vm: Bools, holds_va: Bools) -> None:
-        self.pattern, self.holds_vm, self.holds_va = pattern, holds_vm, holds_va
+    def __init__(
+        self, pattern: JacobianPattern, holds_vm: Bools, holds_va: Bools, sharing: Sharing = NO_SHARING
+    ) -> None:
+        self.pattern, self.holds_vm, self.holds_va, self.sharing = pattern, holds_vm, holds_va, sharing
+        self.holds_alone = holds_vm.copy()  # the bus's own units give whatever reactive power it takes
+        self.holds_alone[sharing.pilot] = False
         self.factorizations = self.iterations = 0
         self.factored_at: State | None = None
         self._factors: Any = None
@@ -98,6 +104,24 @@ class Jacobian:
         """The unknowns, with zeros in place of those that are powers."""
         return unknowns.real * ~self.holds_vm + 1j * (unknowns.imag * ~self.holds_va)
 
+    def reactive_part(self, unknowns: Complexes) -> Floats:
+        """The reactive power that follows at each bus."""
+        q, (bus, pilot, _, weight) = unknowns.real * self.holds_alone, self.sharing
+        q[..., bus] = weight * unknowns.real[..., pilot]
+        return q
+
+    def reactive_part_transposed(self, by_bus: Floats) -> Floats:
+        by_unknown, (bus, pilot, _, weight) = by_bus * self.holds_alone, self.sharing
+        np.add.at(by_unknown.T, pilot, (weight * by_bus[..., bus]).T)
+        return by_unknown
+
+    def unshared(self, mismatch: Complexes) -> Complexes:
+        """The mismatch, less the reactive power that the groups give at their buses."""
+        if len((sharing := self.sharing).bus):
+            mismatch = mismatch.copy()
+            mismatch.imag[sharing.bus] -= sharing.parts(sharing.levels(mismatch.imag))
+        return mismatch
+
     def _solve(self, right: Complexes, inward: Ints, transpose: str, outward: Ints) -> Complexes:
         parts = np.ascontiguousarray(right, dtype=complex).view(float).take(inward, axis=-1)
         answer: Complexes = self._factors.solve(parts.T, transpose).T.take(outward, axis=-1).view(complex)
@@ -111,12 +135,17 @@ class Jacobian:
             [
                 np.where(self.holds_va, -1, 1j * all_cross),
                 -1j * cross * ~self.holds_va[pattern.far],
-                np.where(self.holds_vm, -1j, 2 * (pattern.at_buses(own) + shunt) + all_cross),
+                np.where(
+                    self.holds_vm, -1j * self.holds_alone, 2 * (pattern.at_buses(own) + shunt) + all_cross
+                ),
                 cross * ~self.holds_vm[pattern.far],
             ]
         )
         data = np.bincount(pattern.slot, entries.view(float), len(pattern.indices))
         size = 2 * pattern.bus_count
         matrix = csc_array((data, pattern.indices.copy(), pattern.indptr.copy()), shape=(size, size))
+        if len((sharing := self.sharing).bus):
+            places = pattern.row_of[2 * sharing.bus + 1], pattern.column_of[2 * sharing.pilot]
+            matrix = matrix - csc_array((sharing.weight, places), shape=(size, size))
         matrix.eliminate_zeros()
         return matrix

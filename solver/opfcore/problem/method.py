@@ -61,6 +61,7 @@ class Solution:
     limit_prices: Callable[[], LimitPrices]  # worked out on demand, as most ticks never ask
     unserved: Complexes | None = None  # demand that is shed at each bus
     surplus: Floats | None = None  # real power that is made at each bus, and that nothing can take
+    dc_p: Floats | None = None  # what each DC line takes at its from end; None if all keep their schedule
 
 
 class Method(Protocol):

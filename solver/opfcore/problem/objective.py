@@ -28,6 +28,21 @@ class ObjectiveValue(NamedTuple):
 UserObjective = Callable[[Variables], ObjectiveValue]
 
 
+def of_first_units(user: UserObjective, count: int) -> UserObjective:
+    """For a working network, whose converters follow the `count` units that the user knows."""
+
+    def objective(point: Variables) -> ObjectiveValue:
+        def padded(p: Floats, q: Floats, vm: Floats) -> Variables:
+            rest = np.zeros(len(point.p_mw) - count)
+            return Variables(np.append(p, rest), np.append(q, rest), vm)
+
+        known = Variables(point.p_mw[:count], point.q_mvar[:count], point.vm_pu)
+        value, gradient, curvature = ObjectiveValue(*user(known))
+        return ObjectiveValue(value, padded(*gradient), curvature and padded(*curvature))
+
+    return objective
+
+
 class Expansion(NamedTuple):
     """An objective to second order, by per unit P and Q of each generator and V of each bus."""
 

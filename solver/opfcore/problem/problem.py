@@ -13,11 +13,15 @@ from typing import Any, TypeVar
 import numpy as np
 from msgspec import structs
 
-from opfcore.arrays import Bools, Complexes, Floats
+from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.errors import SettingsError
-from opfcore.grid.circuit import Circuit, demand
+from opfcore.grid.circuit import Circuit
+from opfcore.grid.dc_links import DcLinks
 from opfcore.grid.devices import Devices
+from opfcore.grid.loads import VoltageDependence, bus_loads
 from opfcore.grid.topology import Topology
+from opfcore.grid.voltage_control import Sharing, VoltageControl
+from opfcore.model.capability import CapabilityLines
 from opfcore.model.costs import CostTable
 from opfcore.model.limits import REACTIVE, SOFT_LIMITS, VOLTAGE, Range, SoftLimit
 from opfcore.model.live_fields import invalidated
@@ -25,7 +29,8 @@ from opfcore.model.network import Network
 from opfcore.model.network_checks import require_sound
 from opfcore.model.settings import Settings
 from opfcore.model.settings_checks import resolve_settings
-from opfcore.problem.objective import Objective, UserObjective
+from opfcore.model.working_network import working_base, working_network
+from opfcore.problem.objective import Objective, UserObjective, of_first_units
 from opfcore.problem.prices import PenaltyPrices
 from opfcore.problem.scaling import Scaling
 
@@ -36,7 +41,9 @@ class ControlBounds:
 
     p_min: Floats  # of each generator; zero when it is not live
     p_max: Floats
-    regulates: Bools  # the unit holds its bus's voltage, and its reactive output follows
+    regulates: Bools  # the unit holds a voltage, and its reactive output follows
+    pilot: Ints  # the bus whose voltage that is; for any other unit, its own
+    sharing: Sharing
     q_min: Floats  # of a unit whose reactive output is the control; else infinite
     q_max: Floats
     q_per_p: Floats  # of a dispatchable load, whose Q follows its P; else NaN
@@ -46,16 +53,21 @@ class ControlBounds:
 
 
 Limits = dict[SoftLimit, Range]  # infinite for what is not live, and for a quantity that is a control
-Arrays = TypeVar("Arrays", Circuit, ControlBounds)
+Arrays = TypeVar("Arrays")
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    network: Network
+    case: Network  # as the user has it
+    network: Network  # the working network
     settings: Settings  # resolved
     topology: Topology
     circuit: Circuit
-    demand: Complexes
+    load: Complexes  # at 1 per unit
+    dependence: VoltageDependence | None
+    dc_links: DcLinks | None
+    demand: Complexes  # the load, and the DC lines at their schedule
+    capability: CapabilityLines | None  # further reactive limits
     controls: ControlBounds
     devices: Devices
     limits: Limits
@@ -70,10 +82,13 @@ class Problem:
     gap_share: float = 1.0  # of the optimality gap that a method usually accepts
 
     @classmethod
-    def of(cls, network: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
-        require_sound(network)
+    def of(cls, case: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
+        require_sound(case)
+        network = working_network(case, working_base(case))
+        if user and len(network.gens) > len(case.gens):
+            user = of_first_units(user, len(case.gens))
         given = structs.replace(settings, objective="cost") if user else settings
-        resolved, warnings, penalty = resolve_settings(given, network), list(network.warnings), given.penalty
+        resolved, warnings, penalty = resolve_settings(given, case), list(network.warnings), given.penalty
         if resolved.objective == "losses" and given.objective is None:
             warnings.append("the case has no costs, so losses are minimized")
         if penalty.mode != "fixed" and any(getattr(penalty, kind.name, None) for kind in SOFT_LIMITS):
@@ -81,11 +96,13 @@ class Problem:
         costs = _costs(network)
         if resolved.objective == "cost" and not user and network.gens.cost is None and costs.q_curves.is_zero:
             raise SettingsError(f"{network.name} has no costs: add them, or choose the objective 'losses'")
-        return cls._build(network, resolved, user, costs, tuple(warnings))
+        resolved = _on_base(resolved, network.base_mva / case.base_mva)
+        return cls._build(case, network, resolved, user, costs, tuple(warnings))
 
     @classmethod
     def _build(
         cls,
+        case: Network,
         network: Network,
         settings: Settings,
         user: UserObjective | None,
@@ -95,17 +112,19 @@ class Problem:
         topology, objective, base = Topology.of(network), costs, network.base_mva
         if user or settings.objective == "losses":
             nothing = np.zeros(len(network.gens))
-            slopes = nothing if user else nothing + topology.slack_bus[topology.gen_bus]
+            slopes = nothing if user else nothing + topology.balances
             curves = CostTable.linear(slopes), CostTable.linear(nothing)
             objective = Objective("user" if user else "losses", *curves, base, user)
         controls = _controls(network, settings, topology)
         scaling = Scaling.of(objective, controls.p_min, controls.p_max, topology.live_gen, len(network.buses))
         return cls(
+            case=case,
             network=network,
             settings=settings,
             topology=topology,
             circuit=Circuit.of(network, topology),
-            demand=demand(network, topology),
+            **_demand(network, topology, DcLinks.of(network, settings, topology)),
+            capability=CapabilityLines.of(network),
             controls=controls,
             devices=Devices.of(network, settings, topology),
             limits=_limits(network, settings, topology, controls),
@@ -117,24 +136,53 @@ class Problem:
             move_weight=settings.move_cost.per_mw_squared * base**2 / objective.unit,
         )
 
-    def under(self, network: Network) -> "Problem":
-        """This problem on a network that has the same elements, and any other columns."""
-        stale, settings, topology = invalidated(self.network, network), self.settings, self.topology
+    def under(self, case: Network) -> "Problem":
+        """This problem on a case that has the same elements, and any other columns."""
+        stale, settings, topology = invalidated(self.case, case), self.settings, self.topology
+        network = working_network(case, self.network.base_mva)
         if "topology" in stale or ("slack" in stale and topology.slack_changes(network)):
             costs = _costs(network) if "costs" in stale else self.costs
-            problem = self._build(network, settings, self.objective.user, costs, self.warnings)
+            problem = self._build(case, network, settings, self.objective.user, costs, self.warnings)
             # What a method keeps is relative to the scaling, and a trip must not change the currency.
             return replace(problem, p_last=self.p_last, scaling=self.scaling, prices=self.prices)
         new: dict[str, Any] = {}
-        if "demand" in stale:
-            new["demand"] = demand(network, topology)
+        if "dc_links" in stale:
+            new = _demand(
+                network, topology, _unless_same(DcLinks.of(network, settings, topology), self.dc_links)
+            )
+        elif "demand" in stale:
+            new = _demand(network, topology, self.dc_links)
         if "circuit" in stale:
             new["circuit"] = _unless_same(Circuit.of(network, topology), self.circuit)
         if "controls" in stale:
             new["controls"] = _unless_same(_controls(network, settings, topology), self.controls)
+            new["capability"] = _unless_same(CapabilityLines.of(network), self.capability)
         if "limits" in stale:
             new["limits"] = _limits(network, settings, topology, self.controls)
-        return replace(self, network=network, **new)
+        return replace(self, case=case, network=network, **new)
+
+    def demand_at(self, dc_p: Floats | None) -> Complexes:
+        """With the DC lines at these powers; None is their schedule."""
+        return self.demand if dc_p is None or not self.dc_links else self.load + self.dc_links.demand(dc_p)
+
+    def special_elements(self) -> list[str]:
+        """Those that the paper's formulation lacks, by name."""
+        present = {
+            "loads that depend on voltage": self.dependence,
+            "a voltage that is held from another bus": len(self.controls.sharing.bus),
+            "capability curves": self.capability,
+            "ratings on current": self.settings.ratings == "current",
+            "DC lines as controls": self.settings.dc_lines,
+        }
+        return [name for name, there in present.items() if there]
+
+    def limits_at(self, kind: SoftLimit, p: Floats) -> Range:
+        """Those of every element, read from the network; a capability curve's are at this real power."""
+        low, high = kind.per_unit_bounds(self.network, self.settings)
+        if kind is not REACTIVE or not self.capability:
+            return low, high
+        gens, base = self.network.gens, self.network.base_mva
+        return self.capability.narrow(low, high, p.clip(gens.p_min_mw / base, gens.p_max_mw / base))
 
     def range(self, kind: SoftLimit) -> Range:
         """Each element's soft limits, or its bounds where the quantity is a control."""
@@ -146,8 +194,38 @@ class Problem:
 
 def _unless_same(new: Arrays, old: Arrays) -> Arrays:
     """A measured output, for one, moves no bound unless the unit is held to its schedule."""
-    same = all(column.tobytes() == getattr(old, name).tobytes() for name, column in vars(new).items())
-    return old if same else new
+    return old if _is_same(new, old) else new
+
+
+def _is_same(new: Any, old: Any) -> bool:
+    if new is old:
+        return True
+    if isinstance(new, np.ndarray):
+        return bool(new.tobytes() == old.tobytes())
+    if new is None or old is None or isinstance(new, int):
+        return bool(new == old)
+    return all(
+        map(_is_same, *(each if isinstance(each, tuple) else vars(each).values() for each in (new, old)))
+    )
+
+
+def _on_base(settings: Settings, ratio: float) -> Settings:
+    """A fixed penalty is stated in the case's per unit, and the working base is `ratio` times the case's."""
+    if ratio == 1 or settings.penalty.mode != "fixed":
+        return settings
+    of_objective = ratio if settings.objective == "losses" else 1.0
+    factors = {
+        kind.name: factor * (kind.scale(ratio) / kind.scale(1.0)) ** 2 / of_objective
+        for kind in SOFT_LIMITS
+        if (factor := kind.fixed_factor(settings))
+    }
+    return structs.replace(settings, penalty=structs.replace(settings.penalty, **factors))
+
+
+def _demand(network: Network, topology: Topology, links: DcLinks | None) -> dict[str, Any]:
+    load, dependence = bus_loads(network, topology)
+    demand = load + links.demand(links.schedule) if links else load
+    return {"load": load, "dependence": dependence, "dc_links": links, "demand": demand}
 
 
 def _costs(network: Network) -> Objective:
@@ -162,22 +240,29 @@ def _controls(network: Network, settings: Settings, topology: Topology) -> Contr
     for unit in settings.units:
         held[unit.id - 1], reactive[unit.id - 1] = unit.hold, unit.control == "reactive"
     q_per_p = np.full(len(gens), np.nan) if gens.q_per_p is None else gens.q_per_p
-    reactive, regulates = topology.source & reactive, topology.source & ~reactive
+    regulates = topology.holds_voltage & ~reactive
+    reactive, control = topology.source & ~regulates, VoltageControl.of(network, topology, regulates)
 
-    scheduled = held | ~topology.slack_bus[topology.gen_bus] if settings.objective == "losses" else held
+    scheduled = held | ~topology.balances if settings.objective == "losses" else held
+    if gens.fixed_p is not None:
+        scheduled = scheduled | gens.fixed_p
     p = gens.p_mw.clip(gens.p_min_mw, gens.p_max_mw)
     q = gens.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
 
-    # A bus's voltage is held only when no unit on it is free to move it.
-    regulated = np.bincount(topology.gen_bus[regulates], minlength=len(buses)) > 0
-    free = np.bincount(topology.gen_bus[regulates & ~held], minlength=len(buses)) > 0
-    vm = buses.vm_pu.copy()
-    vm[topology.gen_bus[regulates]] = gens.vm_pu[regulates]
+    # A voltage is held when the case fixes it, or when no unit is free to move it.
+    regulated = np.bincount(control.pilot[regulates], minlength=len(buses)) > 0
+    free = np.bincount(control.pilot[regulates & ~held], minlength=len(buses)) > 0
+    vm = control.setpoints(gens.vm_pu, buses.vm_pu)
+    if gens.fixed_vm is not None:
+        fixed = gens.fixed_vm & control.heard
+        vm[control.pilot[fixed]], free[control.pilot[fixed]] = gens.vm_pu[fixed], False
     vm = vm.clip(buses.vm_min_pu, buses.vm_max_pu)
     return ControlBounds(
         p_min=np.where(live, np.where(scheduled, p, gens.p_min_mw), 0.0) / base,
         p_max=np.where(live, np.where(scheduled, p, gens.p_max_mw), 0.0) / base,
         regulates=regulates,
+        pilot=control.pilot,
+        sharing=control.sharing,
         q_min=np.where(reactive, np.where(held, q, gens.q_min_mvar), -np.inf) / base,
         q_max=np.where(reactive, np.where(held, q, gens.q_max_mvar), np.inf) / base,
         q_per_p=q_per_p,

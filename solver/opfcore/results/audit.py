@@ -10,7 +10,14 @@ import numpy as np
 from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.grid.circuit import Circuit
 from opfcore.jit import allocating_kernel, kernel
-from opfcore.model.limits import LIMIT_TOLERANCE, REACTIVE, SOFT_LIMITS, FlowValues, SoftLimit
+from opfcore.model.limits import (
+    LEAST_TOLERANCE,
+    LIMIT_TOLERANCE,
+    REACTIVE,
+    SOFT_LIMITS,
+    FlowValues,
+    SoftLimit,
+)
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 
@@ -32,37 +39,53 @@ def audit(problem: Problem, solution: Solution) -> Audit:
     network, topology = problem.network, problem.topology
     controls, devices = problem.controls, problem.devices
     circuit = devices.apply(problem.circuit, solution.devices)
-    served = problem.demand if solution.unserved is None else problem.demand - solution.unserved
+    vm, va, p, q = solution.vm, solution.va, solution.p, solution.q
+    served = problem.demand_at(solution.dc_p)
+    if problem.dependence:
+        served = served + problem.dependence.rise(vm)
+    if solution.unserved is not None:
+        served = served - solution.unserved
     if solution.surplus is not None:
         served = served + solution.surplus
-    vm, va, p, q = solution.vm, solution.va, solution.p, solution.q
     entering = np.empty(2 * len(circuit.tap), complex)
     losses, mismatch = _balance(
         vm, va, p, q, served, topology.gen_bus, topology.from_bus, topology.to_bus,
         circuit.series, circuit.y_from, circuit.y_to, circuit.tap, circuit.shift, circuit.y_bus, entering,
     )  # fmt: skip
-    flow, exceeded = FlowValues(vm, va, q, entering, topology.from_bus, topology.to_bus), []
+    if len(stubs := topology.stubs):
+        entering[stubs] = circuit.y_stub.conj() * vm[topology.stub_bus] ** 2
+        losses += float(entering[stubs].real.sum())
+    flow = FlowValues(
+        vm, va, q, entering, topology.from_bus, topology.to_bus, problem.settings.ratings == "current"
+    )
+    gens, base, links, exceeded = network.gens, float(network.base_mva), problem.dc_links, []
     for kind in SOFT_LIMITS:
-        (low, high), live = kind.bounds(network, problem.settings), topology.live(kind.element)
-        if _outside(kind.value(flow), low, high, kind.scale(network.base_mva), LIMIT_TOLERANCE, live):
+        (low, high), scale = kind.bounds(network, problem.settings), kind.scale(base)
+        if problem.capability and kind is REACTIVE:
+            (low, high), scale = problem.limits_at(kind, p), 1.0
+        if _exceeds(kind.value(flow), low, high, scale, kind.relative_tolerance, topology.live(kind.element)):
             exceeded.append(kind)
-    gens, base = network.gens, float(network.base_mva)
     overruns = (
-        _outside(p, gens.p_min_mw, gens.p_max_mw, base, BOUND_ROUNDING, topology.live_gen)
-        or _outside(p, controls.p_min, controls.p_max, 1.0, BOUND_ROUNDING, None)
-        or _outside(q, controls.q_min, controls.q_max, 1.0, BOUND_ROUNDING, None)
+        _outside(p, gens.p_min_mw, gens.p_max_mw, base, topology.live_gen)
+        or _outside(p, controls.p_min, controls.p_max, 1.0, None)
+        or _outside(q, controls.q_min, controls.q_max, 1.0, None)
         or (
-            _outside(vm, controls.vm_min, controls.vm_max, 1.0, BOUND_ROUNDING, None)
-            and _regulates_outside(problem, vm, q)
+            _outside(vm, controls.vm_min, controls.vm_max, 1.0, None)
+            and _regulates_outside(problem, vm, p, q)
         )
-        or _outside(solution.devices, devices.low, devices.high, 1.0, BOUND_ROUNDING, None)
+        or _outside(solution.devices, devices.low, devices.high, 1.0, None)
+        or bool(
+            links
+            and solution.dc_p is not None
+            and _outside(solution.dc_p, links.least, links.most, 1.0, None)
+        )
     )
     return Audit(circuit, flow, losses, mismatch, exceeded, overruns)
 
 
-def _regulates_outside(problem: Problem, vm: Floats, q: Floats) -> bool:
+def _regulates_outside(problem: Problem, vm: Floats, p: Floats, q: Floats) -> bool:
     """A voltage may be beyond its setpoint's bounds only where every unit is at the limit that opposes it."""
-    controls, bus, (low, high) = problem.controls, problem.topology.gen_bus, problem.limits[REACTIVE]
+    controls, bus, (low, high) = problem.controls, problem.controls.pilot, problem.limits_at(REACTIVE, p)
     could_raise = (vm < controls.vm_min - BOUND_ROUNDING)[bus] & (q < high - LIMIT_TOLERANCE)
     could_lower = (vm > controls.vm_max + BOUND_ROUNDING)[bus] & (q > low + LIMIT_TOLERANCE)
     return bool((controls.regulates & (could_raise | could_lower)).any())
@@ -102,12 +125,26 @@ def _balance(
 
 
 @kernel
-def _outside(values: Floats, low: Floats, high: Floats, scale: float, by: float, live: Bools | None) -> bool:
-    """The limits are `scale` times per unit. There may be several runs of values, each with these limits."""
+def _exceeds(values: Floats, low: Floats, high: Floats, scale: float, share: float, live: Bools) -> bool:
+    """By more than `LimitKind.tolerance`. There may be several runs of values, each with these limits."""
     found = False
     for first in range(0, len(values), max(len(low), 1)):
         run = values[first:]
         for k in range(len(low)):
-            beyond = ((run[k] - by) * scale > high[k]) | ((run[k] + by) * scale < low[k])
-            found |= beyond if live is None else beyond & live[k]
+            excess = max(run[k] * scale - high[k], low[k] - run[k] * scale)
+            size = high[k] if low[k] == -np.inf else max(-low[k], high[k])
+            is_large = (excess > LIMIT_TOLERANCE * scale) | ((size > 0) & (excess > share * size))
+            found |= is_large & (excess > LEAST_TOLERANCE * scale) & live[k]
+    return found
+
+
+@kernel
+def _outside(values: Floats, low: Floats, high: Floats, scale: float, live: Bools | None) -> bool:
+    """The bounds are `scale` times per unit."""
+    found = False
+    for k in range(len(low)):
+        beyond = ((values[k] - BOUND_ROUNDING) * scale > high[k]) | (
+            (values[k] + BOUND_ROUNDING) * scale < low[k]
+        )
+        found |= beyond if live is None else beyond & live[k]
     return found

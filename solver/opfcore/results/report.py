@@ -4,13 +4,23 @@ from functools import partial
 
 import numpy as np
 
+from opfcore.arrays import Floats
 from opfcore.grid.devices import DeviceKind
-from opfcore.model.limits import DEGREES
+from opfcore.model.limits import DEGREES, LIMIT_TOLERANCE
 from opfcore.problem.method import MISMATCH_TOLERANCE, Budget, Solution
 from opfcore.problem.problem import Problem
 from opfcore.results.audit import audit
-from opfcore.results.result import BranchResults, BusResults, GenResults, Result, ShuntResults, Status
-from opfcore.results.violations import binding, exceeded, unbalanced
+from opfcore.results.result import (
+    NO_DC_LINES,
+    BranchResults,
+    BusResults,
+    DcLineResults,
+    GenResults,
+    Result,
+    ShuntResults,
+    Status,
+)
+from opfcore.results.violations import beyond_capacity, binding, exceeded, unbalanced
 
 _NO_IDS, _NO_VALUES = np.empty(0, np.int64), np.empty(0)
 _NO_SHUNTS = ShuntResults(_NO_IDS, _NO_VALUES)
@@ -27,8 +37,10 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
     base, running, live = network.base_mva, topology.live_gen, topology.live_branch
     vm, p, q = solution.vm, solution.p, solution.q
     violations = list(unbalanced(problem, solution))
+    if is_flow:
+        violations += beyond_capacity(problem, p)
     for kind in checked.exceeded:
-        violations += exceeded(problem, kind, checked.flow)
+        violations += exceeded(problem, kind, p, checked.flow)
     status: Status = "partial" if not solution.converged else "violated" if violations else "optimal"
     cost, losses_mw = problem.costs.value(p, q, vm, running), checked.losses * base
     value = losses_mw if objective.name == "losses" else cost
@@ -41,14 +53,16 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         shunts = ShuntResults(network.buses.id[rows], b_mvar)
         controlled = np.unique(devices.row[~is_shunt]) + 1
     p_mw = p * base
-    setpoints = vm[topology.gen_bus]
+    setpoints = vm[problem.controls.pilot]
     if not is_flow:
         # At a reactive limit, a unit's bus may be beyond the bounds of its setpoint.
-        controls, bus = problem.controls, topology.gen_bus
+        controls, bus = problem.controls, problem.controls.pilot
         setpoints = np.minimum(np.maximum(setpoints, controls.vm_min[bus]), controls.vm_max[bus])
         # Per unit and back can round a bound by its last digit.
         p_mw = np.minimum(np.maximum(p_mw, network.gens.p_min_mw), network.gens.p_max_mw) * running
     voltages = vm.copy(), solution.va * DEGREES
+    units, count = (p_mw, q * base, setpoints * running), len(problem.case.gens)
+    dc_lines, cut_back = _dc_lines(problem, solution, setpoints, is_flow)
     at_from, at_to = (checked.flow.entering * base).reshape(2, -1)
     return Result(
         status="solved" if is_flow else status,
@@ -59,7 +73,7 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         factorizations=spent.factorizations,
         solve_ms=0.0,
         buses=BusResults(network.buses.id, *voltages, solution.price_p * price, solution.price_q * price),
-        gens=GenResults(np.arange(1, len(p) + 1), network.gens.bus, p_mw, q * base, setpoints * running),
+        gens=GenResults(np.arange(1, count + 1), problem.case.gens.bus, *(each[:count] for each in units)),
         branches=BranchResults(
             np.arange(1, len(live) + 1),
             checked.circuit.tap * live,
@@ -69,11 +83,32 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         shunts=shunts,
         controlled_branches=controlled,
         violations=tuple(sorted(violations, key=lambda violation: -violation.penalty)),
-        warnings=problem.warnings,
+        warnings=cut_back + problem.warnings,
+        dc_lines=dc_lines,
         _problem=problem,
         _solution=solution,
         _find_binding=tuple if is_flow else partial(binding, problem, solution, checked.flow),
     )
+
+
+def _dc_lines(
+    problem: Problem, solution: Solution, setpoints: Floats, is_flow: bool
+) -> tuple[DcLineResults, tuple[str, ...]]:
+    """The table, and a warning for each line that is cut back."""
+    links, lines, base = problem.dc_links, problem.network.dc_lines, problem.network.base_mva
+    if not (links and lines):
+        return NO_DC_LINES, ()
+    p = links.schedule if solution.dc_p is None else solution.dc_p
+    q, vm = np.array([links.q_from, links.q_to]), solution.vm[np.array([links.from_bus, links.to_bus])]
+    for end, ids in enumerate((lines.from_gen, lines.to_gen)):
+        if ids is not None:
+            q[end, ids > 0] += solution.q[ids[ids > 0] - 1]
+            vm[end, ids > 0] = setpoints[ids[ids > 0] - 1]
+    powers = np.array([p, links.delivered(p), *q]) * base
+    table = DcLineResults(np.arange(1, len(p) + 1), *powers, *vm * links.live)
+    wanted = lines.p_from_mw / base * links.live if is_flow else p.clip(links.low, links.high)
+    text = "DC line {} is cut back, as the island at one of its ends cannot balance otherwise"
+    return table, tuple(map(text.format, table.id[np.abs(p - wanted) > LIMIT_TOLERANCE]))
 
 
 def _failure(problem: Problem, spent: Budget) -> Result:

@@ -48,7 +48,7 @@ class GenResults(_Columns):
     bus: Ints
     p_mw: Floats
     q_mvar: Floats
-    vm_pu: Floats
+    vm_pu: Floats  # of the bus that it regulates
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,20 @@ class ShuntResults(_Columns):
 
     bus: Ints
     b_mvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class DcLineResults(_Columns):
+    id: Ints
+    p_from_mw: Floats  # taken from the from bus
+    p_to_mw: Floats  # delivered to the to bus
+    q_from_mvar: Floats  # injected, by its converter too if that is among the generators
+    q_to_mvar: Floats
+    vm_from_pu: Floats  # the setpoint, for an end that holds a voltage
+    vm_to_pu: Floats
+
+
+NO_DC_LINES = DcLineResults(np.empty(0, np.int64), *[np.empty(0)] * 6)
 
 
 @dataclass(frozen=True)
@@ -120,6 +134,7 @@ class Result:
     _solution: Solution | None = field(repr=False)
     _find_binding: Callable[[], tuple[BindingLimit, ...]] = field(default=tuple, repr=False)
     method: str = "newton"  # that gave the answer; if it stood in for another, the last warning says why
+    dc_lines: DcLineResults = field(default=NO_DC_LINES, repr=False)
 
     @cached_property
     def binding(self) -> tuple[BindingLimit, ...]:
@@ -135,7 +150,10 @@ class Result:
             "cycles": self.cycles,
             "factorizations": self.factorizations,
             "solve_ms": self.solve_ms,
-            **{name: getattr(self, name).to_dict() for name in ("buses", "gens", "branches", "shunts")},
+            **{
+                name: getattr(self, name).to_dict()
+                for name in ("buses", "gens", "branches", "shunts", "dc_lines")
+            },
             "violations": [asdict(violation) for violation in self.violations],
             "binding": [vars(limit).copy() for limit in self.binding],
             "warnings": list(self.warnings),

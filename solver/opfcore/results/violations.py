@@ -6,7 +6,7 @@ import numpy as np
 
 from opfcore.arrays import Floats, Ints
 from opfcore.model import limits
-from opfcore.model.limits import LIMIT_TOLERANCE, POWER, FlowValues, LimitKind, SoftLimit
+from opfcore.model.limits import POWER, TRANSFER, Element, FlowValues, LimitKind, SoftLimit
 from opfcore.model.network import BusKind
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
@@ -16,21 +16,43 @@ from opfcore.results.result import BindingLimit, Result, Violation
 BINDING_DISTANCE = 1e-3
 
 
-def exceeded(problem: Problem, kind: SoftLimit, flow: FlowValues) -> Iterator[Violation]:
+def _known_as(problem: Problem, element: Element, number: int) -> tuple[Element, int]:
+    """A converter that is not among the case's generators goes by its bus."""
+    if element == "gen" and number > len(problem.case.gens):
+        return "bus", int(problem.network.gens.bus[number - 1])
+    return element, number
+
+
+def beyond_capacity(problem: Problem, p: Floats) -> Iterator[Violation]:
+    """A power flow takes the schedule as it is, and leaves the rest to the slack."""
+    gens, base = problem.network.gens, problem.network.base_mva
+    low, high = gens.p_min_mw / base, gens.p_max_mw / base
+    beyond = np.maximum(p - high, low - p) > POWER.tolerance(low, high)
+    if gens.zip_shares is not None:  # its bounds are on its setting, not on what the voltage makes of that
+        beyond &= (gens.zip_shares.p_current == 0) & (gens.zip_shares.p_impedance == 0)
+    for row in np.flatnonzero(beyond & problem.topology.live_gen).tolist():
+        is_high = bool(p[row] > high[row])
+        limit = float((gens.p_max_mw if is_high else gens.p_min_mw)[row])
+        yield Violation(POWER.sides[is_high], "gen", row + 1, float(p[row] * base), limit, POWER.unit, 0.0)
+
+
+def exceeded(problem: Problem, kind: SoftLimit, p: Floats, flow: FlowValues) -> Iterator[Violation]:
     network, factor = problem.network, kind.fixed_factor(problem.settings)
-    low, high = kind.per_unit_bounds(network, problem.settings)
+    low, high = problem.limits_at(kind, p)
     by_end = kind.value(flow).reshape(kind.ends, -1)
     excess = np.maximum(by_end - high, low - by_end).clip(0) * problem.topology.live(kind.element)
     worst, size = excess.max(axis=0), np.nan_to_num(high) if kind.is_relative else 1.0
     paid = factor * (excess**2).sum(axis=0) if factor else problem.prices.limits[kind].penalty(worst, size)
     ids, scale = kind.ids(network), kind.scale(network.base_mva)
-    rows = np.flatnonzero(worst > LIMIT_TOLERANCE)
+    rows = np.flatnonzero(worst > kind.tolerance(low, high))
     values = by_end[excess[:, rows].argmax(axis=0), rows]
     is_high, names = values > high[rows], kind.sides
     limits = np.where(is_high, high[rows], low[rows])
     columns = is_high, ids[rows], values * scale, limits * scale, paid[rows] * problem.objective.unit
     for side, number, value, limit, penalty in zip(*(column.tolist() for column in columns), strict=True):
-        yield Violation(names[side], kind.element, number, value, limit, kind.unit, penalty)
+        yield Violation(
+            names[side], *_known_as(problem, kind.element, number), value, limit, kind.unit, penalty
+        )
 
 
 def unbalanced(problem: Problem, solution: Solution) -> Iterator[Violation]:
@@ -83,11 +105,18 @@ def binding(problem: Problem, solution: Solution, flow: FlowValues) -> tuple[Bin
         worth = np.abs(price) * problem.objective.unit / scale
         columns = is_high, kind.ids(network)[rows], limit * scale, worth
         for side, number, at, saving in zip(*(column[binds].tolist() for column in columns), strict=True):
-            found.append(BindingLimit(names[side], kind.element, number, at, kind.unit, saving))
+            found.append(
+                BindingLimit(names[side], *_known_as(problem, kind.element, number), at, kind.unit, saving)
+            )
 
     for soft in limits.SOFT_LIMITS:
         value = soft.value(flow).reshape(soft.ends, -1).max(axis=0)
-        add(soft, slice(None), value, *problem.range(soft), prices[soft])
+        low, high = problem.range(soft)
+        if problem.capability and soft is limits.REACTIVE:
+            low, high = problem.capability.narrow(low, high, solution.p)
+        add(soft, slice(None), value, low, high, prices[soft])
+    if (links := problem.dc_links) and solution.dc_p is not None and TRANSFER in prices:
+        add(TRANSFER, slice(None), solution.dc_p, links.low, links.high, prices[TRANSFER])
     add(POWER, slice(None), solution.p, controls.p_min, controls.p_max, prices[POWER])
     for number, kind in enumerate(limits.DEVICE_LIMITS):
         columns = devices.row, solution.devices, devices.low, devices.high, prices[kind]

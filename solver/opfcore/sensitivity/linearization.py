@@ -35,8 +35,14 @@ class Tangent(NamedTuple):
 
 
 class Linearization:
-    def __init__(self, space: Space, jacobian: Jacobian, state: State) -> None:
+    def __init__(self, space: Space, jacobian: Jacobian, state: State, dc_p: Floats | None = None) -> None:
         self.space, self.jacobian, self.state = space, jacobian, state
+        # What each bus gets for one more unit on each DC line that is a control.
+        self._dc_supply = np.zeros((len(lines := space.dc_lines), len(state.vm)))
+        if (links := space.problem.dc_links) and dc_p is not None:
+            each = np.arange(len(lines))
+            self._dc_supply[each, links.from_bus[lines]] -= links.live[lines]
+            self._dc_supply[each, links.to_bus[lines]] += (links.gain(dc_p) * links.live)[lines]
         rows, kinds = space.problem.devices.row, (space.taps, space.shifters, space.shunts)
         self._tap_end, self._shifter_end, self._shunt_bus = (rows[kind] for kind in kinds)
         values = space.values(state, np.zeros(len(state.vm)))
@@ -57,6 +63,8 @@ class Linearization:
         terms, unknowns = self._terms_change(du, voltage), np.zeros_like(voltage)
         if respond:
             supply = space.fleet.supply(du[..., space.p], du[..., space.q])
+            if len(space.dc_lines):
+                supply += du[..., space.dc] @ self._dc_supply
             unknowns = jacobian.solve(supply - pattern.at_buses(terms.own + terms.cross) - terms.shunt)
             voltage = voltage + jacobian.voltage_part(unknowns)
             terms = self._terms_change(du, voltage)
@@ -64,7 +72,8 @@ class Linearization:
         change = {
             "voltage": voltage,
             "across": voltage[..., from_bus] - voltage[..., to_bus],
-            "reactive": unknowns.real * jacobian.holds_vm,
+            "end": voltage[..., pattern.near],
+            "reactive": jacobian.reactive_part(unknowns),
             "entering": terms.own + terms.cross,
         }
         dh = np.zeros((*du.shape[:-1], space.rows[SOFT_LIMITS[-1]].stop))
@@ -89,12 +98,15 @@ class Linearization:
         buses = buses + by["voltage"]
         if by["across"].any():
             buses += space.pattern.at_buses(np.concatenate([by["across"], -by["across"]], axis=-1))
-        by_follower = by["reactive"] * jacobian.holds_vm
+        if "end" in by:
+            buses += space.pattern.at_buses(by["end"])
+        by_follower = jacobian.reactive_part_transposed(by["reactive"])
 
         by_control = np.empty((*buses.shape[:-1], len(space.low)))
         by_control[..., space.p] = -space.fleet.worth(prices)
         by_control[..., space.q] = -prices.imag[..., space.fleet.bus]
         by_control[..., space.vm] = buses.real / vm
+        by_control[..., space.dc] = -prices.real @ self._dc_supply.T
         self._by_devices(by_control, ends, prices.imag * vm**2)
         by_control = (by_control + weights.by_control) * space.is_control
         return jacobian.voltage_part(buses) + by_follower, by_control
@@ -128,7 +140,7 @@ class Linearization:
         by: dict[str, Any] = {"voltage": weights.by_voltage, "across": 0.0}
         by |= {"reactive": -prices.imag, "entering": by_end}
         for rows, variable, slope in self._slopes:
-            by[variable] = by[variable] + weights.by_quantity[..., rows] * slope
+            by[variable] = by.get(variable, 0.0) + weights.by_quantity[..., rows] * slope
         return by
 
     def _by_devices(self, by_control: Floats, ends: Complexes, shunt_worth: Floats) -> None:

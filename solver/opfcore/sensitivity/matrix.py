@@ -34,7 +34,7 @@ class Sensitivity:
             point.linear.make_exact()
         except SingularError:
             raise InputError("the result is at voltage collapse, where sensitivities are infinite") from None
-        self._places = np.flatnonzero(point.space.is_control)
+        self._places = np.flatnonzero(point.listed)
         self.controls: tuple[Control, ...] = tuple(map(point.control, self._places.tolist()))
         self._place_of = {
             (control.kind, control.element_id): place
@@ -56,6 +56,6 @@ class Sensitivity:
         tangent = point.linear.tangent(du)
         change = {limit: tangent.dh[places] for limit, places in point.places.items()}
         own = du[space.q] + space.fleet.q_per_p * du[space.p]
-        change[REACTIVE] = point.reactive_share * change[REACTIVE] + own
+        change[REACTIVE] = (point.reactive_share * change[REACTIVE] + own)[: point.units]
         scaled = {name: change[limit] * limit.scale(base) for name, limit in QUANTITIES.items()}
         return Response(bus_angle=tangent.voltage.imag * DEGREES, **scaled)

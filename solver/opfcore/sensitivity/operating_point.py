@@ -9,13 +9,22 @@ import numpy as np
 from opfcore.arrays import Floats, Ints
 from opfcore.errors import InputError
 from opfcore.grid.devices import Devices
-from opfcore.model.limits import DEGREES, DEVICE_LIMITS, POWER, REACTIVE, SOFT_LIMITS, VOLTAGE, LimitKind
+from opfcore.model.limits import (
+    DEGREES,
+    DEVICE_LIMITS,
+    POWER,
+    REACTIVE,
+    SOFT_LIMITS,
+    TRANSFER,
+    VOLTAGE,
+    LimitKind,
+)
 from opfcore.powerflow.iteration import SolvedFlow
 from opfcore.results.result import Element, Result
 from opfcore.sensitivity.linearization import Linearization, Weights
 from opfcore.sensitivity.space import Space
 
-ControlKind = Literal["power", "reactive", "voltage", "tap", "shift", "shunt"]
+ControlKind = Literal["power", "reactive", "voltage", "tap", "shift", "shunt", "transfer"]
 QUANTITIES = {kind.quantity: kind for kind in SOFT_LIMITS}  # and "bus_angle", which has no limit
 
 NUDGE = 1e-7  # per unit: the reactive power whose split shows each unit's part in a change at its bus
@@ -23,7 +32,9 @@ NUDGE = 1e-7  # per unit: the reactive power whose split shows each unit's part 
 
 @dataclass(frozen=True)
 class Control:
-    """A unit's power or reactive output, a bus's voltage or shunt, or a branch's tap or shift."""
+    """A unit's power or reactive output, a bus's voltage or shunt, a branch's tap or shift, or a DC line's
+    transfer. A converter that is not among the generators has no controls but its bus's voltage.
+    """
 
     kind: ControlKind
     element: Element
@@ -43,15 +54,22 @@ class OperatingPoint:
         # A tracker holds stepped devices at their positions; what matters here is their whole range.
         devices = Devices.of(self.network, problem.settings, topology)
         self.space = space = Space(replace(problem, devices=devices))
-        self.u = np.concatenate([solution.p, solution.q, solution.vm, solution.devices]) * space.is_control
+        dc_p = problem.dc_links.schedule if solution.dc_p is None and problem.dc_links else solution.dc_p
+        transfers = () if dc_p is None else dc_p[space.dc_lines]
+        self.u = np.concatenate([solution.p, solution.q, solution.vm, solution.devices, transfers])
+        self.u *= space.is_control
+        self.units = len(problem.case.gens)  # the converters of the working network follow them
+        self.listed = space.is_control.copy()
+        self.listed[space.p][self.units :] = self.listed[space.q][self.units :] = False
         state = space.equations(self.u).at(np.where(topology.live_bus, solution.vm, 1.0), solution.va)
         following = space.fleet.at_buses(1j * solution.q * space.follows)
         self.h = space.quantities(SolvedFlow(state, solution.p, following))
-        self.linear = Linearization(space, space.new_jacobian(), state)
+        self.linear = Linearization(space, space.new_jacobian(), state, dc_p)
 
         # Of each entry of u: its kind, its element's id, and what a result shows for one per unit or radian.
         ids = {kind: kind.ids(self.network) for kind in (POWER, REACTIVE, VOLTAGE, *DEVICE_LIMITS)}
         ids |= {kind: ids[kind][devices.row[devices.kind == k]] for k, kind in enumerate(DEVICE_LIMITS)}
+        ids[TRANSFER] = space.dc_lines + 1
         counts = [len(each) for each in ids.values()]
         self.kinds, self.ids = np.repeat(np.array([*ids]), counts), np.concatenate([*ids.values()])
         self.size = np.repeat([kind.scale(self.network.base_mva) for kind in ids], counts)

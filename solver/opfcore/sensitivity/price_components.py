@@ -23,7 +23,7 @@ FREE_REACTIVE = 1e-6  # of the price of real power: a lower one for reactive pow
 def price_components(problem: Problem, solution: Solution, price: Floats) -> tuple[Floats, Floats, Floats]:
     """Energy, congestion and loss, in the units of `price`. All are zero at a dead bus."""
     topology = problem.topology
-    island, load = topology.island + 1, problem.demand.real.clip(0)
+    island, load = topology.island + 1, problem.load.real.clip(0)
     load[topology.reference] += np.finfo(float).eps  # the whole weight, in an island with no load
 
     def mean(values: Floats) -> Floats:
@@ -47,7 +47,8 @@ def _loss_factors(problem: Problem, solution: Solution) -> Floats:
     pattern, circuit = JacobianPattern.of(topology), problem.devices.apply(problem.circuit, solution.devices)
     jacobian = Jacobian(pattern, holds_vm, holds_va)
     try:
-        jacobian.factor(Equations(pattern, circuit).at(np.where(topology.live_bus, vm, 1.0), solution.va))
+        equations = Equations(pattern, circuit, problem.dependence)
+        jacobian.factor(equations.at(np.where(topology.live_bus, vm, 1.0), solution.va))
     except SingularError:  # at voltage collapse, which is then what the prices differ by
         return np.ones(len(vm))
     return jacobian.loss_factors.real

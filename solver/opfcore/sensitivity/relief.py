@@ -38,7 +38,7 @@ class Relief:
     bound_name: str = ""  # if it is not the control's own maximum or minimum, such as "ramp window"
 
     def __str__(self) -> str:
-        element = "generator" if self.element == "gen" else self.element
+        element = {"gen": "generator", "dc_line": "DC line"}.get(self.element, self.element)
         move = f"{self.direction} the {_NOUNS[self.control]} of {element} {self.element_id}"
         if self.bound is None:
             return f"{move} (now {self.value:.5g} {self.unit})"
@@ -77,18 +77,26 @@ def _spans(point: OperatingPoint) -> Floats:
     span = space.high - space.low
     span[space.vm] = buses.vm_max_pu - buses.vm_min_pu
     span[space.p] = np.maximum(np.abs(space.low), np.abs(space.high))[space.p]
-    return np.where(np.isfinite(span), span, WIDEST_RANGE) * space.movable
+    return np.where(np.isfinite(span), span, WIDEST_RANGE) * (space.movable & point.listed)
 
 
 def _excess_rows(point: OperatingPoint, violations: Sequence[Violation], span: Floats) -> Iterator[Floats]:
     """The derivative of each violation's excess by u."""
     for first in range(0, len(violations), BLOCK):
         block = violations[first : first + BLOCK]
-        wanted = [(_QUANTITIES[item.kind], item.element_id) for item in block if item.kind in _QUANTITIES]
+        wanted = [(_QUANTITIES[item.kind], _id(point, item)) for item in block if item.kind in _QUANTITIES]
         rows = iter(_shared(point, point.rows(wanted), span) if wanted else ())
         for item in block:
             is_limit = item.kind in _QUANTITIES
             yield next(rows) * np.sign(item.value - item.limit) if is_limit else _imbalance(point, item)
+
+
+def _id(point: OperatingPoint, violation: Violation) -> int:
+    """A reactive limit at a bus is that of a converter there."""
+    if violation.element == LIMIT_KINDS[violation.kind].element:
+        return violation.element_id
+    there = (point.network.gens.bus == violation.element_id) & point.space.problem.topology.live_gen
+    return int(np.flatnonzero(there)[-1]) + 1
 
 
 def _shared(point: OperatingPoint, rows: Floats, span: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The controls [u] of a problem as one vector, and its dependent quantities as another.
 
-    u = [P of each unit, Q of each unit, V of each bus, devices]
+    u = [P of each unit, Q of each unit, V of each bus, devices, P of each DC line that is a control]
     h = [the values of each kind of soft limit]; reactive output is that which follows at each bus
 
 Every element has its place whatever its state, so what a method has learned outlasts an outage.
@@ -35,14 +35,17 @@ def _slices(*lengths: int) -> list[slice]:
 
 
 class Space:
-    """It depends on everything in the problem but the demand."""
+    """It depends on everything in the problem but the demand at 1 per unit."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         topology, controls, devices = problem.topology, problem.controls, problem.devices
         self.pattern, self.fleet = JacobianPattern.of(topology), Fleet(topology, controls.q_per_p)
+        lines = self.dc_lines = np.array([line.id - 1 for line in problem.settings.dc_lines], dtype=np.int64)
         units, buses = len(topology.gen_bus), self.pattern.bus_count
-        self.p, self.q, self.vm, self.devices = _slices(units, units, buses, len(devices))
+        self.p, self.q, self.vm, self.devices, self.dc = _slices(
+            units, units, buses, len(devices), len(lines)
+        )
         sizes = {kind: kind.ends * len(low) for kind, (low, _) in problem.limits.items()} | {REACTIVE: buses}
         self.rows = dict(zip(sizes, _slices(*sizes.values()), strict=True))  # of h
         self.taps, self.shifters, self.shunts = (np.flatnonzero(devices.kind == kind) for kind in DeviceKind)
@@ -52,14 +55,15 @@ class Space:
         self.followers_at = np.bincount(self.follower_bus, minlength=buses)
         sets_q, (q_low, q_high) = topology.source & ~self.follows, problem.range(REACTIVE)
         self.is_control = np.concatenate(
-            [topology.live_gen, sets_q, controls.regulated, np.ones(len(devices), bool)]
+            [topology.live_gen, sets_q, controls.regulated, np.ones(len(devices) + len(lines), bool)]
         )
-        low = np.concatenate([controls.p_min, q_low, controls.vm_min, devices.low])
-        high = np.concatenate([controls.p_max, q_high, controls.vm_max, devices.high])
+        dc_low, dc_high = (links.low[lines], links.high[lines]) if (links := problem.dc_links) else ((), ())
+        low = np.concatenate([controls.p_min, q_low, controls.vm_min, devices.low, dc_low])
+        high = np.concatenate([controls.p_max, q_high, controls.vm_max, devices.high, dc_high])
         self.low, self.high = np.where(self.is_control, [low, high], 0)
         self.movable = self.low < self.high
         self.kinks, self.follower_kinks = self._kinks(sets_q)
-        self._equations = Equations(self.pattern, problem.circuit)
+        self._equations = Equations(self.pattern, problem.circuit, problem.dependence)
 
     def fits(self, problem: Problem) -> bool:
         parts = ("topology", "circuit", "controls", "devices", "limits", "objective")
@@ -69,29 +73,34 @@ class Space:
         dead = ~self.problem.topology.live_bus
         holds_va = dead.copy()
         holds_va[self.fleet.reference] = True
-        return Jacobian(self.pattern, self.problem.controls.regulated | dead, holds_va)
+        controls = self.problem.controls
+        return Jacobian(self.pattern, controls.regulated | dead, holds_va, controls.sharing)
 
     def equations(self, u: Floats) -> Equations:
         problem = self.problem
         if not len(problem.devices):
             return self._equations
-        return Equations(self.pattern, problem.devices.apply(problem.circuit, u[self.devices]))
+        return Equations(
+            self.pattern, problem.devices.apply(problem.circuit, u[self.devices]), problem.dependence
+        )
 
     def controls(self, p: Floats, q: Floats, vm: Floats, devices: Floats) -> Floats:
         """The nearest vector of controls within the bounds (16)."""
         return np.concatenate([p, q, vm, devices]).clip(self.low, self.high)
 
     def values(self, state: State, q: Floats) -> FlowValues:
-        topology = self.problem.topology
-        return FlowValues(state.vm, state.va, q, state.entering, topology.from_bus, topology.to_bus)
+        topology, on_current = self.problem.topology, self.problem.settings.ratings == "current"
+        return FlowValues(
+            state.vm, state.va, q, state.entering, topology.from_bus, topology.to_bus, on_current
+        )
 
     def quantities(self, flow: SolvedFlow) -> Floats:
-        values = self.values(flow.state, flow.mismatch.imag * self.problem.controls.regulated)
+        values = self.values(flow.state, flow.mismatch.imag * (self.followers_at > 0))
         return np.concatenate([kind.value(values) for kind in SOFT_LIMITS])
 
     def limits(self) -> Range:
         """Those of h. The units that follow at one bus reach their limits together."""
-        limits, regulated = self.problem.limits, self.problem.controls.regulated
+        limits, regulated = self.problem.limits, self.followers_at > 0
         by_kind = {kind: np.tile(limits[kind], kind.ends) for kind in SOFT_LIMITS}
         summed = [self._at_buses(limit) for limit in limits[REACTIVE]]
         by_kind[REACTIVE] = np.where(regulated, summed, [[-np.inf], [np.inf]])

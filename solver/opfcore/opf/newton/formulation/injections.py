@@ -45,7 +45,7 @@ def reactive_injections(problem: Problem, free_voltages: Bools) -> InjectionTabl
     """Where a bus's voltage is free to fall, its units stay at their upper limits; and the reverse."""
     low, high = (np.where(problem.topology.source, limit, 0.0) for limit in problem.range(REACTIVE))
     regulates = problem.controls.regulates
-    at_high, at_low = free_voltages[:, problem.topology.gen_bus] & regulates
+    at_high, at_low = free_voltages[:, problem.controls.pilot] & regulates
     low, high = np.where(at_high, high, low), np.where(at_low, low, high)
     table = _segments(
         problem, problem.objective.q_curves, low, high, regulates & ~at_high, regulates & ~at_low
