@@ -53,6 +53,7 @@ class SetpointsConfig(_ConfigTable, frozen=True, kw_only=True):
     budget_ms: Positive = 1000.0
     ramp_horizon_s: Finite = 60.0
     ramp_percent_per_min: Positive = inf  # of the case's Pmax, for each unit with no [[ramp]]
+    case_ramps: bool = False  # a unit with no [[ramp]] has the case file's rate, if that gives one
 
 
 class RampRate(_ConfigTable, frozen=True, kw_only=True):

@@ -39,6 +39,7 @@ from opfcore.model.settings import (
     Unit,
 )
 from opfcore.model.settings_checks import check_settings, resolve_settings
+from opfcore.model.working_network import working_base
 from opfcore.opf.tracker import Tracker, solve
 from opfcore.opf.warmup import compile_kernels
 from opfcore.powerflow.power_flow import power_flow
@@ -102,5 +103,6 @@ __all__ = [
     "read_text",
     "resolve_settings",
     "solve",
+    "working_base",
     "write_case",
 ]

@@ -16,6 +16,8 @@ class TelemetryTable(NamedTuple):
 
 TABLES: dict[str, TelemetryTable] = {}
 for _name, _field in LIVE_FIELDS.items():
+    if _field.reported_as is None or _field.table not in _ELEMENTS:
+        continue
     _table, _column = _field.reported_as
     _empty = TelemetryTable(_ELEMENTS[_field.table], "bus" if _table == "loads" else "id", {})
     TABLES.setdefault(_table, _empty).fields[_column] = _name

@@ -1,12 +1,12 @@
 """Whether an unfinished answer is worse for the grid than leaving the last setpoints in force."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 import opfcore
-from opfcore import BusKind, Network, Result
+from opfcore import BusKind, DcLines, Network, Result
 from opfd.bus.columns import Bools, Floats
 from opfd.core.severity import excess_pu
 
@@ -16,9 +16,12 @@ from opfd.core.severity import excess_pu
 MARGINS_PU = np.array([1e-4, 1e-4, 0.03])
 
 
-def is_worse_than_holding(result: Result, network: Network, last: Result | None) -> bool:
+def is_worse_than_holding(
+    result: Result, network: Network, last: Result | None, ratings: Literal["power", "current"] = "power"
+) -> bool:
     """`network` has the present conditions. With no `last` setpoints, the plant is taken to be at its own."""
-    held = opfcore.power_flow(network if last is None else _at_setpoints(network, last), share_imbalance=True)
+    at_last = network if last is None else _at_setpoints(network, last)
+    held = opfcore.power_flow(at_last, share_imbalance=True, ratings=ratings)
     if held.status == "failed":
         return False
     return bool((_excesses(result, network) > _excesses(held, network) + MARGINS_PU).any())
@@ -26,17 +29,17 @@ def is_worse_than_holding(result: Result, network: Network, last: Result | None)
 
 def _excesses(result: Result, network: Network) -> Floats:
     """The largest excess over a limit, their sum, and the largest that is not a unit's."""
-    base, gens, p_mw = network.base_mva, network.gens, result.gens.p_mw
-    # A power flow sheds no load: its shortage shows as a unit beyond its bounds.
-    beyond_mw = np.abs(p_mw - p_mw.clip(gens.p_min_mw, gens.p_max_mw))[result.gens.vm_pu > 0].sum()
-    unbalanced = beyond_mw / base
+    base, unbalanced = opfcore.working_base(network), 0.0
     on_grid: list[float] = []
     on_units: list[float] = []
     for violation in result.violations:
-        if violation.kind not in opfcore.LIMIT_KINDS:
+        # A power flow sheds no load: its shortage shows as a unit beyond its bounds.
+        if violation.kind not in opfcore.LIMIT_KINDS or violation.kind.startswith("power"):
             unbalanced += excess_pu(violation, base)
         else:
-            (on_units if violation.element == "gen" else on_grid).append(excess_pu(violation, base))
+            (on_units if violation.kind.startswith("reactive") else on_grid).append(
+                excess_pu(violation, base)
+            )
     every = [unbalanced, *on_grid, *on_units]
     return np.array([max(every), sum(every), max([unbalanced, *on_grid])])
 
@@ -44,6 +47,7 @@ def _excesses(result: Result, network: Network) -> Floats:
 def _at_setpoints(network: Network, last: Result) -> Network:
     """What was out of service then has no setpoint, and stays where the network has it."""
     buses, gens, branches = network.buses, network.gens, network.branches
+    lines = network.dc_lines
     is_set, is_live = last.gens.vm_pu > 0, last.buses.vm_pu > 0
     is_moved = np.isin(last.branches.id, last.controlled_branches) & (last.branches.tap > 0)
     b_shunt_mvar = buses.b_shunt_mvar.copy()
@@ -59,9 +63,19 @@ def _at_setpoints(network: Network, last: Result) -> Network:
             b_shunt_mvar=b_shunt_mvar,
             **_where(is_live, last.buses, buses, "vm_pu", "va_deg"),
         ),
-        gens=replace(gens, **_where(is_set, last.gens, gens, "p_mw", "q_mvar", "vm_pu")),
+        dc_lines=lines and replace(lines, **_dc_setpoints(lines, last)),
+        gens=replace(gens, zip_shares=None, **_where(is_set, last.gens, gens, "p_mw", "q_mvar", "vm_pu")),
         branches=replace(branches, **_where(is_moved, last.branches, branches, "tap", "shift_deg")),
     )
+
+
+def _dc_setpoints(lines: DcLines, last: Result) -> dict[str, Any]:
+    is_set = last.dc_lines.vm_from_pu > 0
+    columns = _where(is_set, last.dc_lines, lines, "p_from_mw", "p_to_mw")
+    for name in ("vm_from_pu", "vm_to_pu"):
+        if (vm_pu := getattr(lines, name)) is not None:
+            columns |= _where(is_set & ~np.isnan(vm_pu), last.dc_lines, lines, name)
+    return columns
 
 
 def _where(is_new: Bools, new: object, old: object, *names: str) -> dict[str, Any]:

@@ -71,6 +71,8 @@ def _ramp_mw(network: Network, config: Config) -> Floats | None:
     per_minute = np.full(len(gens), np.inf)
     size = np.maximum(np.abs(gens.p_max_mw), np.abs(gens.p_min_mw))
     per_minute[size > 0] = size[size > 0] * config.setpoints.ramp_percent_per_min / 100
+    if config.setpoints.case_ramps and (own := gens.ramp_mw_per_min) is not None:
+        per_minute = np.where((own > 0) & np.isfinite(own), own, per_minute)
     for ramp in config.ramps:
         if not 1 <= ramp.gen <= len(gens):
             raise SettingsError(
@@ -101,8 +103,8 @@ def _describe(network: Network, config: Config, ids: dict[str, Ints]) -> dict[st
         "gens": {"id": ids["gens"]} | gens,
         "branches": {"id": ids["branches"]} | branches,
         "taps": _rows_as_columns(settings.taps, "branch min max steps"),
-        "shifters": _rows_as_columns(config.shifters, "branch min_deg max_deg steps"),
-        "shunts": _rows_as_columns(config.shunts, "bus min_mvar max_mvar steps"),
+        "shifters": _rows_as_columns(settings.shifters, "branch min_deg max_deg steps"),
+        "shunts": _rows_as_columns(settings.shunts, "bus min_mvar max_mvar steps"),
     }
 
 

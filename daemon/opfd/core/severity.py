@@ -2,7 +2,7 @@
 
 from math import inf, radians
 
-from opfcore import LIMIT_KINDS, Violation
+from opfcore import LIMIT_KINDS, Violation, working_base
 from opfd.core.alarms import Priority
 from opfd.core.model import NetworkModel
 
@@ -23,7 +23,7 @@ def excess_pu(violation: Violation, base_mva: float) -> float:
 
 class Severity:
     def __init__(self, model: NetworkModel) -> None:
-        self._base_mva, penalty = model.network.base_mva, model.config.penalty
+        self._base_mva, penalty = working_base(model.network), model.config.penalty
         self._from = _PRIORITY_FROM.copy()
         if penalty.mode == "fixed" and penalty.reactive is not None:
             self._from["MVAr"] = _PENALIZED_REACTIVE_FROM

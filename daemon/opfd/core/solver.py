@@ -41,6 +41,7 @@ class Solver:
         self._tracker = self._new_tracker()
         self._given: dict[str, Floats] = {}
         self._broken = False
+        self._vm_pu = model.network.buses.vm_pu  # of the last answer
 
     def solve(self, grid: GridState, *, max_ms: float | None = None) -> Result:
         self.clock_readings = []
@@ -48,22 +49,34 @@ class Solver:
             self._tracker, self._given = self._new_tracker(), {}
         changed = {name for name, column in grid.reported.items() if column is not self._given.get(name)}
         if changed:
-            self._tracker.update(**conditions(self.model, grid, changed))
+            self._tracker.update(
+                **conditions(self.model, grid, changed), **self._load_voltages(grid, changed)
+            )
         self._given = grid.reported
         self._broken = True  # stays so if the solve raises, which may leave the tracker in any state
         result = self._tracker.solve(max_ms=max_ms)
         self._broken = False
+        if result.status != "failed":
+            self._vm_pu = result.buses.vm_pu
         return result
 
     def withholds(self, result: Result, last: Result | None) -> bool:
         """Whether the result of the last solve is unfinished, and worse than holding the `last` setpoints."""
         if result.status != "partial" or not result.violations:
             return False
-        return is_worse_than_holding(result, self._tracker.network, last)
+        return is_worse_than_holding(result, self._tracker.network, last, self.model.config.ratings)
 
     def adopt(self, model: NetworkModel) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""
         self.model, self._given = model, {}
+
+    def _load_voltages(self, grid: GridState, changed: set[str]) -> dict[str, Floats]:
+        """A reading is a load's power at the present voltage; the case's load is that at 1 per unit."""
+        loads = self.model.network.loads
+        if loads is None or loads.zip_shares is None or not changed & {"p_load_mw", "q_load_mvar"}:
+            return {}
+        is_read = ~(np.isnan(grid.reported["p_load_mw"]) & np.isnan(grid.reported["q_load_mvar"]))
+        return {"load_vm_pu": np.where(is_read & (self._vm_pu > 0), self._vm_pu, 1.0)}
 
     def _new_tracker(self) -> opfcore.Tracker:
         return opfcore.Tracker(self.model.network, self.model.config.settings, clock=self._read_clock)

@@ -7,7 +7,7 @@ import typer
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import BindingLimit, Network, Result, Violation
+from opfcore import BindingLimit, Network, Result, Violation, working_base
 from opfd.logs import printable
 from opfd.reports.layout import TextTable, counted, figure, show
 
@@ -92,7 +92,7 @@ class _View:
     def binding(self) -> TextTable:
         limits = self.result.binding
         # A price for each per unit of voltage and one for each megawatt compare only on one base.
-        base = self.network.base_mva
+        base = working_base(self.network)
         worth = np.array([limit.price * opfcore.LIMIT_KINDS[limit.kind].scale(base) for limit in limits])
         order = np.argsort(-worth, kind="stable")
         chosen, note = self._chosen(order, "with the highest price")
@@ -112,7 +112,7 @@ class _View:
         )
 
     def gens(self) -> TextTable:
-        gens, case, near = self.result.gens, self.network.gens, AT_LIMIT_PU * self.network.base_mva
+        gens, case, near = self.result.gens, self.network.gens, AT_LIMIT_PU * working_base(self.network)
         chosen, note = self._chosen(np.argsort(-np.abs(gens.p_mw), kind="stable"), "with the most output")
         rows = []
         for row in chosen:

@@ -39,7 +39,11 @@ class Meters:
                 self._fields.add(name)
                 self._rows[field.table] |= changed
         for name, field in fields.items():
-            if name in self._fields and len(rows := np.flatnonzero(self._rows[field.table] | first)):
+            if (
+                name in self._fields
+                and field.reported_as
+                and len(rows := np.flatnonzero(self._rows[field.table] | first))
+            ):
                 table, column = field.reported_as
                 # Only a rating is ever infinite here, and telemetry gives that as zero.
                 tables.setdefault(table, {"id": rows + 1})[column] = np.nan_to_num(

@@ -8,13 +8,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from opfcore.arrays import Bools, Floats
 from opfcore.errors import InputError
-from opfcore.model.network import Network
+from opfcore.model.network import Network, SwitchPlace
 from opfcore.model.network_checks import require_sound
 
 # Of a problem. All but the costs follow from the "topology"; "slack" is only its choice of slack buses.
 Part = Literal["topology", "slack", "circuit", "demand", "dc_links", "controls", "limits", "costs"]
 
-_ELEMENT = {"buses": "bus", "gens": "generator", "branches": "branch"}
+_ELEMENT = {
+    "buses": "bus",
+    "gens": "generator",
+    "branches": "branch",
+    "switches": "switch",
+    "dc_lines": "DC line",
+}
 
 
 @dataclass(frozen=True)
@@ -22,21 +28,29 @@ class LiveField:
     table: str
     column: str
     unit: str  # empty for a state, which is true or false
-    reported_as: tuple[str, str]  # its table and column in telemetry
+    reported_as: tuple[str, str] | None  # its table and column in telemetry, if it has them
     _invalidates: tuple[Part, ...]
     _no_limit: float | None = None  # the one value that need not be finite
     _is_rating: bool = False  # it is never negative, and zero means no limit too
 
     @property
     def must_be(self) -> str:
+        if self.unit == "pu":
+            return "above zero"
         return "true or false" if not self.unit else "zero or more" if self._is_rating else "a number"
 
     def of(self, network: Network) -> NDArray[Any]:
-        return getattr(getattr(network, self.table), self.column)
+        """The network's column. One that it leaves out has no limits, or else ones."""
+        table = getattr(network, self.table)
+        if (column := getattr(table, self.column, None)) is None:
+            return self.stored(np.full(len(table or ()), self._no_limit or 1.0))
+        return column
 
     def is_valid(self, values: Floats) -> Bools:
         if not self.unit:
             return (values == 0) | (values == 1)
+        if self.unit == "pu":
+            return (values > 0) & (values < np.inf)
         if self._no_limit:
             return np.isfinite(values) | (values == self._no_limit)
         return values >= 0 if self._is_rating else np.isfinite(values)
@@ -60,8 +74,15 @@ LIVE_FIELDS = {
     "rate_mva": LiveField(
         "branches", "rate_mva", "MVA", ("branches", "rate_mva"), ("limits", "circuit"), _is_rating=True
     ),
+    "load_vm_pu": LiveField("buses", "load_vm_pu", "pu", None, ("demand",)),
+    "switch_closed": LiveField("switches", "closed", "", ("switches", "closed"), ("topology",)),
+    "dc_in_service": LiveField("dc_lines", "in_service", "", ("dc_lines", "in_service"), ("topology",)),
+    "dc_p_from_mw": LiveField("dc_lines", "p_from_mw", "MW", ("dc_lines", "p_from_mw"), ("dc_links",)),
+    "dc_p_min_mw": LiveField("dc_lines", "p_min_mw", "MW", ("dc_lines", "p_min_mw"), ("dc_links",), -np.inf),
+    "dc_p_max_mw": LiveField("dc_lines", "p_max_mw", "MW", ("dc_lines", "p_max_mw"), ("dc_links",), np.inf),
 }
 _INVALIDATES = {(field.table, field.column): field._invalidates for field in LIVE_FIELDS.values()}
+_INVALIDATES["dc_lines", "p_to_mw"] = ("dc_links",)
 
 
 def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
@@ -74,6 +95,7 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
                 new.setdefault(field.table, {})[field.column] = column
     if not new:
         return network
+    _follow(network, new)
     tables = {table: replace(getattr(network, table), **changes) for table, changes in new.items()}
     network = replace(network, **tables)
     gens = network.gens
@@ -83,15 +105,33 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
             f"generator {row + 1} at bus {gens.bus[row]} would have p_min_mw {gens.p_min_mw[row]:g} "
             f"above p_max_mw {gens.p_max_mw[row]:g}"
         )
-    if any("in_service" in changes for changes in new.values()):
+    if {"p_min_mw", "p_max_mw"} & {*new.get("dc_lines", ())} or any(
+        "in_service" in changes for changes in new.values()
+    ):
         require_sound(network)  # what was out of service had not been checked
     return network
+
+
+def _follow(network: Network, new: dict[str, Any]) -> None:
+    """Add the columns that follow from these new ones."""
+    if (lines := network.dc_lines) and (p := new.get("dc_lines", {}).get("p_from_mw")) is not None:
+        share = 0.0 if lines.loss_share is None else lines.loss_share
+        losses = lines.p_from_mw - lines.p_to_mw + share * (np.abs(p) - np.abs(lines.p_from_mw))
+        new["dc_lines"]["p_to_mw"] = p - losses
+    if (switches := network.switches) and ("switches" in new or "in_service" in new.get("branches", ())):
+        # A switch that is a whole branch has one state under two names. If both change, both say the same.
+        whole, old = np.flatnonzero(switches.place == SwitchPlace.WHOLE), network.branches.in_service
+        closed = new.setdefault("switches", {}).setdefault("closed", switches.closed.copy())
+        in_service = new.setdefault("branches", {}).setdefault("in_service", old.copy())
+        moved = whole[closed[whole] != switches.closed[whole]]
+        in_service[switches.branch[moved] - 1] = closed[moved]
+        closed[whole] = in_service[switches.branch[whole] - 1]
 
 
 def invalidated(old: Network, new: Network) -> set[Part]:
     """What must be derived again for the new network: everything, if a column that is not live differs."""
     parts: set[Part] = set()
-    for table in ("buses", "gens", "branches", "dc_lines", "loads", "switches"):
+    for table in (*_ELEMENT, "loads"):
         if (before := getattr(old, table)) is not (after := getattr(new, table)):
             for name, column in vars(after).items():
                 if column is not getattr(before, name):
@@ -100,7 +140,7 @@ def invalidated(old: Network, new: Network) -> set[Part]:
 
 
 def _checked(network: Network, field: LiveField, value: ArrayLike) -> NDArray[Any]:
-    count, element = len(getattr(network, field.table)), _ELEMENT[field.table]
+    count, element = len(getattr(network, field.table) or ()), _ELEMENT[field.table]
     wanted = f"{field.column} must be {count} numbers, one for each {element}"
     try:
         column = np.array(value, dtype=float)

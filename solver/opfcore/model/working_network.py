@@ -31,7 +31,7 @@ _CONVERTER: dict[str, Any] = {
 
 
 def working_base(case: Network) -> float:
-    """The largest power of ten within the grid's load, up to the usual base."""
+    """The MVA to which tolerances refer: the largest power of ten within the grid's load, up to 100."""
     buses, gens, branches = case.buses, case.gens, case.branches
     size = max(np.hypot(buses.p_load_mw, buses.q_load_mvar).sum(), np.abs(gens.p_mw) @ gens.in_service)
     if size < USUAL_BASE_MVA:

@@ -92,11 +92,19 @@ class Tracker:
         p_max_mw: ArrayLike | None = None,
         branch_in_service: ArrayLike | None = None,
         rate_mva: ArrayLike | None = None,
+        load_vm_pu: ArrayLike | None = None,
+        switch_closed: ArrayLike | None = None,
+        dc_in_service: ArrayLike | None = None,
+        dc_p_from_mw: ArrayLike | None = None,
+        dc_p_min_mw: ArrayLike | None = None,
+        dc_p_max_mw: ArrayLike | None = None,
     ) -> None:
         """Replace whole columns, in file order, and begin a tick. An `InputError` changes nothing.
 
         `p_mw` is the schedule, which counts for held units and for the objective `losses`.
-        A rating of zero is no limit.
+        A rating of zero is no limit. `load_vm_pu` is the voltage at which each bus has its load, which
+        counts where that depends on voltage. `dc_p_from_mw` is the DC lines' schedule. A switch that is a
+        whole branch is opened or closed by a change in either column, and then the other follows.
         """
         began = self._clock()
         network = updated(self.network, locals())  # the keywords are those of `LIVE_FIELDS`

@@ -136,6 +136,17 @@ def test_ramp_limits_are_bounds_inside_the_optimization():
     assert core.tick(gens={"id": [3], "p_mw": [110.0]})["gens"]["p_mw"][2] == pytest.approx(120, abs=0.1)
 
 
+@pytest.mark.parametrize(("case_ramps", "most_mw"), [(True, 112), (False, 200)])
+def test_the_cases_ramp_rates_count_on_request(case_ramps, most_mw):
+    rates = np.where(np.arange(8) == 2, 12, np.inf)
+    core = Core(
+        replace(DEMO, gens=replace(DEMO.gens, ramp_mw_per_min=rates)), setpoints__case_ramps=case_ramps
+    )
+    free_mw = core.first["gens"]["p_mw"][2]
+    p_mw = core.tick(gens={"id": [3], "p_mw": [100.0]})["gens"]["p_mw"][2]
+    assert p_mw == pytest.approx(min(most_mw, free_mw), abs=0.5)
+
+
 def test_a_ramp_never_takes_a_unit_beyond_what_is_available():
     core = Core(setpoints__ramp_percent_per_min=10)
     setpoints = core.tick(gens={"id": [7, 8], "p_mw": [10.0, 80.0], "p_max_mw": [50.0, 30.0]})

@@ -107,11 +107,14 @@ def restored(folder, *edit):
     return core.dispatcher.intake.grid
 
 
-@pytest.mark.parametrize("lacking", [*LIVE_FIELDS, "held_gens"])
+STORED_FIELDS = {name: LIVE_FIELDS[name] for table in TABLES.values() for name in table.fields.values()}
+
+
+@pytest.mark.parametrize("lacking", [*STORED_FIELDS, "held_gens"])
 def test_a_column_that_the_folder_lacks_was_never_reported(tmp_path, lacking):
     all_reported(tmp_path)
     grid = restored(tmp_path, "DELETE FROM memory WHERE name = ?", (lacking,))
-    for name, field in LIVE_FIELDS.items():
+    for name, field in STORED_FIELDS.items():
         assert np.isnan(grid.reported[name]).all() == (name == lacking)
         assert grid.values[name][0] == (field.of(DEMO)[0] if name == lacking else 1)
     assert grid.held.keys() == TABLES.keys() - {lacking.removeprefix("held_")}

@@ -1,12 +1,18 @@
 """The sensitivity matrix (30), against differences between PYPOWER's power flows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pypower import idx_brch, idx_bus, idx_gen
 
 import opfcore
-from equipped import EVERY_CONTROL, pypower_flow, read
-from opfcore import BusKind, InputError, Response, Sensitivity, Settings, Tap
+from equipped import EVERY_CONTROL, pypower_flow, read, with_columns, with_dc_line, with_zip_loads
+from opfcore import BusKind, DcLine, InputError, Response, Sensitivity, Settings, Tap
+from opfcore.powerflow.power_flow import PowerFlow
+from opfcore.problem.method import Budget
+from opfcore.problem.problem import Problem
+from opfcore.results.report import report
 from peers import variants
 from peers.pypower import to_pypower
 
@@ -117,3 +123,35 @@ def test_what_is_not_there_is_refused_by_name(result, ask, arguments, words):
 def test_a_failed_result_has_no_sensitivities():
     with pytest.raises(InputError, match="failed"):
         Sensitivity(opfcore.power_flow(variants.scaled(read("case14"), 6.0)))
+
+
+def test_with_remote_control_zip_loads_current_ratings_and_a_dc_line_columns_are_differences_of_flows():
+    network = with_dc_line(with_zip_loads(read("case14")), 4, 14, 20, 19, loss_share=0.03, vm_to_pu=1.05)
+    network = with_columns(network, "gens", regulated_bus=[1, 4, 4, 6, 7], q_share=[1.0, 3, 1, 1, 1])
+    problem = Problem.of(network, Settings(ratings="current", dc_lines=(DcLine(id=1, min_mw=0, max_mw=50),)))
+    at = PowerFlow(problem).solve()
+    sensitivity = Sensitivity(report(problem, at, Budget(0), is_flow=True))
+    ends = np.array([problem.topology.from_bus, problem.topology.to_bus])
+
+    def measured(column, row, change):
+        moved = getattr(at, column) + change * (np.arange(len(getattr(at, column))) == row)
+        flow = PowerFlow(problem, at=replace(at, **{column: moved})).solve()
+        result = report(problem, flow, Budget(0), is_flow=True)
+        lines = result.branches
+        mva = np.hypot([lines.p_from_mw, lines.p_to_mw], [lines.q_from_mvar, lines.q_to_mvar])
+        return np.concatenate([flow.vm, result.gens.q_mvar, (mva / flow.vm[ends]).max(axis=0)])
+
+    places = {(control.kind, control.element_id): k for k, control in enumerate(sensitivity.controls)}
+    assert ("power", 6) not in places
+    for kind, number, column, size in (
+        ("voltage", 4, "vm", 1),
+        ("power", 3, "p", 100),
+        ("transfer", 1, "dc_p", 100),
+    ):
+        expected = (measured(column, number - 1, 1e-4) - measured(column, number - 1, -1e-4)) / (2e-4 * size)
+        found = sensitivity.column(kind, number)
+        assert np.concatenate([found.voltage, found.reactive, found.loading]) == pytest.approx(
+            expected, rel=1e-3, abs=1e-6
+        )
+        rows = [sensitivity.row(*each)[places[kind, number]] for each in (("reactive", 2), ("loading", 3))]
+        assert rows == pytest.approx([found.reactive[1], found.loading[2]], rel=1e-6)

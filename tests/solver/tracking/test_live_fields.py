@@ -10,9 +10,19 @@ import pytest
 
 import opfcore
 from casefiles import append, as_script, five_bus, pandapower_nets, unit
-from opfcore import LIVE_FIELDS, Polynomial, Settings, Tracker
+from equipped import with_dc_line, with_zip_loads
+from opfcore import LIVE_FIELDS, Polynomial, Settings, Switches, SwitchPlace, Tracker
 from opfcore.problem.problem import Problem
 from peers import published
+
+OF_FURTHER_ELEMENTS = {
+    "load_vm_pu": np.full(14, 1.05),
+    "switch_closed": [True, False],
+    "dc_in_service": [False],
+    "dc_p_from_mw": [-10.0],
+    "dc_p_min_mw": [30.0],
+    "dc_p_max_mw": [5.0],
+}
 
 
 def awkward():
@@ -72,7 +82,7 @@ def assert_same_problem(ours, cold):
 
 
 @pytest.mark.parametrize("objective", [None, "losses"])
-@pytest.mark.parametrize("name", LIVE_FIELDS)
+@pytest.mark.parametrize("name", [name for name in LIVE_FIELDS if name not in OF_FURTHER_ELEMENTS])
 def test_an_update_gives_the_answer_of_a_cold_solve(network, name, objective):
     field, settings, random = LIVE_FIELDS[name], Settings(objective=objective), np.random.default_rng(0)
     tracker = Tracker(network, settings)
@@ -87,6 +97,49 @@ def test_an_update_gives_the_answer_of_a_cold_solve(network, name, objective):
         assert {each.kind for each in warm.violations} == {each.kind for each in cold.violations}
         if cold.status == "optimal":
             assert warm.objective == pytest.approx(cold.objective, rel=2e-4)  # 1e-4 for each
+
+
+def with_further_elements():
+    network = with_dc_line(published.read("case14"), 4, 14, 20, 19, loss_share=0.02, vm_to_pu=1.0)
+    places = np.array([SwitchPlace.WHOLE, SwitchPlace.TO_END])
+    switches = Switches(name=("a", "b"), branch=np.array([7, 5]), place=places, closed=np.ones(2, bool))
+    return replace(network, switches=switches)
+
+
+@pytest.mark.parametrize(("name", "values"), OF_FURTHER_ELEMENTS.items())
+def test_an_update_of_a_further_element_gives_the_answer_of_a_cold_solve(name, values):
+    if name == "load_vm_pu":
+        network = with_zip_loads(published.read("case14"))
+        problem, changed = Problem.of(network, Settings()), with_column(network, "buses", name, values)
+        assert_same_problem(problem.under(changed), Problem.of(changed, Settings()))
+        assert problem.under(changed).demand.real.sum() < problem.demand.real.sum()
+        return
+    tracker = Tracker(with_further_elements())
+    first = tracker.solve()
+    tracker.update(**{name: values})
+    warm, cold = tracker.solve(), opfcore.solve(tracker.network)
+    assert LIVE_FIELDS[name].of(tracker.network) == pytest.approx(values)
+    assert_same_problem(warm._problem, cold._problem)
+    assert (warm.status, warm.cost) == ("optimal", pytest.approx(cold.cost, rel=2e-4))
+    assert abs(warm.cost - first.cost) > 1
+
+
+def test_a_dc_lines_losses_follow_its_schedule():
+    tracker = Tracker(with_further_elements())
+    for p_from_mw, p_to_mw in ((30, 28.8), (-10, -10.8), (20, 19)):
+        tracker.update(dc_p_from_mw=[p_from_mw])
+        assert tracker.solve().dc_lines.p_to_mw == pytest.approx([p_to_mw])
+    with pytest.raises(opfcore.InputError, match="Pmin 9 MW above Pmax 8 MW"):
+        tracker.update(dc_p_min_mw=[9], dc_p_max_mw=[8])
+
+
+def test_a_switch_that_is_a_whole_branch_has_one_state_under_both_names():
+    tracker = Tracker(with_further_elements())
+    tracker.update(switch_closed=[False, True])
+    assert np.flatnonzero(~tracker.network.branches.in_service).tolist() == [6]
+    assert tracker.solve().branches.p_from_mw[6] == 0
+    tracker.update(branch_in_service=np.ones(20))
+    assert tracker.network.switches.closed.all()
 
 
 def test_every_live_field_is_a_keyword_of_update():
