@@ -3,8 +3,11 @@
 import copy
 from functools import cache
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
+
+from casefiles import flow_voltages, phasors
 
 GRID, WEST, EAST, TOWN, FARM, WORKS = 10, 3, 7, 21, 22, 40
 FEATURES = {}
@@ -34,6 +37,16 @@ def plain():
 def build(name):
     FEATURES[name](net := plain())
     return net
+
+
+def pandapower_voltages(net):
+    pp.runpp(net, numba=False, init="dc", tolerance_mva=1e-9)
+    return np.nan_to_num(phasors(net.res_bus.vm_pu, net.res_bus.va_degree))
+
+
+def assert_flow(network, net, atol=1e-8):
+    voltages = flow_voltages(network)[network.buses.rows(net.bus.index)]
+    np.testing.assert_allclose(voltages, pandapower_voltages(net), rtol=0, atol=atol)
 
 
 def feature(function):
@@ -242,3 +255,12 @@ def unit_as_the_slack(net):
 @feature
 def unit_beside_the_grid(net):
     pp.create_gen(net, GRID, 9, vm_pu=1.02, min_p_mw=0, max_p_mw=20)
+
+
+@feature
+def capability_curve(net):
+    points = [[0, 0, -30, 40], [0, 30, -25, 32], [0, 60, -8, 10]]
+    columns = ["id_q_capability_curve", "p_mw", "q_min_mvar", "q_max_mvar"]
+    net["q_capability_curve_table"] = pd.DataFrame(points, columns=columns)
+    put(net.gen, id_q_capability_characteristic=0, curve_style="straightLineYValues")
+    net.gen["reactive_capability_curve"] = net.gen.index == 0

@@ -14,6 +14,8 @@ import opfcore
 CHECKOUT = Path(__file__).resolve().parents[2]
 RTS_GMLC = Path(os.environ.get("OPFD_RTS_GMLC", CHECKOUT / "build" / "rts-gmlc"))
 NO_RTS_GMLC = "set OPFD_RTS_GMLC to a folder with files from github.com/GridMod/RTS-GMLC"
+SOLVED_RAW = Path(os.environ.get("OPFD_SOLVED_RAW", CHECKOUT / "build" / "solved-raw"))
+NO_SOLVED_RAW = "set OPFD_SOLVED_RAW to a folder with the solved RAW cases that powsybl-core tests with"
 
 
 class PglibCase(NamedTuple):

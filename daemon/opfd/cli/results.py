@@ -70,7 +70,7 @@ class Output:
         if self.csv_folder:
             export.write_csv(network, result, self.csv_folder)
         if self.solved_case:
-            opfcore.write_case(result, self.solved_case)
+            warn(f"{self.solved_case}: {lost}" for lost in opfcore.write_case(result, self.solved_case))
 
 
 def warn(warnings: "Iterable[str]") -> None:

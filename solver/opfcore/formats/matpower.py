@@ -8,11 +8,13 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.errors import CaseError
+from opfcore.formats.columns import as_rating, unless
 from opfcore.formats.draft import Draft, RowLines, counted, located, origin_of
 from opfcore.formats.matpower_extensions import review_extensions
+from opfcore.formats.rows import Curve
 from opfcore.formats.size_limits import require_counts
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
-from opfcore.model.network import Branches, Buses, DcLines, Gens, Network
+from opfcore.model.network import Branches, Buses, BusKind, DcLines, Gens, Network
 from opfcore.model.network_checks import Finding, Table, refusal
 
 # The columns that each table must have. Later ones are optional, or are results.
@@ -20,6 +22,7 @@ REQUIRED_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 
 NOUNS = {"bus": "buses", "gen": "generators", "branch": "branches", "dcline": "DC lines"}
 NO_ANGLE_LIMIT_DEG = 360
 PIECEWISE, POLYNOMIAL = 1, 2
+CURVE_ROUNDING_MVAR = 1e-6  # a curve that only touches the corner of a unit's limits cuts nothing
 _LARGEST_WHOLE = 2.0**53  # beyond it, a float no longer tells neighbouring numbers apart
 
 
@@ -37,10 +40,7 @@ def from_tables(case: Mapping[str, Any], source: str, name: str, lines: Mapping[
         dc_lines=reader.dc_lines(),
         matpower_columns=tables,
     )
-    errors, warnings = review_extensions(case, network)
-    if network.dc_lines is not None and "dcline" in lines:
-        rows, all_lines = np.flatnonzero(tables["dcline"][2] > 0), lines["dcline"]
-        lines = {**lines, "dcline": lambda: np.take(all_lines(), rows, mode="clip").tolist()}
+    errors, warnings = review_extensions(case)
     return Draft(replace(network, warnings=(*reader.warnings, *warnings)), [*reader.errors, *errors], lines)
 
 
@@ -163,7 +163,37 @@ class _Reader:
             q_cost=curves[len(bus) :] or None,
             q_per_p=np.where(is_load, q_per_p, np.nan) if is_load.any() else None,
             name=self.names("gen_name", len(bus)),
+            capability=self.capability(),
+            ramp_mw_per_min=self.ramps(),
         )
+
+    def capability(self) -> tuple[Curve, ...] | None:
+        """The curves whose sloping limits pass inside their unit's box of P and Q limits."""
+        table = self.tables["gen"]
+        if len(table) < 16 or not table[10:16].any():
+            return None
+        q_max, q_min, _, _, _, p_max, p_min, p1, p2, low1, high1, low2, high2 = table[3:16]
+        with np.errstate(all="ignore"):
+            along = (np.array([p_min, p_max]) - p1) / (p2 - p1)
+            above = low1 + along * (low2 - low1) > q_min + CURVE_ROUNDING_MVAR
+            below = high1 + along * (high2 - high1) < q_max - CURVE_ROUNDING_MVAR
+        is_curve = (p1 != p2) & table[12:16].any(axis=0) & np.isfinite(table[10:16]).all(axis=0)
+        if (partial := ~is_curve & (np.abs(table[10:16]) > 0).any(axis=0)).any():
+            units = counted("generator", np.flatnonzero(partial) + 1)
+            self.warnings.append(
+                f"{units}: Pc1, Pc2 and the Qc columns make no capability curve, and are ignored"
+            )
+        curves: list[Curve] = [()] * len(p1)
+        for row in np.flatnonzero(is_curve & (above | below).any(axis=0)):
+            curves[row] = tuple(sorted(map(tuple, table[[[10, 12, 13], [11, 14, 15]], row].tolist())))
+        return tuple(curves) if any(curves) else None
+
+    def ramps(self) -> Floats | None:
+        """The rate for load following, or else the 10-minute or the 30-minute reserve over its time."""
+        rates = np.full(self.tables["gen"].shape[1], np.inf)
+        for column, minutes in reversed(list(zip(self.tables["gen"][16:19], (1, 10, 30), strict=False))):
+            rates = np.where(column > 0, column / minutes, rates)
+        return unless(rates, np.inf)
 
     def costs(self, units: int) -> tuple[Cost, ...]:
         table = self.tables["gencost"].T
@@ -197,7 +227,7 @@ class _Reader:
 
     def branches(self) -> Branches:
         table = self.tables["branch"]
-        from_bus, to_bus, r, x, b, rate, _, _, ratio, shift, status = table[:11]
+        from_bus, to_bus, r, x, b, rate, rate_b, rate_c, ratio, shift, status = table[:11]
         angle_min, angle_max = table[11:13] if len(table) >= 13 else np.zeros((2, len(r)))
         free = (angle_min == 0) & (angle_max == 0)
         return Branches(
@@ -206,7 +236,9 @@ class _Reader:
             r_pu=r,
             x_pu=x,
             b_pu=b,
-            rate_mva=np.where(rate == 0, np.inf, rate),
+            rate_mva=as_rating(rate),
+            rate_b_mva=unless(as_rating(rate_b), np.inf),
+            rate_c_mva=unless(as_rating(rate_c), np.inf),
             tap=np.where(ratio == 0, 1.0, ratio),
             shift_deg=shift,
             is_transformer=(ratio != 0) | (shift != 0),
@@ -218,11 +250,15 @@ class _Reader:
 
     def dc_lines(self) -> DcLines | None:
         table = self.tables["dcline"]
-        table = table[:, table[2] > 0]
         if not table.shape[1]:
             return None
-        from_bus, to_bus, _, p_from, _, q_from, q_to = table[:7]
-        fixed_loss, loss_per_mw = table[15:17]
+        from_bus, to_bus, status, p_from, _, q_from, q_to, vm_from, vm_to, p_min, p_max = table[:11]
+        q_from_min, q_from_max, q_to_min, q_to_max, fixed_loss, loss_per_mw = table[11:17]
+        if (reverse := (p_from < 0) & (loss_per_mw > 0)).any():
+            lines = counted("DC line", np.flatnonzero(reverse) + 1)
+            self.warnings.append(
+                f"{lines}: at a negative Pf, loss1 makes a gain, as in MATPOWER; swap the ends"
+            )
         return DcLines(
             from_bus=self.whole("dcline", from_bus, "from bus"),
             to_bus=self.whole("dcline", to_bus, "to bus"),
@@ -230,7 +266,29 @@ class _Reader:
             p_to_mw=p_from - fixed_loss - loss_per_mw * p_from,
             q_from_mvar=q_from,
             q_to_mvar=q_to,
+            in_service=self.in_service("dcline", status),
+            name=self.names("dcline_name", len(status)),
+            p_min_mw=p_min,
+            p_max_mw=p_max,
+            loss_share=np.where(p_from < 0, np.abs(loss_per_mw), loss_per_mw),
+            vm_from_pu=self.converter_setpoints(from_bus, vm_from, status, "Vf"),
+            vm_to_pu=self.converter_setpoints(to_bus, vm_to, status, "Vt"),
+            q_from_min_mvar=q_from_min,
+            q_from_max_mvar=q_from_max,
+            q_to_min_mvar=q_to_min,
+            q_to_max_mvar=q_to_max,
         )
+
+    def converter_setpoints(self, buses: Floats, vm: Floats, status: Floats, word: str) -> Floats:
+        """Where a unit holds the voltage, its setpoint counts, as in MATPOWER without toggle_dcline."""
+        bus, gen = self.tables["bus"], self.tables["gen"]
+        holds = (gen[7] > 0) & (gen[5] > 0) & (gen[8] > 0) & np.isin(gen[0], bus[0][bus[1] != BusKind.LOAD])
+        held = dict(zip(gen[0][holds].tolist(), gen[5][holds].tolist(), strict=True))
+        agreed = np.array([held.get(number, own) for number, own in zip(buses.tolist(), vm, strict=True)])
+        if (overruled := (status > 0) & (vm > 0) & (agreed != vm)).any():
+            lines = counted("DC line", np.flatnonzero(overruled) + 1)
+            self.warnings.append(f"{lines}: {word} gives way to the setpoint of the unit at that bus")
+        return np.where(vm == 0, np.nan, agreed)
 
 
 def _cost_row_fault(model: float, count: float, needed: float, values: list[float]) -> str | None:

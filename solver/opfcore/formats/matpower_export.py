@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.formats.draft import counted
 from opfcore.formats.matpower import NO_ANGLE_LIMIT_DEG, PIECEWISE, POLYNOMIAL
+from opfcore.formats.matpower_substitutes import Columns, substitute
 from opfcore.model.costs import Polynomial
 from opfcore.model.limits import LIMIT_KINDS
 from opfcore.model.network import BusKind, DcLines, Network
+from opfcore.model.working_network import with_unit_voltage_limits
 from opfcore.results.result import Result
 
 HEADINGS = {
@@ -31,25 +33,30 @@ _PRICE_COLUMN = {
     "reactive_low": "mu_Qmin",
 }
 
-Columns = dict[str, np.ndarray]
 
-
-def to_tables(case: Network | Result) -> tuple[dict[str, Any], list[str]]:
-    """The fields of `mpc`, and notes on what MATPOWER's format cannot say."""
-    network = case._problem.case if isinstance(case, Result) else case
+def to_tables(case: Network | Result) -> tuple[dict[str, Any], list[str], list[str]]:
+    """The fields of `mpc`, notes for the head of the file, and warnings of what is lost."""
+    network = with_unit_voltage_limits(case._problem.case if isinstance(case, Result) else case)
     buses, gens, branches = network.buses, network.gens, network.branches
     bus, gen, branch = _bus_columns(network), _gen_columns(network), _branch_columns(network)
     tables, notes = {"bus": bus, "gen": gen, "branch": branch}, [f"{network.name}, written by opfd."]
     if isinstance(case, Result):
         _add_solution(case, bus, gen, branch)
         notes.append(f"Status {case.status}: cost {case.cost:.10g} $/h, losses {case.losses_mw:.10g} MW.")
+    warnings = substitute(network, bus, gen, branch)
     if _fold_end_shunts(network, bus, branch):
         notes.append("Shunt admittance at branch ends, beyond line charging, is part of Gs and Bs.")
     if (costs := _cost_columns(network)) is not None:
         tables["gencost"] = costs
-    if network.dc_lines is not None:
-        tables["dcline"] = _dc_columns(network, network.dc_lines, bus["Vm"])
-        notes.append("DC lines are held at their schedule. MATPOWER needs toggle_dcline to include them.")
+    if (lines := network.dc_lines) is not None:
+        tables["dcline"] = _dc_columns(network, lines, bus, gen, case if isinstance(case, Result) else None)
+        notes.append("MATPOWER needs toggle_dcline to include DC lines, and then dispatches them.")
+        ends = [_holds_voltage(lines, end) for end in ("from", "to")]
+        if (fixed := ~np.logical_and(*ends)).any():
+            which = counted("DC line", np.flatnonzero(fixed) + 1)
+            warnings.append(
+                f"{which}: in a power flow, an end with fixed reactive power now holds its bus's Vm"
+            )
     if (offset := 1 - int(buses.id.min())) > 0:
         notes.append(f"MATPOWER's bus numbers start at 1, so each is {offset} higher than in the source.")
         for table in tables.values():
@@ -58,10 +65,11 @@ def to_tables(case: Network | Result) -> tuple[dict[str, Any], list[str]]:
     fields: dict[str, Any] = {"version": "2", "baseMVA": network.base_mva}
     fields |= {key: np.column_stack(list(table.values())).astype(float) for key, table in tables.items()}
     optional = {"bus_name": buses.name, "gen_name": gens.name, "branch_name": branches.name}
+    optional["dcline_name"] = lines.name if lines is not None else None
     fields |= {key: tuple(names) for key, names in optional.items() if names}
     if buses.coordinates is not None:
         fields["bus_coordinates"] = buses.coordinates
-    return fields, notes
+    return fields, notes, warnings
 
 
 def _columns(network: Network, table: str, count: int, **defaults: float) -> Columns:
@@ -70,7 +78,7 @@ def _columns(network: Network, table: str, count: int, **defaults: float) -> Col
     columns = {name: np.full(count, defaults.get(name, 0.0)) for name in names}
     kept = (network.matpower_columns or {}).get(table)
     if kept is not None and kept.shape[1] == count:
-        columns.update(zip(names, kept, strict=False))
+        columns.update(zip(names, kept.copy(), strict=False))
     return columns
 
 
@@ -87,14 +95,17 @@ def _bus_columns(network: Network) -> Columns:
         "Vm": buses.vm_pu,
         "Va": buses.va_deg,
         "baseKV": buses.base_kv,
-        "Vmax": buses.vm_max_pu,
+        "Vmax": buses.vm_max_pu.copy(),
         "Vmin": buses.vm_min_pu.clip(min=0),
     }
 
 
 def _gen_columns(network: Network) -> Columns:
     gens = network.gens
-    return _columns(network, "gen", len(gens), mBase=network.base_mva) | {
+    columns = _columns(network, "gen", len(gens), mBase=network.base_mva)
+    if gens.ramp_mw_per_min is not None and network.matpower_columns is None:
+        columns["ramp_agc"] = _zero_for_none(gens.ramp_mw_per_min)
+    return columns | {
         "bus": gens.bus,
         "Pg": gens.p_mw,
         "Qg": gens.q_mvar,
@@ -115,13 +126,21 @@ def _branch_columns(network: Network) -> Columns:
         "r": branches.r_pu,
         "x": branches.x_pu,
         "b": branches.b_pu,
-        "rateA": np.where(np.isinf(branches.rate_mva), 0.0, branches.rate_mva),
+        "rateA": _zero_for_none(branches.rate_mva),
+        **{
+            name: np.zeros(len(branches)) if rating is None else _zero_for_none(rating)
+            for name, rating in (("rateB", branches.rate_b_mva), ("rateC", branches.rate_c_mva))
+        },
         "ratio": np.where(branches.is_transformer | (branches.tap != 1), branches.tap, 0.0),
         "angle": branches.shift_deg,
         "status": branches.in_service,
         "angmin": branches.angle_min_deg.clip(min=-NO_ANGLE_LIMIT_DEG),
         "angmax": branches.angle_max_deg.clip(max=NO_ANGLE_LIMIT_DEG),
     }
+
+
+def _zero_for_none(limit: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(limit), 0.0, limit)
 
 
 def _cost_columns(network: Network) -> Columns | None:
@@ -143,21 +162,47 @@ def _cost_columns(network: Network) -> Columns | None:
     return {"all": table}
 
 
-def _dc_columns(network: Network, lines: DcLines, vm: Floats) -> Columns:
-    """Each line's limits are its schedule, which holds it there in MATPOWER too."""
-    p, q_from, q_to = lines.p_from_mw, lines.q_from_mvar, lines.q_to_mvar
-    ends = [lines.from_bus, lines.to_bus]
-    schedule = [np.ones(len(p)), p, lines.p_to_mw, q_from, q_to, *vm[network.buses.rows(ends)]]
-    limits = [p, p, q_from, q_from, q_to, q_to]
-    losses = [p - lines.p_to_mw, np.zeros(len(p))]
-    return dict(zip(HEADINGS["dcline"].split(), [*ends, *schedule, *limits, *losses], strict=True))
+def _dc_column(lines: DcLines, name: str, default: float | np.ndarray) -> np.ndarray:
+    return np.broadcast_to(default if (column := getattr(lines, name)) is None else column, len(lines))
+
+
+def _holds_voltage(lines: DcLines, end: str) -> np.ndarray:
+    return (_dc_column(lines, f"{end}_gen", 0) > 0) | ~np.isnan(_dc_column(lines, f"vm_{end}_pu", np.nan))
+
+
+def _dc_columns(
+    network: Network, lines: DcLines, bus: Columns, gen: Columns, result: Result | None
+) -> Columns:
+    """An end whose converter is a generator leaves all reactive power to that."""
+    running = _dc_column(lines, "in_service", True)
+    if result is not None:
+        running = result._problem.topology.live_dc_line
+
+    def solved(name: str, scheduled: np.ndarray) -> np.ndarray:
+        return scheduled if result is None else np.where(running, getattr(result.dc_lines, name), scheduled)
+
+    p_from, p_to = solved("p_from_mw", lines.p_from_mw), solved("p_to_mw", lines.p_to_mw)
+    slope = np.where(p_from < 0, -1, 1) * _dc_column(lines, "loss_share", 0.0)
+    columns = {"from": lines.from_bus, "to": lines.to_bus, "status": _dc_column(lines, "in_service", True)}
+    columns.update(Pf=p_from, Pt=p_to, loss0=p_from - p_to - slope * p_from, loss1=slope)
+    columns.update(Pmin=_dc_column(lines, "p_min_mw", p_from), Pmax=_dc_column(lines, "p_max_mw", p_from))
+    for end, letter in (("from", "f"), ("to", "t")):
+        unit, vm = _dc_column(lines, f"{end}_gen", 0), _dc_column(lines, f"vm_{end}_pu", np.nan)
+        q = getattr(lines, f"q_{end}_mvar")
+        vm = np.where(np.isnan(vm), bus["Vm"][network.buses.rows(columns[end])], solved(f"vm_{end}_pu", vm))
+        vm[unit > 0] = gen["Vg"][unit[unit > 0] - 1]
+        columns[f"V{letter}"], columns[f"Q{letter}"] = vm, np.where(unit > 0, 0.0, solved(f"q_{end}_mvar", q))
+        for side, none in (("min", -np.inf), ("max", np.inf)):
+            limit = np.where(_holds_voltage(lines, end), _dc_column(lines, f"q_{end}_{side}_mvar", none), q)
+            columns[f"Q{side}{letter.upper()}"] = np.where(unit > 0, 0.0, limit)
+    return {name: columns[name] for name in HEADINGS["dcline"].split()}
 
 
 def _fold_end_shunts(network: Network, bus: Columns, branch: Columns) -> bool:
     """Move the admittance at each branch end to its bus. Returns whether there was any."""
     branches, found = network.branches, False
     ends = network.buses.rows([branches.from_bus, branches.to_bus])
-    closed = branches.in_service & (network.buses.kind[ends] != BusKind.ISOLATED).all(axis=0)
+    closed = branch["status"] & (network.buses.kind[ends] != BusKind.ISOLATED).all(axis=0)
     ratio = np.where(branch["ratio"] == 0, 1.0, branch["ratio"])
     for rows, admittance, scale in ((ends[0], branches.y_from_pu, ratio**-2), (ends[1], branches.y_to_pu, 1)):
         if admittance is not None and admittance.any():

@@ -7,11 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from opfcore.arrays import Bools
-from opfcore.formats.draft import counted, some
-from opfcore.model.network import Network
+from opfcore.formats.draft import some
 from opfcore.model.network_checks import Finding
 
 _REFUSED = {
@@ -30,15 +26,15 @@ _NOT_ENFORCED = {
     "softlims": "prices for exceeding limits",
     "dclinecost": "costs of DC lines",
 }
-_READ = "version baseMVA bus gen branch gencost dcline bus_name gen_name branch_name bus_coordinates"
+_READ = (
+    "version baseMVA bus gen branch gencost dcline bus_name gen_name branch_name dcline_name bus_coordinates"
+)
 _DESCRIPTIVE = "areas gentype genfuel name description source_type source_version"
 _RESULTS = "f success et iterations order om x mu var lin nln nle nli qdc nlc cost raw g dg"
 _HARMLESS = {*_READ.split(), *_DESCRIPTIVE.split(), *_RESULTS.split()}
 
-CURVE_ROUNDING_MVAR = 1e-6  # a curve that only touches the corner of a unit's limits cuts nothing
 
-
-def review_extensions(case: Mapping[str, Any], network: Network) -> tuple[list[Finding], list[str]]:
+def review_extensions(case: Mapping[str, Any]) -> tuple[list[Finding], list[str]]:
     """The errors and the warnings."""
     given = {str(key).split(".")[0]: str(key) for key, value in case.items() if not _is_empty(value)}
     errors, warnings = [], []
@@ -51,24 +47,8 @@ def review_extensions(case: Mapping[str, Any], network: Network) -> tuple[list[F
     if unknown:
         names = [re.sub(r"\W", "?", key[:40]) for key in unknown]
         warnings.append(f"these fields of the case are not known, and are ignored: {some(names)}")
-    if (cut := _cut_by_capability_curve(network)).any():
-        units = counted("generator", np.flatnonzero(cut) + 1)
-        warnings.append(f"{units}: the capability curve is not enforced, only Qmin and Qmax")
     return errors, warnings
 
 
 def _is_empty(value: Any) -> bool:
     return value is None or 0 in getattr(value, "shape", ()) or (isinstance(value, list | dict) and not value)
-
-
-def _cut_by_capability_curve(network: Network) -> Bools:
-    """The units in service whose two sloping Q limits pass inside their box of P and Q limits."""
-    gens, columns = network.gens, (network.matpower_columns or {})["gen"]
-    if len(columns) < 16:
-        return np.zeros(len(gens), dtype=bool)
-    p1, p2, low1, high1, low2, high2 = columns[10:16]
-    with np.errstate(all="ignore"):
-        along = (np.array([gens.p_min_mw, gens.p_max_mw]) - p1) / (p2 - p1)
-        above = low1 + along * (low2 - low1) > gens.q_min_mvar + CURVE_ROUNDING_MVAR
-        below = high1 + along * (high2 - high1) < gens.q_max_mvar - CURVE_ROUNDING_MVAR
-    return gens.in_service & (p1 != p2) & (above | below).any(axis=0)

@@ -18,21 +18,24 @@ from opfcore.model.network import Network
 from opfcore.results.result import Result
 
 
-def write_case(case: Network | Result, path: str | PathLike[str]) -> None:
+def write_case(case: Network | Result, path: str | PathLike[str]) -> tuple[str, ...]:
     """Write a MATPOWER .m or .mat file. A result gives a solved case, with flows and prices.
 
-    The file appears whole or not at all. Raises `InputError` if it cannot be written.
+    Returns warnings of what the format cannot say. The file appears whole or not at all.
+    Raises `InputError` if it cannot be written.
     """
     path = Path(path)
     if path.suffix.lower() not in (".m", ".mat"):
         raise InputError(f"cannot write {path}: the name of a MATPOWER case ends in .m or .mat")
     if isinstance(case, Result) and case.status == "failed":
         raise InputError(f"cannot write {path}: the solve failed, so there is no solved case")
-    fields, notes = to_tables(case)
+    fields, notes, warnings = to_tables(case)
     if path.suffix.lower() == ".mat":
         content = _binary(fields)
     else:
-        content = "".join(f"{line}\n" for line in _script(fields, notes, path.stem)).encode(errors="replace")
+        content = "".join(f"{line}\n" for line in _script(fields, [*notes, *warnings], path.stem)).encode(
+            errors="replace"
+        )
     scratch = path.with_name(f".{secrets.token_hex(8)}.part")
     try:
         scratch.write_bytes(content)
@@ -41,6 +44,7 @@ def write_case(case: Network | Result, path: str | PathLike[str]) -> None:
         with suppress(OSError):
             scratch.unlink()
         raise InputError(f"cannot write {path}: {(error.strerror or str(error)).lower()}") from None
+    return tuple(warnings)
 
 
 def _binary(fields: dict[str, Any]) -> bytes:

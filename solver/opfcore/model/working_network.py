@@ -44,7 +44,7 @@ def working_base(case: Network) -> float:
 
 
 def working_network(case: Network, base_mva: float) -> Network:
-    return _with_unit_voltage_limits(_with_converters(rebased(case, base_mva)))
+    return with_unit_voltage_limits(_with_converters(rebased(case, base_mva)))
 
 
 def rebased(network: Network, base_mva: float) -> Network:
@@ -102,7 +102,7 @@ def _longer(column: Any, entry: Any, count: int) -> Any:
     return np.concatenate([column, np.broadcast_to(entry, count)])
 
 
-def _with_unit_voltage_limits(network: Network) -> Network:
+def with_unit_voltage_limits(network: Network) -> Network:
     gens, buses = network.gens, network.buses
     if gens.vm_min_pu is None and gens.vm_max_pu is None and gens.fixed_vm is None:
         return network

@@ -1,5 +1,6 @@
 """Profiles read the same however a spreadsheet saved them, and say why when they are ambiguous."""
 
+import random
 from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import permutations
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 import opfcore
 from casefiles import FAULTS
+from casefiles.mutation import ROUNDS, mutated
 from opfcore import InputError
 from opfd.builtin import DEMO_CASE
 from opfd.simulation.profile import read_profile, reader
@@ -328,19 +330,20 @@ def test_any_series_written_in_any_locale_reads_back(read, start, minutes, value
     assert profile.values[:, 0].tolist() == values
 
 
-@QUICK
-@given(
-    st.lists(
-        st.tuples(st.integers(0, len(CLEAN)), st.text(',;\t\n"0123456789.-:/ eT%', max_size=3)), max_size=4
-    )
-)
-def test_a_spoilt_file_is_read_or_refused_but_never_crashes(read, edits):
-    content = CLEAN
-    for place, text in edits:
-        content = content[:place] + text + content[place + 1 :]
-    try:
-        profile = read(content)
-    except InputError:
-        return
-    assert np.isfinite(profile.values).all()
-    assert (np.diff(profile.times.values) > 0).all()
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_mutated_file_is_read_or_refused(read):
+    texts, refused = [content for content in SAVED_AS.values() if isinstance(content, str)], 0
+    texts += [
+        "Year,Month,Day,Period,1,2\n2020,1,1,1,900,800\n2020,1,1,2,950,820\n",
+        "hour,load %\n0,50\n1,60\n",
+    ]
+    for seed in range(2 * ROUNDS):
+        rng = random.Random(seed)
+        try:
+            profile = read(mutated(rng.choice(texts), rng))
+        except InputError as error:
+            refused += "load.csv" in str(error) or pytest.fail(f"{seed}: {error}")
+            continue
+        assert np.isfinite(profile.values).all(), seed
+        assert (np.diff(profile.times.values) > 0).all(), seed
+    assert 0.1 < refused / (2 * ROUNDS) < 0.95

@@ -231,7 +231,7 @@ def test_cost_rows_longer_than_their_count(load, padding):
 
 
 def test_dc_lines_are_held_at_their_schedule(load):
-    running = [1, 2, 1, 30, 0, -4, 6, 1, 1, 0, 99, -50, 50, -50, 50, 1, 0.02]
+    running = [1, 2, 1, 30, 0, -4, 6, 0, 0, 0, 99, -4, -4, 6, 6, 1, 0.02]
     network, plain = load(five_bus() | {"dcline": np.array([running, [3, 4, 0, *running[3:]]])}), five_bus()
     plain["bus"][:2, 2:4] += [30, 4], [-(30 - 1 - 0.6), -6]
     assert warns(network, "DC lines are held at their schedule: 30 MW from bus 1 to bus 2")

@@ -2,7 +2,6 @@
 
 import codecs
 import math
-import random
 
 import numpy as np
 import pytest
@@ -209,14 +208,3 @@ def test_the_fast_path_and_the_parser_read_every_number_exactly(rows):
     for cell in ("{!r}", "({!r})"):
         table = ";\n".join(" ".join(map(cell.format, row)) for row in rows)
         np.testing.assert_array_equal(value_of(f"x = [{table}];"), rows)
-
-
-def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path):
-    text = PLAIN + "define_constants\nif 1, mpc.bus(2:end, [PD QD]) = mpc.bus(2:end, [PD QD]) / 2; end\n"
-    chance, outcomes = random.Random(1), set()
-    for _ in range(400):
-        at = chance.randrange(len(text))
-        scrap = chance.choice([*"[](){};,'\"%=:-*/^.e0\n ", "", "NaN", "Inf", "1e300", "end", "[]", "-1"])
-        (tmp_path / "grid.m").write_text(text[:at] + scrap + text[at + chance.randrange(4) :])
-        outcomes.add(bool(opfcore.check_case(tmp_path / "grid.m").errors))
-    assert outcomes == {True, False}

@@ -110,7 +110,7 @@ def test_a_straight_cost_that_rounding_dented_is_accepted():
         (changed("gen", 0, 4, 130), "line 12: generator 1 at bus 1 has Qmin 130 MVAr above Qmax 120 MVAr"),
         (changed("gen", 0, 8, np.nan), "line 12: generator 1 at bus 1 has Pmin 0 MW and Pmax nan MW"),
         (changed("gen", 1, 0, 9), "line 13: generator 2 at bus 9 names bus 9, which does not exist"),
-        (changed("gen", 1, 5, 0), "line 13: generator 2 at bus 3 has Vg 0 pu"),
+        (changed("gen", 1, 5, -1), "line 13: generator 2 at bus 3 has Vg -1 pu"),
         (changed("gen", 1, 0, 2.5), "line 13: row 2 of gen has bus number 2.5"),
         (changed("gen", 1, 7, np.nan), "line 13: row 2 of gen has a status that is no number"),
         (changed("bus", 4, 0, 2), "line 9: bus 2 is listed more than once"),
@@ -183,7 +183,7 @@ def test_a_network_made_in_code_is_checked_when_it_is_solved():
         ("mpc.reserves.req = 50;", "reserve requirements (reserves) are ignored"),
         ("mpc.if.lims = [1 -50 50];", "interface flow limits (if) are ignored"),
         ("mpc.gizmo = [1 2];", "not known, and are ignored: gizmo"),
-        ("mpc.gen(2, 11:16) = [0 200 -120 120 -60 60];", "generator 2: the capability curve is not enforced"),
+        ("mpc.gen(2, 11:16) = [0 200 0 0 0 0];", "generator 2: Pc1, Pc2 and the Qc columns make no"),
     ],
 )
 def test_what_is_not_carried_over_is_warned_of_in_the_result(tmp_path, statement, words):

@@ -1,7 +1,6 @@
 """Networks that pandapower saves, against its own power flow and its own optimum."""
 
 import json
-import random
 
 import numpy as np
 import pandapower as pp
@@ -10,8 +9,21 @@ import pandapower.networks
 import pytest
 
 import opfcore
-from casefiles import assert_same, flow_voltages, phasors, read, warns
-from casefiles.pandapower_nets import EAST, FARM, FEATURES, GRID, TOWN, WEST, build, plain, put, tap
+from casefiles import assert_same, read, warns
+from casefiles.pandapower_nets import (
+    EAST,
+    FARM,
+    FEATURES,
+    GRID,
+    TOWN,
+    WEST,
+    assert_flow,
+    build,
+    pandapower_voltages,
+    plain,
+    put,
+    tap,
+)
 from peers import published
 from peers.ipopt import Ipopt
 
@@ -23,16 +35,6 @@ TIE_ERROR_PU = 2e-5  # pandapower merges the buses of a closed switch, which is 
 @pytest.fixture
 def saved(tmp_path):
     return lambda net: read(tmp_path, pp.to_json(net), "grid.json")
-
-
-def pandapower_voltages(net):
-    pp.runpp(net, numba=False, init="dc", tolerance_mva=1e-9)
-    return np.nan_to_num(phasors(net.res_bus.vm_pu, net.res_bus.va_degree))
-
-
-def assert_flow(network, net, atol=1e-8):
-    voltages = flow_voltages(network)[network.buses.rows(net.bus.index)]
-    np.testing.assert_allclose(voltages, pandapower_voltages(net), rtol=0, atol=atol)
 
 
 @pytest.mark.parametrize("name", FEATURES)
@@ -124,12 +126,12 @@ def test_an_island_with_a_unit_stays_alive_where_pandapower_drops_it(saved):
     assert_flow(network, net)
 
 
-def test_a_load_of_constant_current_is_close(saved):
+def test_a_load_of_constant_current_is_pandapowers(saved):
     net = plain()
-    put(net.load, 1, const_i_p_percent=100, const_i_q_percent=100)
-    network = saved(net)
-    assert warns(network, "load[1]", "constant current is approximated")
-    assert_flow(network, net, 1e-4)
+    put(net.load, 1, const_i_p_percent=100, const_i_q_percent=60, const_z_q_percent=30)
+    assert_flow(saved(net), net)
+    pp.create_sgen(net, TOWN, 1)
+    assert warns(saved(net), f"bus[{TOWN}]", "pandapower averages them")
 
 
 @pytest.mark.parametrize(
@@ -186,22 +188,3 @@ def test_a_class_that_the_file_names_is_never_loaded(tmp_path):
     content["_object"]["extra"] = {"_module": "os", "_class": "mkdir", "_object": str(marker)}
     assert len(read(tmp_path, json.dumps(content), "grid.json").buses) == 5
     assert not marker.exists()
-
-
-def test_a_mangled_table_is_read_or_refused_but_never_crashes(tmp_path):
-    net = build("three_windings_with_mv_tap")
-    for name in ("extended_ward", "dc_line", "shunts", "impedance", "motor", "line_open_at_one_end"):
-        FEATURES[name](net)
-    pp.create_pwl_cost(net, 0, "gen", [[0, 18, 25], [18, 60, 55]])
-    whole = json.loads(pp.to_json(net))["_object"]
-    frames = {name: whole[name] for name in whole if hasattr(net[name], "columns") and len(net[name])}
-    chance, refused = random.Random(1), 0
-    for _ in range(400):
-        name = chance.choice(list(frames))
-        table = json.loads(frames[name]["_object"])
-        row = chance.choice(table["data"])
-        row[chance.randrange(len(row))] = chance.choice([None, 0, -1, 1e308, 10**400, "x", [], {}, True, 0.5])
-        mangled = frames | {name: frames[name] | {"_object": json.dumps(table)}}
-        (tmp_path / "grid.json").write_text(json.dumps(mangled))
-        refused += bool(opfcore.check_case(tmp_path / "grid.json").errors)
-    assert 40 < refused < 360

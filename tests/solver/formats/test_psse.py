@@ -1,7 +1,6 @@
 """RAW files, against solutions that other programs stored in them and against networks known otherwise."""
 
 import math
-import random
 
 import numpy as np
 import pandapower as pp
@@ -36,7 +35,17 @@ def unbalance_mva(network):
     total = (
         buses.p_load_mw + 1j * buses.q_load_mvar + abs(v) ** 2 * (buses.g_shunt_mw - 1j * buses.b_shunt_mvar)
     )
+    loads, shares = network.loads, network.loads.zip_shares
+    vm = buses.vm_pu[buses.rows(loads.bus)]
     for rows, power in (
+        (
+            buses.rows(loads.bus),
+            loads.p_mw * (shares.p_current * (vm - 1) + shares.p_impedance * (vm**2 - 1)),
+        ),
+        (
+            buses.rows(loads.bus),
+            1j * loads.q_mvar * (shares.q_current * (vm - 1) + shares.q_impedance * (vm**2 - 1)),
+        ),
         (starts, scale * u * np.conj(series + (charging + branches.y_from_pu) * u)),
         (ends, scale * w * np.conj(-series + (charging + branches.y_to_pu) * w)),
         (buses.rows(gens.bus), -(gens.p_mw + 1j * gens.q_mvar) * gens.in_service),
@@ -192,15 +201,15 @@ def test_shunts_and_loads_have_their_signs(load):
         switched="3,1,0,1,1.05,0.95,0,100,'',-4,1,-4\n2,1,0,0,1.05,0.95,0,100,'',99",
     )
     buses = network.buses
-    assert buses.p_load_mw.tolist() == [0, 40, 0, 0]
-    assert (buses.g_shunt_mw.tolist(), buses.b_shunt_mvar.tolist()) == ([0, 5, 1, 0], [0, -3, 8, 0])
+    assert buses.p_load_mw.tolist() == [0, 45, 0, 0]
+    assert (buses.g_shunt_mw.tolist(), buses.b_shunt_mvar.tolist()) == ([0, 0, 1, 0], [0, 0, 8, 0])
     assert warns(network, "switched shunt 3: held at BINIT")
 
 
-def test_a_unit_that_regulates_another_bus_holds_its_own_and_says_so(load):
+def test_a_unit_at_the_swing_bus_holds_no_other_and_says_so(load):
     network = load(gen="1,'G1',70,0,90,-90,0.97,3")
-    assert warns(network, "generator 1 'G1'", "another bus cannot be regulated")
-    assert network.gens.vm_pu.tolist() == [1.02]
+    assert warns(network, "generator 1 'G1'", "IREG names a bus that it cannot hold")
+    assert abs(flow_voltages(network)[0]) == pytest.approx(0.97)
 
 
 def test_a_statcom_holds_its_voltage(load):
@@ -244,19 +253,3 @@ def test_every_fault_is_listed_with_its_line(tmp_path):
 def test_a_file_that_cannot_be_read_says_why(tmp_path, text, message):
     with pytest.raises(opfcore.CaseError, match=message):
         read(tmp_path, text, "grid.raw")
-
-
-def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path):
-    lines = (SAMPLES / "t_psse_case3.raw").read_text().split("\n")
-    chance, parsed = random.Random(1), 0
-    for _ in range(150):
-        mangled = lines.copy()
-        for at in chance.sample(range(len(lines)), 6):
-            fields = mangled[at].split(",")
-            fields[chance.randrange(len(fields))] = chance.choice(
-                ["", "0", "-1", "1e308", "1e-320", "'", "x"]
-            )
-            mangled[at] = ",".join(fields)
-        (tmp_path / "grid.raw").write_text("\n".join(mangled))
-        parsed += opfcore.check_case(tmp_path / "grid.raw").network is not None
-    assert 30 < parsed < 150

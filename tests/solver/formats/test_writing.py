@@ -1,14 +1,25 @@
 """Written cases, read back by us and solved by PYPOWER."""
 
 import numpy as np
+import pandapower as pp
 import pytest
 from pypower import idx_brch, idx_bus, idx_gen
 from pypower.runpf import runpf
 from scipy.io import loadmat
 
 import opfcore
-from casefiles import append, assert_same, five_bus, flow_voltages, phasors
-from opfcore import Settings, Shifter, Shunt, Tap
+from casefiles import (
+    FAULTS,
+    append,
+    assert_same,
+    five_bus,
+    flow_voltages,
+    pandapower_nets,
+    phasors,
+    read,
+    samples,
+)
+from opfcore import Settings, Shifter, Shunt, SwitchPlace, Tap
 from peers import published
 from peers.ipopt import Ipopt
 from peers.pypower import QUIET
@@ -75,6 +86,59 @@ def test_a_solved_flow_reads_back_at_its_voltages(tmp_path):
     opfcore.write_case(opfcore.power_flow(network), tmp_path / "flow.m")
     buses = opfcore.read_case(tmp_path / "flow.m").buses
     np.testing.assert_allclose(phasors(buses.vm_pu, buses.va_deg), flow_voltages(network), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:::pandapower")
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("controllable_elements", "load_of_constant_impedance", "dc_line_in_reverse", "extended_ward"),
+        *("line_open_at_both_ends", "closed_coupler", "capability_curve"),
+    ],
+)
+def test_a_pandapower_network_has_the_same_flow_once_it_is_written(tmp_path, name):
+    network = read(tmp_path, pp.to_json(pandapower_nets.build(name)), "grid.json")
+    opfcore.write_case(network, tmp_path / "out.m")
+    again = opfcore.power_flow(opfcore.read_case(tmp_path / "out.m")).buses
+    np.testing.assert_allclose(phasors(again.vm_pu, again.va_deg), flow_voltages(network), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["flexible_load.json", "unit_trips.json", "dcline_weak_end.m"])
+def test_a_saved_optimum_is_the_optimum_of_its_file(tmp_path, name):
+    result = opfcore.solve(opfcore.read_case(FAULTS / name))
+    opfcore.write_case(result, tmp_path / "out.m")
+    again = opfcore.solve(opfcore.read_case(tmp_path / "out.m"))
+    assert (again.status, again.cost) == ("optimal", pytest.approx(result.cost, rel=1e-5))
+
+
+def test_a_case_with_every_element_is_saved_at_its_state_and_what_is_lost_is_named(tmp_path):
+    network = opfcore.read_case(samples.EVERY_FIELD_RAW)
+    network.switches.place[0], network.switches.branch[0], network.switches.closed[0] = (
+        SwitchPlace.TO_END,
+        3,
+        False,
+    )
+    result = opfcore.power_flow(network)
+    lost = "\n".join(opfcore.write_case(result, tmp_path / "out.m"))
+    for words in (
+        "remote bus",
+        "constant current",
+        "tap ranges",
+        "switched shunts",
+        "branch 3: open",
+        "DC lines 1, 2",
+    ):
+        assert words in lost
+        assert words in (tmp_path / "out.m").read_text()
+    again = opfcore.power_flow(opfcore.read_case(tmp_path / "out.m"))
+    np.testing.assert_allclose(again.buses.vm_pu, result.buses.vm_pu, atol=1e-6)
+    np.testing.assert_allclose(again.buses.va_deg, result.buses.va_deg, atol=1e-4)
+
+
+def test_a_matpower_case_loses_nothing(tmp_path):
+    network = opfcore.from_pypower(samples.matpower_case())
+    assert opfcore.write_case(network, tmp_path / "out.m") == ()
+    assert_same(opfcore.read_case(tmp_path / "out.m"), network, rtol=1e-12)
 
 
 def test_names_stay_text(tmp_path):

@@ -64,7 +64,7 @@ def _read(sheet: Sheet, cells: list[str], order: str) -> NDArray[np.float64]:
     for row, cell in enumerate(cells):
         try:
             seconds[row] = _moment(cell, order)
-        except (ValueError, OverflowError):
+        except (ValueError, ArithmeticError):
             raise sheet.error(
                 f"{cell!r} is not a date or a time; write it as 2024-01-31 18:30", row
             ) from None

@@ -1,15 +1,17 @@
 """Lines, impedances and switches of a pandapower network.
 
-No buses are merged: a switch between two is a branch of its own, which telemetry can open and close.
+No buses are merged: a switch between two is a branch of its own, and so is one that the file has
+open at one end of a branch. Any other is at an end of its branch, and has no row there.
 """
 
 import math
 from collections import defaultdict
 
-from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError
+from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.pandapower.tables import Net, Row
 from opfcore.formats.pandapower.transformers import three_windings, two_windings
-from opfcore.model.network import BusKind
+from opfcore.formats.rows import Branch, Bus, Switch
+from opfcore.model.network import BusKind, SwitchPlace
 
 _SWITCHED_TABLE = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_DIRECTION = complex(2, 1) / math.sqrt(5)  # pandapower gives a switch twice as much R as X
@@ -17,16 +19,17 @@ ROOT_3 = math.sqrt(3)
 
 
 def add_branches(assembly: Assembly, net: Net) -> None:
-    opened: dict[tuple[str, int], dict[int, Row]] = defaultdict(dict)  # an element's open switches, by bus
-    switches: dict[int, Branch] = {}
+    on_element: dict[tuple[str, int], list[Row]] = defaultdict(list)
+    switches: dict[int, Branch | Switch] = {}  # by index
     for row in net.rows("switch"):
         with row.blamed(assembly):
             if row.text("et") == "b":
                 switches[row.index] = _switch(assembly, row, row.bus(assembly, "element"))
             elif row.text("et") not in _SWITCHED_TABLE:
                 raise ElementError(f"has et {row.text('et')[:20]!r}; it must be b, l, t or t3")
-            elif not row.flag("closed", True):
-                opened[_SWITCHED_TABLE[row.text("et")], row.whole("element")][row.bus(assembly).id] = row
+            else:
+                row.whole("bus"), row.flag("closed")  # so that a fault in these is put down to the switch
+                on_element[_SWITCHED_TABLE[row.text("et")], row.whole("element")].append(row)
 
     for table, convert in (
         ("line", _line),
@@ -36,38 +39,48 @@ def add_branches(assembly: Assembly, net: Net) -> None:
     ):
         for row in net.rows(table):
             with row.blamed(assembly):
-                branches, open_at = convert(assembly, net, row), opened[table, row.index]
-                ends = {bus for branch in branches for bus in (branch.from_bus, branch.to_bus)}
-                if stray := [switch.label for bus, switch in open_at.items() if bus not in ends]:
+                own = on_element.get((table, row.index), [])
+                for branch in convert(assembly, net, row):
+                    switches |= _place_switches(assembly, row, branch, own)
+                if stray := [
+                    one.label for one in own if one.index not in switches and not one.flag("closed", True)
+                ]:
                     raise ElementError(f"has {stray[0]} at a bus that is not one of its ends")
-                for branch in branches:
-                    switches |= _open_ends(assembly, row, branch, open_at)
-                    assembly.add_branch(branch)
 
     for row in net.rows("switch"):
-        if row.index in switches:
-            with row.blamed(assembly):
-                assembly.add_branch(switches[row.index])
+        with row.blamed(assembly):
+            if isinstance(switch := switches.get(row.index), Branch):
+                assembly.add_switch_branch(switch)
+            elif switch:
+                assembly.switches.append(switch)
+            elif not assembly.errors:
+                assembly.note("left out, since it is at no end of the element that it names")
 
 
-def _open_ends(assembly: Assembly, row: Row, branch: Branch, open_at: dict[int, Row]) -> dict[int, Branch]:
-    """A branch that is open at one end still draws its charging, so that end gets a bus of its own.
-
-    Returns the open switch between that bus and the old one.
-    """
-    ends = {end: assembly.bus(getattr(branch, end)) for end in ("from_bus", "to_bus")}
-    loose = [
-        (end, bus)
-        for end, bus in ends.items()
-        if bus.id in open_at or (row.table == "line" and bus.kind == BusKind.ISOLATED)
-    ]
-    if len(loose) != 1 or not branch.in_service:
-        branch.in_service &= not loose
-        return {}
-    ((end, bus),) = loose
-    inner = assembly.add_inner_bus(f"open end of {row.label}", bus)
-    setattr(branch, end, inner.id)
-    return {open_at[bus.id].index: _switch(assembly, open_at[bus.id], inner)} if bus.id in open_at else {}
+def _place_switches(
+    assembly: Assembly, row: Row, branch: Branch, own: list[Row]
+) -> dict[int, Branch | Switch]:
+    """Adds the branch. One that is open at one end still draws its charging, so that end gets a bus."""
+    number = assembly.add_branch(branch)
+    placed: dict[int, Branch | Switch] = {}
+    loose: list[tuple[str, Bus, Row | None]] = []
+    for end, place in (("from_bus", SwitchPlace.FROM_END), ("to_bus", SwitchPlace.TO_END)):
+        bus, opened = assembly.bus(getattr(branch, end)), None
+        for switch in (switch for switch in own if switch.whole("bus") == bus.id):
+            closed = switch.flag("closed", True)
+            placed[switch.index] = Switch(name=switch.name, branch=number, place=place, closed=closed)
+            opened = opened if closed else switch
+        if opened or (row.table == "line" and bus.kind == BusKind.ISOLATED):
+            loose.append((end, bus, opened))
+    if len(loose) == 1 and branch.in_service:
+        ((end, bus, opened),) = loose
+        inner = assembly.add_inner_bus(f"open end of {row.label}", bus)
+        setattr(branch, end, inner.id)
+        if opened:
+            placed[opened.index] = _switch(assembly, opened, inner)
+    elif not all(opened for _, _, opened in loose):
+        branch.in_service = False
+    return placed
 
 
 def _switch(assembly: Assembly, row: Row, other: Bus) -> Branch:
@@ -79,6 +92,7 @@ def _switch(assembly: Assembly, row: Row, other: Bus) -> Branch:
         name=row.name,
         in_service=row.flag("closed", True) and bus is not other,
         z=ohms * _SWITCH_DIRECTION * assembly.base_mva / bus.base_kv**2,
+        is_jumper=not ohms,
         rate_mva=ROOT_3 * bus.base_kv * row.number("in_ka", math.inf),
     )
 

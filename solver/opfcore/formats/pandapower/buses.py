@@ -3,12 +3,15 @@
 import json
 import math
 
-from opfcore.formats.assembly import Assembly, Bus, other_leg
+from opfcore.formats.assembly import Assembly, other_leg
 from opfcore.formats.pandapower.tables import Net, Row
 from opfcore.formats.placeholders import USUAL_VOLTAGE_BAND_PU
-from opfcore.model.network import BusKind
+from opfcore.formats.rows import Bus, Load, Shares
+from opfcore.formats.shunt_steps import MAX_POSITIONS
+from opfcore.model.network import BusKind, InjectionKind
 
 CONSUMES = {"sgen": -1, "load": 1, "storage": 1}  # the sign of each table's power, as a load
+KINDS = {"sgen": InjectionKind.STATIC_GENERATOR, "load": InjectionKind.LOAD, "storage": InjectionKind.STORE}
 
 
 def add_buses(assembly: Assembly, net: Net) -> None:
@@ -39,55 +42,86 @@ def _coordinates(row: Row, geodata: dict | None) -> tuple[float, float]:
 
 
 def add_demand(assembly: Assembly, net: Net) -> None:
-    for tables, add in (
-        (CONSUMES, _add_load),
-        (("asymmetric_load", "asymmetric_sgen"), _add_phases),
-        (("ward", "xward"), _add_ward),
-        (("motor",), _add_motor),
-        (("shunt",), _add_shunt),
+    """Loads come first, so that the id of each is its place in `net.load` unless one is controllable."""
+    for tables, drawn in (
+        (("load", "sgen", "storage"), _load_power),
+        (("asymmetric_load", "asymmetric_sgen"), _phases_power),
+        (("ward", "xward"), _ward_power),
+        (("motor",), _motor_power),
     ):
         for row in (row for table in tables for row in net.rows(table)):
             with row.blamed(assembly):
-                if row.in_service:
-                    add(assembly, net, row, row.bus(assembly))
+                if row.table in CONSUMES and row.flag("controllable"):
+                    continue  # it becomes a unit
+                if row.in_service or assembly.has_bus(row.whole("bus")):
+                    kind = KINDS.get(row.table.removeprefix("asymmetric_"), InjectionKind.LOAD)
+                    load = Load(bus=row.whole("bus"), name=row.name, kind=kind, power_mva=0j)
+                    load.power_mva, load.zip_shares = (
+                        drawn(assembly, row) if row.in_service else 0j,
+                        zip_shares(row),
+                    )
+                    assembly.add_load(load)
+    _note_mixed_loads(assembly)
+    for row in net.rows("shunt"):
+        with row.blamed(assembly):
+            if row.in_service:
+                _add_shunt(assembly, net, row, row.bus(assembly))
 
 
-def _add_load(assembly: Assembly, net: Net, row: Row, bus: Bus) -> None:
-    if row.flag("controllable"):
-        return  # it becomes a unit
-    power = CONSUMES[row.table] * row.power() * row.number("scaling", 1.0)
-
+def zip_shares(row: Row) -> Shares:
     def part(kind: str) -> complex:
         both = row.number(f"const_{kind}_percent", 0.0)  # before version 3.1, P and Q had one share
-        p, q = (row.number(f"const_{kind}_{axis}_percent", both) / 100 for axis in "pq")
-        return complex(power.real * p, power.imag * q)
+        return complex(*(row.number(f"const_{kind}_{axis}_percent", both) / 100 for axis in "pq"))
 
-    current, admittance = part("i"), part("z")
-    bus.draw(power - current - admittance, current, admittance)
-    if current or admittance:
-        assembly.note_voltage_dependence(bool(current))
+    return (part("i"), part("z")) if row.table == "load" else (0j, 0j)
 
 
-def _add_phases(assembly: Assembly, net: Net, row: Row, bus: Bus) -> None:
-    power = sum(row.power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
-    bus.draw(CONSUMES[row.table.removeprefix("asymmetric_")] * power * row.number("scaling", 1.0))
+def _note_mixed_loads(assembly: Assembly) -> None:
+    shares: dict[int, set[Shares]] = {}
+    for load in assembly.loads:
+        if load.power_mva:
+            shares.setdefault(load.bus, set()).add(load.zip_shares)
+    for bus in (bus for bus, found in shares.items() if len(found) > 1):
+        with assembly.element(f"bus[{bus}]", 0):
+            assembly.note(
+                "each load follows the voltage by its own shares; pandapower averages them over the bus"
+            )
+
+
+def _load_power(assembly: Assembly, row: Row) -> complex:
+    return CONSUMES[row.table] * row.power() * row.number("scaling", 1.0)
+
+
+def _phases_power(assembly: Assembly, row: Row) -> complex:
     assembly.note("the three phases are added up, as in a balanced power flow")
+    power = sum(row.power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
+    return CONSUMES[row.table.removeprefix("asymmetric_")] * power * row.number("scaling", 1.0)
 
 
-def _add_ward(assembly: Assembly, net: Net, row: Row, bus: Bus) -> None:
-    bus.draw(row.power("ps_mw", "qs_mvar"), admittance=row.power("pz_mw", "qz_mvar"))
+def _ward_power(assembly: Assembly, row: Row) -> complex:
+    """Its constant impedance stands for a network, and so is a shunt."""
+    row.bus(assembly).shunt_mva += row.power("pz_mw", "qz_mvar")
+    return row.power("ps_mw", "qs_mvar")
 
 
-def _add_motor(assembly: Assembly, net: Net, row: Row, bus: Bus) -> None:
+def _motor_power(assembly: Assembly, row: Row) -> complex:
     shaft_mw = row.number("pn_mech_mw") * row.number("loading_percent", 100.0) / 100
     p = shaft_mw * row.number("scaling", 1.0) * 100 / row.positive("efficiency_percent", 100.0)
-    bus.draw(complex(p, abs(other_leg(p / row.positive("cos_phi"), p, "has a cos_phi above 1"))))
+    return complex(p, abs(other_leg(p / row.positive("cos_phi"), p, "has a cos_phi above 1")))
 
 
 def _add_shunt(assembly: Assembly, net: Net, row: Row, bus: Bus) -> None:
-    step = row.number("step", 1.0)
+    """`max_step` is 1 unless it is set, so only a higher one, or a table, marks a shunt as switched."""
+    step, scale = row.number("step", 1.0), (bus.base_kv / row.positive("vn_kv", bus.base_kv)) ** 2
     if row.flag("step_dependency_table"):
-        power = net.characteristic(row, "shunt_characteristic_table", step).power()
+        table = "shunt_characteristic_table"
+        power = net.entry(row, table, step).power()
+        steps = {entry.whole("step"): entry.power() for entry in net.characteristic(row, table).values()}
     else:
-        power = row.power() * step
-    bus.shunt_mva += power * (bus.base_kv / row.positive("vn_kv", bus.base_kv)) ** 2
+        power, last = row.power() * step, row.number("max_step", 1.0)
+        steps = {k: row.power() * k for k in range(int(last) + 1)} if 1 < last < MAX_POSITIONS else {}
+    bus.shunt_mva += power * scale
+    if any(value.real for value in steps.values()):
+        assembly.note("as a control, it keeps the p_mw of its present step")
+    positions = {k: -value.imag * scale for k, value in steps.items()}
+    assembly.add_stepped_shunt(bus, row.name, -power.imag * scale, positions)

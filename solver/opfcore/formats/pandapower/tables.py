@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from opfcore.errors import CaseError
-from opfcore.formats.assembly import Assembly, Bus, ElementError
+from opfcore.formats.assembly import Assembly, ElementError
+from opfcore.formats.rows import Bus
+from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.formats.size_limits import require_counts
 
 MAX_VALUES = 30_000_000  # in the whole JSON text, where each takes up to 80 bytes once it is parsed
@@ -96,6 +98,7 @@ class Net:
         self._content, self._source = content, source
         self._tables: dict[str, list[Row]] = {}
         self._indexed: dict[str, dict[int, Row]] = {}
+        self._groups: dict[tuple[str, str], dict[float, list[Row]]] = {}
         options = content.get("user_pf_options")
         self.options: dict[str, Any] = options if isinstance(options, dict) else {}
 
@@ -124,13 +127,26 @@ class Net:
             name for name, value in self._content.items() if _is_table(value) and name not in self._tables
         ]
 
-    def characteristic(self, row: Row, table: str, position: float) -> Row:
-        """The entry for the element's present step in a table of characteristics."""
-        wanted = row.whole("id_characteristic_table"), position
-        for entry in self.rows(table):
-            if (entry.values.get("id_characteristic"), entry.values.get("step")) == wanted:
-                return entry
-        raise ElementError(f"has no entry for step {position:g} in {table}")
+    def grouped(self, table: str, column: str) -> dict[float, list[Row]]:
+        """The rows of a table by the number that they have in a column."""
+        if (table, column) not in self._groups:
+            groups = self._groups[table, column] = {}
+            for row in self.rows(table):
+                if isinstance(key := row.values.get(column), int | float):
+                    groups.setdefault(key, []).append(row)
+        return self._groups[table, column]
+
+    def characteristic(self, row: Row, table: str) -> dict[float, Row]:
+        """The element's entries in a table of characteristics, by their steps."""
+        entries = self.grouped(table, "id_characteristic").get(row.whole("id_characteristic_table"), [])
+        if len(entries) > MAX_POSITIONS:
+            raise ElementError(f"has more than {MAX_POSITIONS:,} entries in {table}")
+        return {entry.number("step"): entry for entry in entries}
+
+    def entry(self, row: Row, table: str, step: float) -> Row:
+        if step not in (entries := self.characteristic(row, table)):
+            raise ElementError(f"has no entry for step {step:g} in {table}")
+        return entries[step]
 
 
 def parse(text: str, source: str) -> Net:

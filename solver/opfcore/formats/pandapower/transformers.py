@@ -4,9 +4,11 @@ import cmath
 import math
 from typing import NamedTuple
 
-from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, other_leg, star
+from opfcore.formats.assembly import Assembly, ElementError, other_leg, star
 from opfcore.formats.pandapower.splines import on_splines
 from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.rows import Branch, Bus, Range
+from opfcore.formats.shunt_steps import MAX_POSITIONS
 
 _SIDES = ("hv", "mv", "lv")
 _UNRATED_MVA = 99.999  # what pandapower's converter has given a transformer whose source had no rating
@@ -15,7 +17,9 @@ _UNRATED_MVA = 99.999  # what pandapower's converter has given a transformer who
 class _Tap(NamedTuple):
     side: str
     factor: complex  # on the voltage of that side's winding
-    span: tuple[float, float, int] | None  # the lowest and highest factor, and the count of positions
+    span: Range | None = None  # of the factor, if that is real
+    turn: Range | None = None  # of its angle in degrees, if nothing else changes
+    moves: bool = True  # the file gives it several positions that differ
 
 
 def two_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
@@ -33,7 +37,7 @@ def two_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     z_high = complex(z.real * next(shares), z.imag * next(shares))
     _set_circuit(net, branch, z_high, z - z_high, _magnetizing(row, rated_mva) * count / assembly.base_mva)
     taps = [tap for tap in (_tap(assembly, row, "tap", entry), _tap(assembly, row, "tap2", None)) if tap]
-    _set_taps(branch, [tap for tap in taps if tap.side != "mv"])
+    _set_taps(assembly, branch, [tap for tap in taps if tap.side != "mv"])
     return [branch]
 
 
@@ -61,16 +65,16 @@ def three_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     for k, (side, z) in enumerate(zip(_SIDES, star(*pairs), strict=True)):
         ends = (centre, buses[k]) if k else (buses[0], centre)
         branch = _branch(row, f"{row.name} {side}", ends, (rated_kv[0], rated_kv[k]))
-        branch.shift_deg = row.number(f"shift_{side}_degree", 0.0)
+        branch.shift_deg, branch.group = row.number(f"shift_{side}_degree", 0.0), row.name
         branch.rate_mva = row.rating(rated_mva[k])
         y = _magnetizing(row, rated_mva[k]) / assembly.base_mva if side == loss_side else 0j
         _set_circuit(net, branch, z / 2, z / 2, y)
         if tap and tap.side == side:
             outer, inner = ("lv", "hv") if k else ("hv", "lv")
             if not row.flag("tap_at_star_point"):
-                _set_taps(branch, [tap._replace(side=outer)])
+                _set_taps(assembly, branch, [tap._replace(side=outer)])
             elif entry or row.has("tap_step_degree") or "tap_step_degree" not in row.values:
-                _set_taps(branch, [_Tap(inner, 1 / tap.factor, None)])
+                _set_taps(assembly, branch, [_Tap(inner, 1 / tap.factor, moves=tap.moves)])
             elif tap.factor != 1:
                 assembly.note(
                     "a tap at the star point without tap_step_degree has no effect, as in pandapower"
@@ -94,7 +98,7 @@ def _branch(row: Row, name: str, ends: tuple[Bus, Bus], rated_kv: tuple[float, f
 
 def _characteristic(net: Net, row: Row) -> Row | None:
     if row.flag("tap_dependency_table"):
-        return net.characteristic(row, "trafo_characteristic_table", row.number("tap_pos"))
+        return net.entry(row, "trafo_characteristic_table", row.number("tap_pos"))
     return None
 
 
@@ -123,48 +127,67 @@ def _tap(assembly: Assembly, row: Row, prefix: str, entry: Row | None) -> _Tap |
     if side not in _SIDES or not row.has(f"{prefix}_pos"):
         return None
     if entry:
-        return _Tap(
-            side, cmath.rect(entry.number("voltage_ratio"), math.radians(entry.number("angle_deg"))), None
-        )
+        return _Tap(side, cmath.rect(entry.number("voltage_ratio"), math.radians(entry.number("angle_deg"))))
     if f"{prefix}_changer_type" not in row.values:  # before version 3
         kind = "Ideal" if row.flag(f"{prefix}_phase_shifter") else "Ratio"
     neutral = row.number(f"{prefix}_neutral", row.number(f"{prefix}_pos"))
     moved = row.number(f"{prefix}_pos") - neutral
     step = row.number(f"{prefix}_step_percent", 0.0) / 100
     angle = math.radians(row.number(f"{prefix}_step_degree", 0.0))
+    positions = _positions(row, prefix)
+    moves = bool(positions and (step or angle))
     if kind == "Ideal":
         if (step and angle) or abs(moved * step) > 2:
             raise ElementError(f"is an ideal shifter, whose {prefix}_step_percent contradicts its angle")
-        return _Tap(side, cmath.rect(1, moved * angle or 2 * math.asin(moved * step / 2)), None)
+        turn = positions.scaled(math.degrees(angle)) if positions and angle else None
+        return _Tap(side, cmath.rect(1, moved * angle or 2 * math.asin(moved * step / 2)), None, turn, moves)
     if kind not in ("Ratio", "Symmetrical"):
         if moved:
             assembly.note(
                 f"the tap has no effect without a {prefix}_changer_type or a table, as in pandapower"
             )
         return None
-    first, last = row.number(f"{prefix}_min", math.nan), row.number(f"{prefix}_max", math.nan)
-    low, high = sorted(1 + (position - neutral) * step for position in (first, last))
-    has_span = 0 < low < high < math.inf and not angle and row.has(f"{prefix}_neutral")
-    span = (low, high, round(abs(last - first)) + 1) if has_span else None
-    return _Tap(side, 1 + cmath.rect(moved * step, angle), span)
+    span = positions.scaled(step).moved(1) if positions and not angle else None
+    return _Tap(
+        side,
+        1 + cmath.rect(moved * step, angle),
+        span if span and 0 < span.min < span.max else None,
+        None,
+        moves,
+    )
 
 
-def _set_taps(branch: Branch, taps: list[_Tap]) -> None:
+def _positions(row: Row, prefix: str) -> Range | None:
+    """Counted from the neutral one."""
+    first, last, neutral = (row.number(f"{prefix}_{name}", math.nan) for name in ("min", "max", "neutral"))
+    if not (0 < abs(last - first) < MAX_POSITIONS and math.isfinite(neutral)):
+        return None
+    first, last = sorted((first, last))
+    return Range(first - neutral, last - neutral, round(last - first) + 1, first, last)
+
+
+def _set_taps(assembly: Assembly, branch: Branch, taps: list[_Tap]) -> None:
     """A tap with a range is put at the from end, where its steps are even and the impedance stays put."""
+    turns_deg = [math.degrees(cmath.phase(tap.factor)) * (1 if tap.side == "hv" else -1) for tap in taps]
     for tap in taps:
-        turn_deg = math.degrees(cmath.phase(tap.factor))
         if tap.side == "hv":
-            branch.from_ratio, branch.shift_deg = (
-                branch.from_ratio * abs(tap.factor),
-                branch.shift_deg + turn_deg,
-            )
+            branch.from_ratio *= abs(tap.factor)
         else:
-            branch.to_ratio, branch.shift_deg = branch.to_ratio * abs(tap.factor), branch.shift_deg - turn_deg
-    for tap in taps:
-        if tap.span:
-            if tap.side == "lv":
-                branch.turn_round()
-            low, high, positions = tap.span
-            neutral = branch.from_ratio / abs(tap.factor)
-            branch.from_range = neutral * low, neutral * high, positions
-            return
+            branch.to_ratio *= abs(tap.factor)
+    branch.shift_deg += sum(turns_deg)
+    spans = [(tap, tap.span) for tap in taps if tap.span][:1]
+    turns = [
+        (tap.turn.scaled(1 if tap.side == "hv" else -1), now)
+        for tap, now in zip(taps, turns_deg, strict=True)
+        if tap.turn
+    ][:1]
+    for turn, now_deg in turns:
+        branch.shift_range = turn.moved(branch.shift_deg - now_deg)
+    for tap, span in spans:
+        if tap.side == "lv":
+            branch.turn_round()
+        branch.from_range = span.scaled(branch.from_ratio / abs(tap.factor))
+    if len(spans) + len(turns) < sum(tap.moves for tap in taps):
+        assembly.note(
+            "the range from tap_min to tap_max is left out: a control needs even steps of ratio or angle"
+        )

@@ -3,11 +3,13 @@
 import math
 from itertools import pairwise
 
-from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, Gen
-from opfcore.formats.pandapower.buses import CONSUMES
+from opfcore.formats.assembly import Assembly, ElementError
+from opfcore.formats.pandapower.buses import CONSUMES, KINDS, zip_shares
 from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.rows import Branch, DcEnd, DcLine, Gen
+from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
-from opfcore.model.network import BusKind
+from opfcore.model.network import BusKind, InjectionKind
 
 _COEFFICIENTS = {
     "cost": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
@@ -25,13 +27,11 @@ def add_units(assembly: Assembly, net: Net) -> None:
             elif row.flag("controllable"):
                 units[row.table, row.index] = assembly.add_gen(_power_source(assembly, row))
             if (row.table, row.index) in units and row.flag("reactive_capability_curve"):
-                assembly.note("the capability curve is not enforced, only min_q_mvar and max_q_mvar")
+                _add_capability(assembly, net, row, units[row.table, row.index])
     for table, add in (("xward", _add_ward_source), ("dcline", _add_dc_line)):
         for row in net.rows(table):
             with row.blamed(assembly):
-                if row.in_service:
-                    add(assembly, row)
-    _agree_on_voltages(assembly, [unit for (table, _), unit in units.items() if table in CONSUMES])
+                add(assembly, row)
     for row in (*net.rows("poly_cost"), *net.rows("pwl_cost")):
         with row.blamed(assembly):
             if unit := units.get((row.text("et"), row.whole("element"))):
@@ -47,60 +47,92 @@ def _voltage_source(assembly: Assembly, row: Row) -> Gen:
     gen.p_min_mw, gen.p_max_mw = row.limits("p_mw")
     gen.q_min_mvar, gen.q_max_mvar = row.limits("q_mvar")
     is_slack, is_controllable = is_grid or row.flag("slack"), row.flag("controllable", not is_grid)
-    if not (is_controllable or is_slack):
-        gen.p_min_mw = gen.p_max_mw = gen.p_mw
-    if gen.in_service and bus.kind != BusKind.ISOLATED:
-        if is_grid:
+    gen.fixed_p, gen.fixed_vm = not (is_controllable or is_slack), not is_controllable
+    if gen.fixed_p:
+        gen.p_min_mw, gen.p_max_mw = min(gen.p_min_mw, gen.p_mw), max(gen.p_max_mw, gen.p_mw)
+    if is_controllable:
+        gen.vm_min_pu, gen.vm_max_pu = (
+            row.number("min_vm_pu", -math.inf),
+            row.number("max_vm_pu", 0.0) or math.inf,
+        )
+    if bus.kind != BusKind.ISOLATED:
+        bus.kind = max(bus.kind, BusKind.SLACK if is_slack and gen.in_service else BusKind.GENERATOR)
+        if is_grid and gen.in_service:
             bus.va_deg = row.number("va_degree", 0.0)
-        bus.kind, bus.vm_pu = max(bus.kind, BusKind.SLACK if is_slack else BusKind.GENERATOR), gen.vm_pu
-        low, high = row.limits("vm_pu")
-        bus.vm_min_pu, bus.vm_max_pu = max(bus.vm_min_pu, low), min(bus.vm_max_pu, high)
-        if not is_controllable:
-            bus.vm_min_pu = bus.vm_max_pu = gen.vm_pu
     return gen
 
 
 def _power_source(assembly: Assembly, row: Row) -> Gen:
-    """It leaves its bus a load bus, so a power flow holds its reactive output."""
     sign = -CONSUMES[row.table]
     power = sign * row.power() * row.number("scaling", 1.0)
     gen = Gen(bus=row.bus(assembly).id, name=row.name, in_service=row.in_service, vm_pu=1.0)
+    gen.kind, gen.holds_voltage, gen.zip_shares = KINDS[row.table], False, zip_shares(row)
     gen.p_mw, gen.q_mvar = power.real + 0.0, power.imag + 0.0
     gen.p_min_mw, gen.p_max_mw = (sign * limit + 0.0 for limit in row.limits("p_mw")[::sign])
     gen.q_min_mvar, gen.q_max_mvar = (sign * limit + 0.0 for limit in row.limits("q_mvar")[::sign])
     return gen
 
 
-def _agree_on_voltages(assembly: Assembly, power_sources: list[Gen]) -> None:
-    """At a bus that another unit regulates, they take its setpoint."""
-    others = set(map(id, power_sources))
-    held = {gen.bus: gen.vm_pu for gen in assembly.gens if gen.in_service and id(gen) not in others}
-    for gen in power_sources:
-        gen.vm_pu = held.get(gen.bus, gen.vm_pu)
+def _add_capability(assembly: Assembly, net: Net, row: Row, gen: Gen) -> None:
+    """As in pandapower, the curve replaces min_q_mvar and max_q_mvar."""
+    table, number = "q_capability_curve_table", row.number("id_q_capability_characteristic", math.nan)
+    entries = net.grouped(table, "id_q_capability_curve").get(number, [])
+    if len(entries) > MAX_POSITIONS:
+        raise ElementError(f"has more than {MAX_POSITIONS:,} entries in {table}")
+    if not entries:
+        assembly.note(f"its capability curve is not in {table}, so min_q_mvar and max_q_mvar hold")
+        return
+    if row.text("curve_style") == "constantYValue":
+        assembly.note("the points of the capability curve are joined by straight lines, whatever curve_style")
+    points = sorted(
+        (one.number("p_mw"), one.number("q_min_mvar"), one.number("q_max_mvar")) for one in entries
+    )
+    gen.q_min_mvar, gen.q_max_mvar = min(point[1] for point in points), max(point[2] for point in points)
+    gen.capability = tuple(points) if len(points) > 1 else ()
 
 
 def _add_ward_source(assembly: Assembly, row: Row) -> None:
     """The voltage source behind an extended ward's impedance."""
-    bus = row.bus(assembly)
-    if bus.kind == BusKind.ISOLATED:
+    if not row.in_service or (bus := row.bus(assembly)).kind == BusKind.ISOLATED:
         return
     z = row.power("r_ohm", "x_ohm") * assembly.base_mva / bus.base_kv**2
     inner = assembly.add_inner_bus(f"inside {row.label}", bus)
-    inner.vm_pu = inner.vm_min_pu = inner.vm_max_pu = row.positive("vm_pu")
+    inner.vm_pu = row.positive("vm_pu")
     assembly.add_branch(Branch(from_bus=bus.id, to_bus=inner.id, name=row.name, in_service=True, z=z))
-    assembly.add_regulator(inner, row.name, inner.vm_pu, (-math.inf, math.inf))
+    source = assembly.add_regulator(
+        inner, row.name, InjectionKind.COMPENSATOR, inner.vm_pu, (-math.inf, math.inf)
+    )
+    source.fixed_vm = True
 
 
 def _add_dc_line(assembly: Assembly, row: Row) -> None:
-    ends: list[Bus] = []
-    for end in ("from", "to"):
-        ends.append(row.bus(assembly, f"{end}_bus"))
-        limits = row.limits(f"q_{end}_mvar")
-        assembly.add_regulator(ends[-1], f"{row.label} {end} end", row.number(f"vm_{end}_pu"), limits)
-    sent = abs(row.number("p_mw"))
-    delivered = sent * (1 - row.number("loss_percent", 0.0) / 100) - row.number("loss_mw", 0.0)
-    sending, receiving = ends if row.number("p_mw") > 0 else ends[::-1]
-    assembly.add_dc_line(sending, receiving, complex(-sent), complex(delivered))
+    """As in pandapower, power flows only the way that p_mw has it, and is measured where it is sent."""
+
+    def end(side: str) -> DcEnd:
+        found = DcEnd(bus=row.bus(assembly, f"{side}_bus").id, vm_pu=row.number(f"vm_{side}_pu"))
+        found.q_range_mvar = row.limits(f"q_{side}_mvar")
+        if row.in_service:
+            assembly.add_converter(found, f"{row.label} {side} end")
+        return found
+
+    def delivered(sent: float) -> float:
+        return sent * (1 - share) - row.number("loss_mw", 0.0)
+
+    line = DcLine(name=row.name, in_service=row.in_service, ends=(end("from"), end("to")))
+    p, share = row.number("p_mw"), row.number("loss_percent", 0.0) / 100
+    if share >= 1:
+        raise ElementError(f"has loss_percent {100 * share:g}; it must be below 100")
+    most = row.number("max_p_mw", abs(p))
+    if p > 0:
+        powers, line.p_max_mw, line.loss_share = (-p, delivered(p)), most, share
+    elif p < 0:
+        powers, line.p_min_mw, line.loss_share = (delivered(-p), p), -delivered(most), share / (1 - share)
+    else:
+        powers, line.p_max_mw, line.loss_share = (delivered(0.0), 0.0), most, share
+    if row.has("min_p_mw"):
+        line.p_min_mw = row.number("min_p_mw")
+    line.ends[0].power_mva, line.ends[1].power_mva = powers
+    assembly.add_dc_line(line)
 
 
 def _add_cost(assembly: Assembly, row: Row, unit: Gen) -> None:

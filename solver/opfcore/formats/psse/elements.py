@@ -1,11 +1,16 @@
-"""Buses, loads, shunts, generators and lines of a RAW file. Defaults are PSS/E's."""
+"""Buses, loads, shunts and lines of a RAW file. Defaults are PSS/E's."""
 
-from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, Gen, other_leg
+import math
+from typing import Any
+
+from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.psse.records import RawLine
-from opfcore.model.network import BusKind
+from opfcore.formats.rows import Branch, Bus, Load, Range, Shares
+from opfcore.formats.shunt_steps import MAX_POSITIONS
+from opfcore.model.network import InjectionKind
 
-NO_LIMIT = 9999.0  # MW or MVAr: what PSS/E takes for a limit that is left out
-_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR = 2, 3  # control modes of a wind machine
+_LOCKED, _CONTINUOUS = 0, 2  # MODSW of a switched shunt; in the other modes it moves in steps
+_CANCELLED = 1e-3  # parts of a load whose sum is below this share of them are kept apart
 
 
 def bus_of(assembly: Assembly, record: RawLine, name: str = "I") -> Bus:
@@ -17,18 +22,9 @@ def is_on(record: RawLine) -> bool:
     return record.whole("STATUS", 1) != 0
 
 
-def mvar_per_mw(record: RawLine, name: str) -> float:
-    """From that field's power factor, with its sign. Exporters write zero for one that is not set."""
-    factor = record.number(name) or 1.0
-    return other_leg(1.0, factor, f"has {name} {factor:g}, which is no power factor") / factor
-
-
-def setpoint(assembly: Assembly, bus: Bus, scheduled_pu: float, regulated: int) -> float:
-    """The voltage that a unit holds at its own bus."""
-    if regulated in (0, bus.id):
-        return scheduled_pu
-    assembly.note("the voltage of another bus cannot be regulated, so the own bus is held as in the file")
-    return bus.vm_pu
+def ratings(record: RawLine) -> dict[str, Any]:
+    names = {"rate_mva": "RATE", "rate_b_mva": "RATE2", "rate_c_mva": "RATE3"}
+    return {column: record.number(name) for column, name in names.items()}
 
 
 def add_bus(assembly: Assembly, record: RawLine) -> None:
@@ -47,10 +43,26 @@ def add_load(assembly: Assembly, record: RawLine) -> None:
     if record.whole("DGENF"):
         power -= complex(number("DGENP"), number("DGENQ"))
     current, admittance = complex(number("IP"), number("IQ")), complex(number("YP"), -number("YQ"))
-    if is_on(record):
-        bus.draw(power, current, admittance)
-        if current or admittance:
-            assembly.note_voltage_dependence(bool(current))
+
+    def add(suffix: str, total: complex, shares: Shares = (0j, 0j)) -> None:
+        name, drawn = record.identity() + suffix, total * is_on(record)
+        assembly.add_load(
+            Load(bus=bus.id, name=name, kind=InjectionKind.LOAD, power_mva=drawn, zip_shares=shares)
+        )
+
+    def share(part: complex) -> complex:
+        return complex(part.real and part.real / total.real, part.imag and part.imag / total.imag)
+
+    total = power + current + admittance
+    if all(
+        abs(total.real) >= _CANCELLED * abs(part.real) and abs(total.imag) >= _CANCELLED * abs(part.imag)
+        for part in (current, admittance)
+    ):
+        add("", total, (share(current), share(admittance)))
+    else:
+        add("", power)
+        add(" constant current", current, (1 + 1j, 0j))
+        add(" constant admittance", admittance, (0j, 1 + 1j))
 
 
 def add_fixed_shunt(assembly: Assembly, record: RawLine) -> None:
@@ -58,50 +70,56 @@ def add_fixed_shunt(assembly: Assembly, record: RawLine) -> None:
 
 
 def add_switched_shunt(assembly: Assembly, record: RawLine) -> None:
-    bus_of(assembly, record).shunt_mva -= is_on(record) * 1j * record.number("BINIT")
-    if is_on(record) and record.whole("MODSW", 1):
-        assembly.note("held at BINIT; a [[shunt]] in the configuration adds a control")
+    bus, b_mvar = bus_of(assembly, record), record.number("BINIT")
+    if not is_on(record):
+        return
+    bus.shunt_mva -= 1j * b_mvar
+    if (mode := record.whole("MODSW", 1)) == _LOCKED:
+        return
+    assembly.note("held at BINIT, unless case_shunts in the configuration makes it a control")
+    positions = _positions(record)
+    if mode == _CONTINUOUS:
+        span = Range(min(positions.values()), max(positions.values()))
+        assembly.add_switched_shunt(bus, record.identity(), b_mvar, span)
+    else:
+        assembly.add_stepped_shunt(bus, record.identity(), b_mvar, positions)
 
 
-def add_generator(assembly: Assembly, record: RawLine) -> None:
-    bus, number, in_service = bus_of(assembly, record), record.number, is_on(record)
-    gen = Gen(
-        bus=bus.id,
-        name=record.identity(),
-        in_service=in_service,
-        vm_pu=setpoint(assembly, bus, number("VS", 1.0), record.whole("IREG") * in_service),
-        p_mw=number("PG"),
-        q_mvar=number("QG"),
-        p_min_mw=number("PB", -NO_LIMIT),
-        p_max_mw=number("PT", NO_LIMIT),
-        q_min_mvar=number("QB", -NO_LIMIT),
-        q_max_mvar=number("QT", NO_LIMIT),
-    )
-    if (mode := record.whole("WMOD")) in (_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR):
-        q = gen.p_mw * mvar_per_mw(record, "WPF")
-        gen.q_min_mvar, gen.q_max_mvar = (q, q) if mode == _FIXED_POWER_FACTOR else (-abs(q), abs(q))
-        assembly.note("the reactive limits are those of the power factor at the scheduled output")
-    if in_service and bus.kind == BusKind.LOAD:
-        assembly.note("in service at a load bus, where a power flow holds the reactive output")
-    assembly.add_gen(gen)
+def _positions(record: RawLine) -> dict[int, float]:
+    """MVAr by the count of steps that are on, in the file's order. Reactors count down from zero."""
+    positions, last = {0: 0.0}, {1: 0, -1: 0}
+    for block in range(1, 9):
+        count, step = record.choice(f"N{block}", 0, range(MAX_POSITIONS // 8)), record.number(f"B{block}")
+        if not (count and step):
+            break
+        way = int(math.copysign(1, step))
+        for _ in range(count if record.whole(f"S{block}", 1) else 0):
+            positions[last[way] + way] = positions[last[way]] + step
+            last[way] += way
+    return positions
 
 
-def add_line(assembly: Assembly, record: RawLine) -> None:
+def add_line(assembly: Assembly, record: RawLine, jumper_x_pu: float) -> None:
     """A switching device is a line whose record has no resistance or charging."""
     number = record.number
-    assembly.add_branch(
-        Branch(
-            from_bus=bus_of(assembly, record).id,
-            to_bus=bus_of(assembly, record, "J").id,
-            name=record.text("NAME") or record.identity(),
-            in_service=is_on(record),
-            z=complex(number("R"), number("X", None)),
-            b_pu=number("B"),
-            y_from=complex(number("GI"), number("BI")),
-            y_to=complex(number("GJ"), number("BJ")),
-            rate_mva=number("RATE"),
-        )
+    z = complex(number("R"), number("X", None))
+    branch = Branch(
+        from_bus=bus_of(assembly, record).id,
+        to_bus=bus_of(assembly, record, "J").id,
+        name=record.text("NAME") or record.identity(),
+        in_service=is_on(record),
+        z=z,
+        b_pu=number("B"),
+        y_from=complex(number("GI"), number("BI")),
+        y_to=complex(number("GJ"), number("BJ")),
+        is_jumper=not z.real and abs(z) <= jumper_x_pu,
+        **ratings(record),
     )
+    # Before revision 34, the first character of its circuit marks a line as a breaker or a switch.
+    if "R" not in record.places or record.text("CKT").startswith(("@", "*")):
+        assembly.add_switch_branch(branch)
+    else:
+        assembly.add_branch(branch)
 
 
 def refuse_in_service(assembly: Assembly, record: RawLine) -> None:

@@ -86,11 +86,12 @@ class RawLine:
         return f"{buses} {suffix!r}" if suffix else buses
 
 
-@dataclass(frozen=True)
+@dataclass
 class RawFile:
     base_mva: float
     sections: dict[str, list[list[RawLine]]]  # an element may take several records
     warnings: list[str]
+    jumper_x_pu: float = 1e-4  # THRSHZ: a line with no resistance and at most this reactance joins its buses
 
 
 def to_number(text: str, name: str) -> float:
@@ -128,7 +129,7 @@ class _Splitter:
     def file(self) -> RawFile:
         file = RawFile(self.header(), {}, self.warnings)
         self.places = layout.fields(self.revision)
-        self.skip_solver_settings()
+        self.solver_settings(file)
         order = layout.sections(self.revision)
         for section in order:
             first = self.peek()
@@ -177,11 +178,12 @@ class _Splitter:
             raise ElementError(f"has revision {self.revision}; save it as one from {known}")
         return header.positive("SBASE", 100.0)
 
-    def skip_solver_settings(self) -> None:
+    def solver_settings(self, file: RawFile) -> None:
         first = self.peek()
         if self.revision >= 34 and first and (_is_end(first) or first.head[:1].isalpha()):
-            for _ in self.elements("system-wide"):
-                pass
+            for (record,) in self.elements("system-wide"):
+                if threshold := re.search(r"THRSHZ *= *([^\s,/]+)", record.content):
+                    file.jumper_x_pu = to_number(threshold[1], "THRSHZ")
 
     def peek(self) -> RawLine | None:
         while self.ahead is None and (item := next(self.lines, None)):

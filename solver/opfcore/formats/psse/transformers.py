@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from opfcore.formats.assembly import Assembly, Branch, Bus, ElementError, other_leg, star
-from opfcore.formats.psse.elements import bus_of
+from opfcore.formats.assembly import Assembly, ElementError, other_leg, star
+from opfcore.formats.psse.elements import bus_of, ratings
 from opfcore.formats.psse.records import RawLine, to_number
+from opfcore.formats.rows import Branch, Bus, Range
 
 WATTS_PER_MW = 1e6
 _IN_KV, _OF_WINDING_VOLTAGE = 2, 3  # CW: the unit of a ratio; with 1 it is per unit of the bus
@@ -26,6 +27,8 @@ class Transformers:
 
     def add(self, assembly: Assembly, head: RawLine, impedances: RawLine, *windings: RawLine) -> None:
         buses = [bus_of(assembly, head, name) for name in "IJK"[: len(windings)]]
+        if len(windings) == 2 and windings[1].number("ANG"):
+            assembly.note("the second of two windings has no angle (ANG2), so that is ignored")
         name, status = head.text("NAME") or head.identity(), head.choice("STATUS", 1, range(5))
         for number in {winding.whole("TAB") for winding in windings} - {0, *self.corrections}:
             assembly.note(f"impedance correction table {number} (TAB) is missing, so none is applied")
@@ -46,6 +49,8 @@ class Transformers:
                 )
                 for k in range(3)
             ]
+            for branch in branches:
+                branch.group = head.identity()
         # Magnetizing current is drawn at the first bus, outside that winding's ratio.
         magnetizing = _magnetizing(assembly, head, impedances, windings[0], buses[0])
         branches[0].y_from = magnetizing * branches[0].from_ratio ** 2
@@ -61,7 +66,7 @@ class Transformers:
             name=name,
             in_service=in_service,
             z=z * self.correction(head, winding, bus),
-            rate_mva=winding.number("RATE"),
+            **ratings(winding),
             is_transformer=True,
             from_ratio=_ratio(head, winding, bus, "WINDV"),
             shift_deg=winding.number("ANG"),
@@ -69,7 +74,9 @@ class Transformers:
         if abs(winding.whole("COD")) in _MOVES_RATIO:
             low, high = _ratio(head, winding, bus, "RMI", 0.9), _ratio(head, winding, bus, "RMA", 1.1)
             if 0 < low < high and (positions := winding.whole("NTP", 33)) > 1:
-                branch.from_range = low, high, positions
+                branch.from_range = Range(low, high, positions, 1, positions)
+        elif abs(winding.whole("COD")) in _MOVES_ANGLE and winding.number("RMI") < winding.number("RMA"):
+            branch.shift_range = Range(winding.number("RMI"), winding.number("RMA"))  # NTP is only for ratios
         return branch
 
     def correction(self, head: RawLine, winding: RawLine, bus: Bus) -> complex:
