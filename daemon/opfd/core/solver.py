@@ -42,6 +42,7 @@ class Solver:
         self._given: dict[str, Floats] = {}
         self._broken = False
         self._vm_pu = model.network.buses.vm_pu  # of the last answer
+        self.last_published: Result | None = None  # from which move limits count
 
     def solve(self, grid: GridState, *, max_ms: float | None = None) -> Result:
         self.clock_readings = []
@@ -52,6 +53,7 @@ class Solver:
             self._tracker.update(
                 **conditions(self.model, grid, changed), **self._load_voltages(grid, changed)
             )
+            self._tracker.move_from(self.last_published)
         self._given = grid.reported
         self._broken = True  # stays so if the solve raises, which may leave the tracker in any state
         result = self._tracker.solve(max_ms=max_ms)
@@ -65,6 +67,11 @@ class Solver:
         if result.status != "partial" or not result.violations:
             return False
         return is_worse_than_holding(result, self._tracker.network, last, self.model.config.ratings)
+
+    def note_published(self, result: Result, setpoints: dict[str, Any]) -> None:
+        """What was withheld, or rests on the case file alone, says nothing of where the controls are."""
+        if setpoints["based_on"] and not setpoints.get("withheld"):
+            self.last_published = result
 
     def adopt(self, model: NetworkModel) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""

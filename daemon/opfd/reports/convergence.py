@@ -41,6 +41,8 @@ def trace(
     network: Network, settings: Settings, max_cycles: int, watched: tuple[opfcore.Control, ...] = ()
 ) -> Trace:
     """A cycle after which no power flow can be closed leaves no stage."""
+    if settings.method != "newton" and settings.penalty.mode == "priced":
+        raise opfcore.SettingsError('only newton has the penalty mode "priced"')
     stages, walk = [], _afresh if settings.method == "newton" else _cycle_by_cycle
     for result in walk(network, settings, max_cycles):
         if result.status != "failed":

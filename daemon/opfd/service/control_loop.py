@@ -90,6 +90,7 @@ class ControlLoop:
         dispatcher, payload, (result, error, withheld) = self._dispatcher, None, attempt
         if result and (setpoints := dispatcher.setpoints(task, result, clock.now(), withheld=withheld)):
             payload = self._publisher.publish_setpoints(setpoints)
+            self.solver.note_published(result, setpoints)
         now = clock.now()
         dispatcher.review(task, result, now, error)
         if self._recorder is not None:

@@ -74,7 +74,7 @@ def replay(
                 session.taken = session.grid, dict(session.based_on)
             case Ended() if session and start:
                 recorded = record.setpoints and msgspec.msgpack.decode(record.setpoints)
-                computed = session.solve(record)
+                computed = session.solve(record, recorded or {})
                 last = computed or last
                 yield Replayed(computed and (recorded or {}) | computed, recorded or None, start)
             case Revoked() if start:
@@ -109,6 +109,8 @@ class _Session:
             else Solver(model, time.perf_counter if self._is_amended else clock)
         )
         self._solver.adopt(model)
+        if before:
+            self._solver.last_published = before._solver.last_published
         self.grid, self.based_on = GridState.of(model, load.grid, model.places), load.based_on
         self.taken = self.grid, self.based_on
 
@@ -120,7 +122,7 @@ class _Session:
             raise InputError(f"recorded telemetry is refused under this configuration: {rejection}") from None
         self.based_on[message.source] = message.seq
 
-    def solve(self, ended: Ended) -> dict[str, Any] | None:
+    def solve(self, ended: Ended, recorded: dict[str, Any]) -> dict[str, Any] | None:
         """The setpoints without their numbering, times and mode, which are taken from the recording."""
         grid, based_on = self.taken
         self._clock.readings = iter(ended.clock_readings)
@@ -130,6 +132,7 @@ class _Session:
             return None
         if result.status == "failed":
             return None
+        self._solver.note_published(result, recorded | {"based_on": based_on})
         return msgspec.msgpack.decode(encode(Answer(self._model, grid, based_on, result).setpoints()))
 
 

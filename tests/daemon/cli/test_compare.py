@@ -87,3 +87,10 @@ def test_bad_options_end_with_2(command, flags, words):
     done = command("compare", published.case_path("case9"), *flags)
     assert done.returncode == 2
     assert words in done.stderr
+
+
+def test_in_the_priced_mode_the_gradient_methods_are_left_out_and_not_called_failed(command):
+    Path("priced.toml").write_text('[penalty]\nmode = "priced"\n')
+    ended = command("compare", CAPPED, "--config", "priced.toml", "--json", "--no-plot")
+    assert list(json.loads(ended.stdout)["methods"]) == ["newton"]
+    assert "mixed is left out: only newton has" in ended.stderr

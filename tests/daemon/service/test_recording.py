@@ -56,6 +56,25 @@ def test_replay_gives_the_very_same_setpoints_from_the_recording_alone(recorded)
     assert list(map(comparable, replayed)) == list(map(comparable, published))
 
 
+def test_move_limits_begin_with_telemetry_and_outlast_a_reload_in_the_daemon_and_in_replay(tmp_path):
+    config, path = tmp_path / "opfd.toml", tmp_path / "recording"
+    config.write_text(limit := "[move_limit]\nvm_pu = 0.001\n")
+
+    def at(level):
+        return {"bus": DEMO.buses.id, "p_mw": DEMO.buses.p_load_mw * level}
+
+    with live(DEMO_CASE, "--config", config, "--record", path) as daemon:
+        from_case = daemon.ask("snapshot")["setpoints"]
+        published = [daemon.tick(loads=at(level)) for level in (0.8, 1.0)]
+        config.write_text(f"max_cycles = 500\n{limit}")  # other settings, and so another tracker
+        assert daemon.ask("reload")["ok"]
+        published.append(daemon.next("setpoints", lambda message: message["seq"] > published[-1]["seq"]))
+    moves = np.abs(np.diff([each["gens"]["vm_pu"] for each in (from_case, *published)], axis=0)).max(axis=1)
+    assert moves[0] > 0.003
+    assert moves[1:] == pytest.approx(0.001, abs=2e-5)
+    assert all(item.is_same for item in replay(read_records(path)))
+
+
 def test_replay_computes_and_does_not_echo(recorded):
     path, published = recorded
     ended = opfd("replay", path, "--objective", "losses")
