@@ -18,10 +18,11 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 _NIL, _DOUBLE, _ARRAY16, _ARRAY32, _FIXARRAY = 0xC0, 0xCB, 0xDC, 0xDD, 0x90
+_FALSE_TRUE = bytes.maketrans(b"\x00\x01", b"\xc2\xc3")
 _VALUE = np.dtype(">f8")
 _STRIDE = 9  # bytes: a tag and a value
 _HEADER = 5  # bytes, of the longest kind, which is the one sent
-NIL = bytes([_NIL])
+NIL = Raw(bytes([_NIL]))
 
 
 def array_length(column: bytes) -> int | None:
@@ -45,6 +46,8 @@ def unpack_doubles(column: bytes, length: int) -> Floats | None:
 
 def pack(column: NDArray[Any]) -> Raw:
     """A column as it is sent. What is not finite becomes nil, which JSON can carry too."""
+    if column.dtype.kind == "b":
+        return Raw(_header(len(column)) + column.tobytes().translate(_FALSE_TRUE))
     if column.dtype.kind != "f":
         return Raw(msgspec.msgpack.encode(column.tolist()))
     packed = bytearray(_zeros(length := len(column)))
@@ -59,9 +62,13 @@ def pack(column: NDArray[Any]) -> Raw:
     return Raw(packed[:_HEADER] + cells[is_kept].tobytes())
 
 
+def _header(length: int) -> bytes:
+    return bytes([_ARRAY32]) + length.to_bytes(4, "big")
+
+
 @lru_cache(maxsize=16)
 def _zeros(length: int) -> bytes:
-    return bytes([_ARRAY32]) + length.to_bytes(4, "big") + bytes([_DOUBLE, *[0] * 8]) * length
+    return _header(length) + bytes([_DOUBLE, *[0] * 8]) * length
 
 
 def _plain(value: object) -> object:

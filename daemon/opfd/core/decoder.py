@@ -50,16 +50,17 @@ class TelemetryDecoder:
             require_version(payload)
         if not isfinite(time := unix_seconds(message.time)):
             raise Rejected("value", f"time is {time}")
-        tables, has_rows, bad_rows = [], False, BadRows(are_skipped=self._skips)
+        tables, bad_rows = [], BadRows(are_skipped=self._skips)
         for name, decoder in self._tables.items():
-            sent = getattr(message, name) or {}
-            if columns := {column: cells for column, raw in sent.items() if (cells := bytes(raw)) != NIL}:
-                tables.append(decoder.decode(columns, bad_rows))
-                has_rows |= array_length(columns[TABLES[name].key]) != 0
-                others = (column for column in columns if column not in decoder.columns)
-                unknown += (f"{name}.{column}" for column in islice(others, MAX_UNKNOWN))
-        unknown = [name[:MAX_NAME_LETTERS] for name in unknown[:MAX_UNKNOWN]]
-        is_heartbeat = not (has_rows or unknown)
+            if sent := getattr(message, name):
+                if not sent.keys() <= decoder.columns:
+                    others = (key for key, raw in sent.items() if key not in decoder.columns and raw != NIL)
+                    unknown += (f"{name}.{column}" for column in islice(others, MAX_UNKNOWN))
+                if update := decoder.decode(sent, bad_rows):
+                    tables.append(update)
+        if unknown:
+            unknown = [name[:MAX_NAME_LETTERS] for name in unknown[:MAX_UNKNOWN]]
+        is_heartbeat = not (tables or unknown)
         return TelemetryMessage(
             message.source, int(message.seq), time, tables, unknown, is_heartbeat, bad_rows
         )

@@ -68,7 +68,8 @@ class Dispatcher:
         self.wants_solve = True
         if self._asked_at is None:
             self._asked_at = now.steady
-        self._watch_held(now)
+        if self.intake.grid.held:
+            self._watch_held(now)
         return True
 
     def begin(self, now: Instant) -> Task:

@@ -108,13 +108,10 @@ class Intake:
         return f"no usable telemetry from {' or '.join(late)} for {timeout_s:g} s" if late else None
 
     def _last_usable(self) -> dict[str, float]:
-        heard = {
-            name: self.sources[name].usable_at if name in self.sources else None
-            for name in self._config.sources
-        }
-        return {
-            name: -inf if at is None else at for name, at in (heard or {"any source": self.usable_at}).items()
-        }
+        if not self._config.sources:
+            return {"any source": -inf if self.usable_at is None else self.usable_at}
+        heard = {name: source.usable_at for name, source in self.sources.items()}
+        return {name: -inf if (at := heard.get(name)) is None else at for name in self._config.sources}
 
     def _in_order(self, message: TelemetryMessage, now: Instant) -> Source | None:
         name, seq, time, *_ = message

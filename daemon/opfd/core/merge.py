@@ -40,7 +40,8 @@ class Merger:
                 message.bad_rows.add(len(rows), "value", cause)
                 part = part.without(rows)
             grid = new
-            has_readings |= any(len(readings.rows) for readings in part.columns.values())
+            for readings in part.columns.values():
+                has_readings |= len(readings.rows) > 0
         return grid, has_readings
 
     def _laid(self, grid: GridState, part: TableUpdate) -> GridState:
@@ -48,7 +49,7 @@ class Merger:
         for column, readings in part.columns.items():
             name = TABLES[part.table].fields[column]
             # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.
-            if part.table == "loads" or (reported[name][readings.rows] != readings.values).any():
+            if part.table == "loads" or _differs(reported[name], readings):
                 reported[name], values[name] = (
                     _merged(reported[name], readings),
                     _merged(values[name], readings),
@@ -72,6 +73,9 @@ class Merger:
                 continue
             if part.table == "loads" and np.vdot(laid, laid) <= self._plain_squares:
                 continue
+            is_plain = part.table != "loads" and np.vdot(values, values) <= most**2
+            if is_plain and field.is_valid(values).all():
+                continue
             absurd = f"absurd: the limit for this case is {most:g}"
             for is_bad, fault in (
                 (~(field.is_valid(values) & np.isfinite(values)), f"not {field.must_be}"),
@@ -82,10 +86,14 @@ class Merger:
                     yield rows[is_bad], f"{self._label(part, rows[is_bad][0])} {cause}"
             if part.table == "loads" and abs(total := laid.sum()) > most:
                 yield rows, f"the loads' {column} would sum to {total:g}, which is {absurd}"
-        low, high = new.values["p_min_mw"], new.values["p_max_mw"]
+        if part.table == "gens":
+            yield from self._reversed_bounds(part, new)
+
+    def _reversed_bounds(self, part: TableUpdate, grid: GridState) -> Iterator[tuple[Ints, str]]:
+        low, high = grid.values["p_min_mw"], grid.values["p_max_mw"]
         # The wind can fall below a unit's usual minimum, but not below nothing.
         for column, most_floor in (("p_min_mw", np.inf), ("p_max_mw", 0.0)):
-            if part.table == "gens" and column in part.columns:
+            if column in part.columns:
                 rows = part.columns[column].rows
                 if len(rows := rows[np.minimum(low[rows], most_floor) > high[rows]]):
                     cause = f"would have p_min_mw {low[rows[0]]:g} above p_max_mw {high[rows[0]]:g}"
@@ -93,6 +101,10 @@ class Merger:
 
     def _label(self, part: TableUpdate, row: int) -> str:
         return self._model.label(TABLES[part.table].element, int(self._model.ids[part.table][row]))
+
+
+def _differs(old: Floats, readings: Readings) -> bool:
+    return bool(np.count_nonzero((old if readings.is_whole else old[readings.rows]) != readings.values))
 
 
 def _merged(old: Floats, readings: Readings) -> Floats:

@@ -9,7 +9,7 @@ from msgspec import Meta, Raw
 from msgspec.msgpack import Decoder
 
 from opfcore import LIVE_FIELDS
-from opfd.bus.columns import Bools, Floats, Ints, array_length, unpack_doubles
+from opfd.bus.columns import NIL, Bools, Floats, Ints, array_length, unpack_doubles
 from opfd.bus.protocol import UNREADABLE, Reason, Rejected
 from opfd.core.fields import NOUNS, TABLES
 from opfd.core.telemetry import BadRows, Readings, TableUpdate
@@ -47,8 +47,12 @@ class TableDecoder:
         self._sorted_ids = ids[self._order]
         self._rows, self._usable = _remembering(self._find_rows), _remembering(self._find_usable)
 
-    def decode(self, columns: dict[str, bytes], bad_rows: BadRows) -> TableUpdate:
-        self._require_shape(columns, len(self._ids) + MAX_EXTRA_ROWS * bad_rows.are_skipped)
+    def decode(self, table: dict[str, Raw], bad_rows: BadRows) -> TableUpdate | None:
+        """None if it has no rows."""
+        if not (
+            columns := self._known_columns(table, len(self._ids) + MAX_EXTRA_ROWS * bad_rows.are_skipped)
+        ):
+            return None
         rows, is_whole, faults = self._rows(columns[self._key])
         usable, mistyped = self._usable(columns["quality"]) if "quality" in columns else (None, [])
         faults = faults + mistyped
@@ -73,22 +77,26 @@ class TableDecoder:
             is_bad |= at
         return update.without(rows[is_bad & (rows >= 0)])
 
-    def _require_shape(self, columns: dict[str, bytes], most_rows: int) -> None:
-        table = self._table
-        if self._key not in columns:
-            raise Rejected("malformed", f"{table} has no column `{self._key}`")
-        length = array_length(columns[self._key])
-        for name in (self._key, *filter(self.columns.__contains__, columns)):
-            if (theirs := array_length(columns[name])) is None:
-                raise Rejected("malformed", f"{table}.{name} is not an array")
-            if theirs != length:
-                raise Rejected(
-                    "malformed", f"{table}.{name} has {theirs} values, but {self._key} has {length}"
-                )
-            if theirs > most_rows:
-                raise Rejected(
-                    "element", f"{table} has {theirs} rows, but the case has only {len(self._ids)}"
-                )
+    def _known_columns(self, table: dict[str, Raw], most_rows: int) -> dict[str, bytes]:
+        """Those that are not nil, if they have rows. They must be equally long arrays."""
+        columns, length = {}, array_length(bytes(table.get(self._key, NIL)))
+        for name, raw in table.items():
+            if name in self.columns and raw != NIL:
+                columns[name] = column = bytes(raw)
+                if (theirs := array_length(column)) != length or theirs is None:
+                    raise Rejected("malformed", self._misshapen(name, theirs, length))
+        if length and length > most_rows:
+            raise Rejected(
+                "element", f"{self._table} has {length} rows, but the case has only {len(self._ids)}"
+            )
+        return columns if length else {}
+
+    def _misshapen(self, name: str, length: int | None, ids_length: int | None) -> str:
+        if length is None:
+            return f"{self._table}.{name} is not an array"
+        if ids_length is None:
+            return f"{self._table} has no array `{self._key}`"
+        return f"{self._table}.{name} has {length} values, but {self._key} has {ids_length}"
 
     def _values(self, name: str, column: bytes, length: int) -> tuple[Floats, Bools | None, list[_RowFault]]:
         """The values, and which of them are reported; None if all are."""

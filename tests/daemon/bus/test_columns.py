@@ -36,3 +36,10 @@ def test_a_column_of_more_than_65535_values_reads():
 def test_a_column_is_sent_as_a_plain_array_with_nil_for_what_is_not_finite(values):
     sent = msgpack.unpackb(encode({"x": np.array(values, dtype=float)}))["x"]
     assert sent == [value if math.isfinite(value) else None for value in values]
+
+
+@seeded
+@given(st.lists(st.booleans(), max_size=40))
+def test_states_are_sent_as_true_and_false(states):
+    sent = msgpack.unpackb(encode(np.array(states, dtype=bool)))
+    assert [(type(state), state) for state in sent] == [(bool, state) for state in states]
