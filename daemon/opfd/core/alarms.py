@@ -3,6 +3,7 @@
     absent --raise--> active --clear--> cleared --ack--> absent
                       active --ack--> acknowledged --clear--> absent
 
+One that loses its place to a graver one is absorbed by the flood alarm, and leaves the list.
 Shelving hides an alarm in any of these for a time, and it goes on living meanwhile.
 """
 
@@ -24,6 +25,10 @@ _PLACES = {"load_unserved": 0, "generation_surplus": 1, FLOOD: 4}
 
 MAX_ACTIVE = 10  # where ISA-18.2 has a flood begin
 MAX_CLEARED = 100  # beyond these, the oldest unacknowledged are left to the journal
+
+
+def alarm_id(violation: Violation) -> str:
+    return f"{violation.kind}:{violation.element}:{violation.element_id}"
 
 
 class Refused(Exception):
@@ -78,8 +83,8 @@ class AlarmList:
         """Those whose condition stands, shelved or not."""
         return [alarm for alarm in self.alarms.values() if alarm.cleared_at is None]
 
-    def is_active(self, alarm_id: str) -> bool:
-        return alarm_id in self.alarms and self.alarms[alarm_id].cleared_at is None
+    def is_active(self, name: str) -> bool:
+        return name in self.alarms and self.alarms[name].cleared_at is None
 
     def known(self) -> Collection[str]:
         """The ids that are active, or about to be."""
@@ -102,9 +107,16 @@ class AlarmList:
                 self.raise_now(condition, now, from_solve=True)
             else:
                 self._waiting[name] = condition, waiting[name][1] if name in waiting else now.steady
+        flooded = (
+            set(map(alarm_id, present[FLOOD].related)) if self.is_active(FLOOD) and FLOOD in present else ()
+        )
         for alarm in self.active():
             if alarm.from_solve and alarm.condition.id not in present:
-                if has_bad_data(alarm):
+                if alarm.condition.id in flooded:  # it is not over, and so must not be listed as cleared
+                    self._missing.pop(alarm.condition.id, None)
+                    del self.alarms[alarm.condition.id]
+                    self._note("absorbed", alarm, now)
+                elif has_bad_data(alarm):
                     self._missing.pop(alarm.condition.id, None)
                 else:
                     self._missing.setdefault(alarm.condition.id, now.steady)
@@ -151,11 +163,11 @@ class AlarmList:
         """Raise an alarm about the daemon itself, whose id is its kind."""
         self.raise_now(Condition(kind, kind, priority, text), now)
 
-    def clear_now(self, alarm_id: str, now: Instant) -> None:
-        if not self.is_active(alarm_id):
+    def clear_now(self, name: str, now: Instant) -> None:
+        if not self.is_active(name):
             return
-        self._missing.pop(alarm_id, None)
-        alarm = self.alarms[alarm_id]
+        self._missing.pop(name, None)
+        alarm = self.alarms[name]
         alarm.cleared_at, alarm.relief = now.unix, []
         self._note("cleared", alarm, now)
         self._forget_if_over(alarm)
@@ -163,30 +175,30 @@ class AlarmList:
         if len(cleared) > MAX_CLEARED:
             del self.alarms[min(cleared, key=lambda other: other.cleared_at or 0).condition.id]
 
-    def acknowledge(self, alarm_id: str) -> None:
-        alarm = self._named(alarm_id)
+    def acknowledge(self, name: str) -> None:
+        alarm = self._named(name)
         alarm.acknowledged = True
         self._forget_if_over(alarm)
         self.changes += 1
 
-    def shelve(self, alarm_id: str, duration_s: float, now: Instant) -> float:
-        alarm = self._named(alarm_id)
+    def shelve(self, name: str, duration_s: float, now: Instant) -> float:
+        alarm = self._named(name)
         if duration_s > self.config.max_shelve_s:
             raise Refused(f"an alarm can be shelved for {self.config.max_shelve_s:g} s at most")
         alarm.shelved_until = now.unix + duration_s
         self.changes += 1
         return alarm.shelved_until
 
-    def unshelve(self, alarm_id: str) -> None:
-        alarm = self._named(alarm_id)
+    def unshelve(self, name: str) -> None:
+        alarm = self._named(name)
         if alarm.shelved_until is None:
-            raise Refused(f"alarm {alarm_id} is not shelved")
+            raise Refused(f"alarm {name} is not shelved")
         self._unshelve(alarm)
         self.changes += 1
 
-    def set_relief(self, alarm_id: str, relief: list[dict[str, Any]]) -> None:
-        if self.is_active(alarm_id):
-            alarm = self.alarms[alarm_id]
+    def set_relief(self, name: str, relief: list[dict[str, Any]]) -> None:
+        if self.is_active(name):
+            alarm = self.alarms[name]
             self.changes += bool(relief) != bool(alarm.relief)
             alarm.relief = relief
 
@@ -197,10 +209,10 @@ class AlarmList:
             lists[name].append(alarm.to_dict())
         return lists
 
-    def _named(self, alarm_id: str) -> Alarm:
-        if alarm_id not in self.alarms:
-            raise Refused(f"there is no alarm {alarm_id!r}")
-        return self.alarms[alarm_id]
+    def _named(self, name: str) -> Alarm:
+        if name not in self.alarms:
+            raise Refused(f"there is no alarm {name!r}")
+        return self.alarms[name]
 
     def _unshelve(self, alarm: Alarm) -> None:
         """One that still stands comes back as new; one that is over has nothing left to say."""

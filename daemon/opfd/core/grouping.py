@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from opfcore import LIMIT_KINDS, Violation
-from opfd.core.alarms import FLOOD, MAX_ACTIVE, URGENCY, Condition
+from opfd.core.alarms import FLOOD, MAX_ACTIVE, URGENCY, Condition, alarm_id
 from opfd.core.answer import Answer
 from opfd.core.model import NetworkModel
 from opfd.core.severity import Severity
@@ -24,10 +24,6 @@ UNBALANCED = {
 }
 
 
-def alarm_id(violation: Violation) -> str:
-    return f"{violation.kind}:{violation.element}:{violation.element_id}"
-
-
 class Grouper:
     def __init__(self, model: NetworkModel) -> None:
         self._model, self._severity, self.islands = model, Severity(model), Islands(model)
@@ -35,7 +31,7 @@ class Grouper:
 
     def conditions(self, answer: Answer, known: Collection[str], others: int = 0) -> list[Condition]:
         """A violation that is `known` keeps its own alarm, so that ids do not wander, unless a more urgent
-        one needs the room. The list is shared with so many `others`.
+        one needs the room. A new one shares the list with so many `others`.
         """
         deadband, excess = self._model.config.alarms.deadband_pu, self._severity.excess
         by_kind = defaultdict(list)
@@ -50,22 +46,24 @@ class Grouper:
         overflow: list[Violation] = []
         listed: Counter[str] = Counter()
         for condition, group in ranked:
-            if len(conditions) < room and listed[condition.kind] < MAX_OF_A_KIND:
+            has_room = len(conditions) < (MAX_ACTIVE - 1 if condition.id in known else room)
+            if has_room and listed[condition.kind] < MAX_OF_A_KIND:
                 conditions.append(condition)
                 listed[condition.kind] += 1
             else:
                 overflow += group
-        return [*conditions, self._flood(overflow)] if overflow else conditions
+        return [*conditions, self._flood(overflow, known)] if overflow else conditions
 
-    def _flood(self, overflow: list[Violation]) -> Condition:
+    def _flood(self, overflow: list[Violation], known: Collection[str]) -> Condition:
         overflow.sort(key=lambda violation: URGENCY[self._severity.priority(violation)])
         text = f"Violations that the list has no room for: {len(overflow)}"
         if lost_mw := sum(
             each.value for each in overflow if (each.kind, each.unit) == ("load_unserved", "MW")
         ):
             text += f", with {lost_mw:.2f} MW of load that cannot be served"
-        related, priority = tuple(overflow[:MAX_RELATED]), self._severity.priority(overflow[0])
-        return Condition(FLOOD, FLOOD, priority, text, None, related, len(overflow))
+        priority = self._severity.priority(overflow[0])
+        overflow.sort(key=lambda violation: alarm_id(violation) not in known)  # for their alarms to find
+        return Condition(FLOOD, FLOOD, priority, text, None, tuple(overflow[:MAX_RELATED]), len(overflow))
 
     def _groups(
         self, answer: Answer, kind: str, violations: list[Violation], known: Collection[str]

@@ -288,6 +288,20 @@ def test_the_gravest_has_its_own_alarm_and_comes_first_in_a_flood_that_stood_bef
     )
 
 
+def test_an_alarm_that_loses_its_place_is_not_called_cleared_and_the_daemons_own_take_no_place(core):
+    flood = [Violation("overload", "branch", row, 150.0, 100.0, "MVA", 1) for row in range(1, 38, 6)]
+    flood += [Violation("voltage_low", "bus", bus, 0.9, 0.95, "pu", 1) for bus in (1, 3, 7, 10, 13, 15, 19)]
+    observe(core, *flood)
+    before = core.alarms().keys()
+    assert not core.send(v=2)
+    observe(core, *flood)
+    assert core.alarms().keys() == before | {"telemetry_rejected"}
+    observe(core, *flood, Violation("load_unserved", "bus", 4, 60.0, 0.0, "MW", 0))
+    core.wait(5)
+    absorbed = {entry.subject for entry in core.dispatcher.events.entries if entry.event == "absorbed"}
+    assert (len(absorbed), absorbed, core.alarms("cleared")) == (1, before - core.alarms().keys(), {})
+
+
 def test_a_grave_violation_does_not_hide_behind_the_alarm_of_a_mild_neighbour(core):
     def sag(*vm_pu):
         observe(
