@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import opfcore
+from equipped import with_dc_line
 from opfcore import (
     MoveCost,
     Penalty,
@@ -86,3 +87,33 @@ def test_a_tap_without_a_range_has_that_of_the_case(ring):
         Tap(branch=3, min=0.95, max=1.05),
     )
     assert opfcore.resolve_settings(resolved, network) == resolved
+
+
+def test_the_cases_shifters_and_shunts_are_controls_on_request(ring):
+    ranges = TapRanges(min=np.array([-10.0]), max=np.array([30.0]), steps=np.array([5]))
+    shunts = opfcore.SwitchedShunts(bus=np.array([4]), name=("bank",), b_mvar=np.array([10.0]), ranges=ranges)
+    angles = np.array([np.nan, 5, np.nan, np.nan, np.nan])
+    branches = replace(ring.branches, shift_ranges=TapRanges(min=-angles, max=angles, steps=np.zeros(5, int)))
+    network = replace(ring, branches=branches, switched_shunts=shunts)
+    assert opfcore.solve(network).cost == opfcore.solve(ring).cost
+    listed = Settings(
+        shifters=(opfcore.Shifter(branch=2, min_deg=-5, max_deg=5),),
+        shunts=(opfcore.Shunt(bus=4, min_mvar=-20, max_mvar=20, steps=5),),
+    )
+    result = opfcore.solve(network, Settings(case_shifters=True, case_shunts=True))
+    assert result.cost == opfcore.solve(ring, listed).cost < opfcore.solve(ring).cost
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ({"id": 2}, "names DC line 2, which .* does not have"),
+        ({"id": 1}, "needs finite min_mw and max_mw"),
+        ({"id": 1, "min_mw": 40, "max_mw": 30}, "min_mw 40 above max_mw 30"),
+        ({"id": 1, "min_mw": 60, "max_mw": 70}, "outside the case file's"),
+    ],
+)
+def test_a_dc_line_that_is_listed_needs_a_range(ring, line, words):
+    network = with_dc_line(ring, 1, 4, 20, 19, p_max_mw=50.0)
+    with pytest.raises(opfcore.SettingsError, match=words):
+        opfcore.check_settings(Settings(dc_lines=(opfcore.DcLine(**line),)), network)
