@@ -1,7 +1,7 @@
 """Each column of a network that may change from one solve to the next, stated once."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,7 @@ from opfcore.model.network_checks import require_sound
 
 # Of a problem. All but the costs follow from the "topology"; "slack" is only its choice of slack buses.
 Part = Literal["topology", "slack", "circuit", "demand", "dc_links", "controls", "limits", "costs"]
+Frozen = TypeVar("Frozen")
 
 _ELEMENT = {
     "buses": "bus",
@@ -85,6 +86,13 @@ _INVALIDATES = {(field.table, field.column): field._invalidates for field in LIV
 _INVALIDATES["dc_lines", "p_to_mw"] = ("dc_links",)
 
 
+def replaced(old: Frozen, **changes: Any) -> Frozen:
+    """`dataclasses.replace` for every tick: it takes a tenth of the time, as it checks no names."""
+    new = object.__new__(type(old))
+    vars(new).update(vars(old), **changes)
+    return new
+
+
 def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
     """What is None or the same as before keeps its identity, and so does a table with nothing new."""
     new: dict[str, Any] = {}
@@ -96,8 +104,8 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
     if not new:
         return network
     _follow(network, new)
-    tables = {table: replace(getattr(network, table), **changes) for table, changes in new.items()}
-    network = replace(network, **tables)
+    tables = {table: replaced(getattr(network, table), **changes) for table, changes in new.items()}
+    network = replaced(network, **tables)
     gens = network.gens
     if "gens" in new and (crossed := gens.in_service & (gens.p_min_mw > gens.p_max_mw)).any():
         row = int(crossed.argmax())

@@ -24,7 +24,7 @@ from opfcore.grid.voltage_control import Sharing, VoltageControl
 from opfcore.model.capability import CapabilityLines
 from opfcore.model.costs import CostTable
 from opfcore.model.limits import REACTIVE, SOFT_LIMITS, VOLTAGE, Range, SoftLimit
-from opfcore.model.live_fields import invalidated
+from opfcore.model.live_fields import invalidated, replaced
 from opfcore.model.network import Network
 from opfcore.model.network_checks import require_sound
 from opfcore.model.settings import Settings
@@ -159,7 +159,7 @@ class Problem:
             new["capability"] = _unless_same(CapabilityLines.of(network), self.capability)
         if "limits" in stale:
             new["limits"] = _limits(network, settings, topology, self.controls)
-        return replace(self, case=case, network=network, **new)
+        return replaced(self, case=case, network=network, **new)
 
     def demand_at(self, dc_p: Floats | None) -> Complexes:
         """With the DC lines at these powers; None is their schedule."""

@@ -147,6 +147,16 @@ def test_flow_enforces_reactive_limits_when_asked(command):
 
     assert reactive_violations()
     assert not reactive_violations("--enforce-q-limits")
+    assert not reactive_violations("--q-limits", "all")
+    assert command("flow", CASE118, "--enforce-q-limits", "--q-limits", "none").returncode == 2
+
+
+def test_a_raw_flow_that_passes_a_reactive_limit_suggests_how_it_was_solved(command):
+    case = CASES / "faults" / "swing_and_limit.raw"
+    assert "--q-limits except-slack" in command("flow", case).stderr
+    run = command("flow", case, "--q-limits", "except-slack", "--json")
+    assert "--q-limits" not in run.stderr
+    assert json.loads(run.stdout)["buses"]["vm_pu"][:2] == pytest.approx([1.05, 1.0258], abs=5e-5)
 
 
 @pytest.mark.parametrize("name", ["solved.m", "solved.mat"])

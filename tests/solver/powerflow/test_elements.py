@@ -285,3 +285,25 @@ def test_a_contradiction_in_an_element_is_named(table, columns, words):
     network = with_dc_line(with_zip_loads(read("case14")), 4, 14, 20, 19)
     with pytest.raises(CaseError, match=words):
         opfcore.power_flow(with_columns(network, table, **columns))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("q_max_mvar", [500, 30])
+def test_remote_control_gives_powsybls_flow(q_max_mvar):
+    powsybl = pytest.importorskip("pypowsybl")
+    theirs, units = powsybl.network.create_ieee14(), ["B2-G", "B3-G"]
+    target_kv = 1.025 * theirs.get_voltage_levels().nominal_v["VL4"]
+    theirs.update_generators(id=units, regulated_element_id=["B4-L"] * 2, target_v=[target_kv] * 2)
+    theirs.create_extensions("coordinatedReactiveControl", generator_id=units, q_percent=[75.0, 25.0])
+    q_max = [500.0, q_max_mvar, 500.0, 500.0, 500.0]
+    theirs.create_minmax_reactive_limits(
+        id=list(theirs.get_generators().index), min_q=[-500.0] * 5, max_q=q_max
+    )
+    precise = {"newtonRaphsonConvEpsPerEq": "1e-9", "slackBusSelectionMode": "NAME", "slackBusesIds": "VL1_0"}
+    parameters = powsybl.loadflow.Parameters(distributed_slack=False, provider_parameters=precise)
+    powsybl.loadflow.run_ac(theirs, parameters)
+    theirs.per_unit = True
+    network = remote(q_share=[1.0, 75, 25, 1, 1], q_min_mvar=[-500.0] * 5, q_max_mvar=q_max)
+    result = opfcore.power_flow(network, q_limits="except-slack")
+    assert result.buses.vm_pu == pytest.approx(theirs.get_buses().v_mag.to_numpy(), abs=1e-6)
+    assert result.gens.q_mvar == pytest.approx(-100 * theirs.get_generators().q.to_numpy(), abs=1e-2)
