@@ -14,6 +14,7 @@ from opfcore.formats.shunt_steps import even_run
 from opfcore.model.network import BusKind, InjectionKind, Network
 from opfcore.model.network_checks import Finding
 
+LARGEST = 1e30  # no quantity in a case is larger, or smaller than its inverse, so no product overflows
 _CANCELLED = 1e-9  # a difference this small, as a share of its terms, is rounding
 
 

@@ -26,6 +26,7 @@ CURVE_ROUNDING_MVAR = 1e-6  # a curve that only touches the corner of a unit's l
 _LARGEST_WHOLE = 2.0**53  # beyond it, a float no longer tells neighbouring numbers apart
 
 
+@np.errstate(all="ignore")  # the checks name whatever is not finite
 def from_tables(case: Mapping[str, Any], source: str, name: str, lines: Mapping[str, RowLines]) -> Draft:
     if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in case]:
         raise CaseError(f"{source} is not a MATPOWER case: it has no {', '.join(missing)}")
@@ -145,8 +146,7 @@ class _Reader:
     def gens(self) -> Gens:
         bus, p, q, q_max, q_min, vm, _, status, p_max, p_min = self.tables["gen"][:10]
         is_load = (p_min < 0) & (p_max == 0) & ((q_min == 0) | (q_max == 0))
-        with np.errstate(all="ignore"):
-            q_per_p = (q_min + q_max) / p_min + 0.0
+        q_per_p = (q_min + q_max) / p_min + 0.0
         is_load &= np.isfinite(q_per_p)
         curves = self.costs(len(bus))
         return Gens(
@@ -173,10 +173,9 @@ class _Reader:
         if len(table) < 16 or not table[10:16].any():
             return None
         q_max, q_min, _, _, _, p_max, p_min, p1, p2, low1, high1, low2, high2 = table[3:16]
-        with np.errstate(all="ignore"):
-            along = (np.array([p_min, p_max]) - p1) / (p2 - p1)
-            above = low1 + along * (low2 - low1) > q_min + CURVE_ROUNDING_MVAR
-            below = high1 + along * (high2 - high1) < q_max - CURVE_ROUNDING_MVAR
+        along = (np.array([p_min, p_max]) - p1) / (p2 - p1)
+        above = low1 + along * (low2 - low1) > q_min + CURVE_ROUNDING_MVAR
+        below = high1 + along * (high2 - high1) < q_max - CURVE_ROUNDING_MVAR
         is_curve = (p1 != p2) & table[12:16].any(axis=0) & np.isfinite(table[10:16]).all(axis=0)
         if (partial := ~is_curve & (np.abs(table[10:16]) > 0).any(axis=0)).any():
             units = counted("generator", np.flatnonzero(partial) + 1)

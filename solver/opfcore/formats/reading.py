@@ -8,6 +8,8 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from opfcore.errors import CaseError, InputError
 from opfcore.formats.draft import Draft, located, origin_of
 from opfcore.formats.files import MAX_CASE_BYTES, decode, read_bytes
@@ -113,6 +115,7 @@ def _parse(text: str, suffix: str, source: str, name: str) -> Draft:
     raise CaseError(f"{source} is not MATPOWER (.m, .mat), PSS/E (.raw) or pandapower (.json)")
 
 
+@np.errstate(all="ignore")  # the checks name whatever is not finite
 def _review(draft: Draft, source: str) -> CaseReport:
     network = without_placeholders(draft.network)
     # Only now are the buses and branches counted that a file implies, such as star points.

@@ -69,6 +69,8 @@ SAVED_AS = {
     "two exports joined": CLEAN.replace("0.8\n", "0.8\ntime,area 1,area 2\n"),
     "a row for each area": "time,area,per unit\n"
     + "23:30,1,0.5\n0:00,1,0.625\n0:30,1,1\n23:30,2,0.75\n0:00,2,0.8\n0:30,2,0.9\n",
+    "a row for each area, under units": "time,factor,area\n,-,[-]\n"
+    + "23:30,0.5,1\n0:00,0.625,1\n0:30,1,1\n23:30,0.75,2\n0:00,0.8,2\n0:30,0.9,2\n",
     "percentages": "time,1,2\n23:30,50%,75%\n00:00,62.5%,80%\n00:30,100%,90%\n",
 }
 
@@ -110,6 +112,12 @@ def test_a_name_in_a_long_table_must_be_that_of_one_element(read):
         read("time,bus,MW\n06:00,Mill,20", twins)
     with pytest.raises(InputError, match="line 2: 'Mil' in column 'bus' is not the number or the name"):
         read("time,bus,MW\n06:00,Mil,20", twins)
+
+
+@pytest.mark.parametrize("time", ["9" * 400, "2024-02-01T00:" + "9" * 400])
+def test_a_time_of_absurd_size_is_refused(read, time):
+    with pytest.raises(InputError, match=r"line 2: .* is not a (date or a )?time"):
+        read(f"time,load\n{time},0.5\n")
 
 
 def test_cells_are_counted_before_short_rows_are_filled(read):

@@ -54,5 +54,6 @@ def test_a_mutated_case_is_read_or_refused(tmp_path, name, spoil):
         report = opfcore.check_case(path)
         assert report.errors or report.network, seed
         assert all(name in error or error.startswith("and ") for error in report.errors), seed
+        assert not any("zero or out of range" in error for error in report.errors), seed  # it names no field
         refused += bool(report.errors)
     assert 0.1 < refused / ROUNDS < 0.95

@@ -147,7 +147,7 @@ def _split(rows: list[_Row], name: str) -> tuple[list[str], list[_Row]]:
         and all(map(_UNIT.fullmatch, header[1:] or "?"))
     ):
         names = rows[first - 2].cells
-        units = [cell if _UNIT.fullmatch(cell) else "" for cell in header]
+        units = [cell if _UNIT.fullmatch(cell) and cell.strip("[(-)]") else "" for cell in header]
         header = [f"{text} {_cell(units, place)}".strip() for place, text in enumerate(names)]
     # Comments hold no values, nor does the header again where two exports were joined.
     body = [

@@ -15,6 +15,7 @@ PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
 SERIAL_DAYS = (20_000, 80_000)  # a spreadsheet's day numbers, from 1954 to 2119
 SERIAL_OF_1970 = 25_569
 LEAST_UNIX_MS = 1e11  # 1973 in milliseconds, and the year 5138 in seconds
+LARGEST_TIME = 1e19  # Unix time in nanoseconds is less
 
 _ROLES = {
     "tick": r"ticks?|steps?|index|row|time ?step",
@@ -155,7 +156,8 @@ def _are_serial_dates(column: Column, values: Floats) -> bool:
 def _number(cell: str) -> float | None:
     """Times have no thousands, so a lone comma is a decimal mark."""
     marks = ".," if "." in cell else ",."
-    return next((value for mark in marks if (value := parse_number(cell, mark)) is not None), None)
+    value = next((value for mark in marks if (value := parse_number(cell, mark)) is not None), None)
+    return value if value is not None and abs(value) < LARGEST_TIME else None
 
 
 def _numbers(sheet: Sheet, column: Column) -> Floats:

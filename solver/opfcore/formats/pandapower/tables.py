@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from opfcore.errors import CaseError
-from opfcore.formats.assembly import Assembly, ElementError
+from opfcore.formats.assembly import LARGEST, Assembly, ElementError
 from opfcore.formats.rows import Bus
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.formats.size_limits import require_counts
@@ -66,7 +66,11 @@ class Row:
             return default
         if not isinstance(value := self.values[column], int | float):
             raise ElementError(f"has {column} {str(value)[:20]!r}, which is not a number")
-        return float(value)
+        if abs(value) <= LARGEST:
+            return float(value) if abs(value) > 1 / LARGEST else 0.0
+        if not column.startswith(("min_", "max_", "in_ka")):
+            raise ElementError(f"has {column} {str(value)[:20]}, which is out of range")
+        return math.inf if value > 0 else -math.inf
 
     def positive(self, column: str, default: float | None = None) -> float:
         if not 0 < (value := self.number(column, default)) < math.inf:

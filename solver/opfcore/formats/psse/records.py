@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from opfcore.errors import CaseError
-from opfcore.formats.assembly import ElementError
+from opfcore.formats import size_limits
+from opfcore.formats.assembly import LARGEST, ElementError
 from opfcore.formats.psse import layout
-from opfcore.formats.size_limits import require_counts
 
 MAX_LINES = 10_000_000  # a file with every kind of element at its limit has fewer
 MAX_LINE_LENGTH = 10_000  # twenty times the longest record
@@ -18,12 +18,14 @@ MAX_LINE_LENGTH = 10_000  # twenty times the longest record
 _QUOTED = r"""'(?:[^']|''){0,200}+'(?![^\s,/])|'[^,]{0,80}?'(?=\s{0,80}(?:[,/]|$))|'[^']*'|"[^"]*["]"""
 # Commas or blanks part the fields, an empty one takes its default, and a slash starts a comment.
 _FIELD = re.compile(rf"\s*+(?:/.*|({_QUOTED}|[^\s,/]+)\s*,?|,)")
+_NO_PLACES: Mapping[str, int] = {}
 _COUNTED_AS = {
     "bus": "buses",
     "generator": "generators",
     **dict.fromkeys(("branch", "switching device", "transformer"), "branches"),
 }
 _REVISION_IN_COMMENT = re.compile(r"(?:PSS\S{0,5}?E|RAWD?|REV\w*)[- ]*(\d\d)\b", re.IGNORECASE)
+_LIMITS = ("PT", "PB", "QT", "QB", "RATE", "RATE2", "RATE3", "MAXQ", "MINQ", "SHMX")  # may be of any size
 _LARGEST_WHOLE = 10**15
 
 
@@ -102,7 +104,9 @@ def to_number(text: str, name: str) -> float:
         value = float(text.lower().replace("d", "e")) if is_fortran else math.nan
     if not math.isfinite(value):
         raise ElementError(f"has {name} {text[:20]!r}, which is not a number")
-    return value
+    if abs(value) > LARGEST and name not in _LIMITS:
+        raise ElementError(f"has {name} {text[:20]}, which is out of range")
+    return value if abs(value) > 1 / LARGEST else 0.0
 
 
 def split(text: str, source: str) -> RawFile:
@@ -117,7 +121,7 @@ class _Splitter:
     def __init__(self, text: str, source: str) -> None:
         if text.count("\n") > MAX_LINES:
             raise CaseError(f"{source} has more lines than the limit of {MAX_LINES:,}")
-        lines = enumerate((match[0] for match in re.finditer(r".*\n|.+", text)), 1)
+        lines = enumerate(text.split("\n"), 1)
         self.lines = (item for item in lines if not item[1].lstrip().startswith("@!"))
         self.source, self.line, self.revision = source, 1, 0
         self.counts: Counter[str] = Counter()
@@ -188,7 +192,7 @@ class _Splitter:
     def peek(self) -> RawLine | None:
         while self.ahead is None and (item := next(self.lines, None)):
             if item[1].lstrip()[:1] not in ("", "/"):
-                self.line, self.ahead = item[0], RawLine(*item, {})
+                self.line, self.ahead = item[0], RawLine(*item, _NO_PLACES)
                 _require_short(item[1])
         return self.ahead
 
@@ -200,9 +204,11 @@ class _Splitter:
 
     def elements(self, section: str) -> Iterator[list[RawLine]]:
         noun = _COUNTED_AS.get(section, f"{section} records")
+        least_limit = min(size_limits.MAX_BUSES, size_limits.MAX_ELEMENTS)
         while not _is_quit(self.peek()) and not _is_end(first := self.take(section)):
             self.counts[noun] += 1
-            require_counts(self.source, **{noun: self.counts[noun]})
+            if self.counts[noun] > least_limit:
+                size_limits.require_counts(self.source, **{noun: self.counts[noun]})
             yield [first, *self.further(section, first)]
 
     def further(self, section: str, first: RawLine) -> Iterator[RawLine]:
@@ -250,8 +256,8 @@ def _is_quoted(record: RawLine, place: int) -> bool:
 
 
 def _is_end(record: RawLine) -> bool:
-    return record.head == "0"
+    return record.content.lstrip()[0] == "0" and record.head == "0"
 
 
 def _is_quit(record: RawLine | None) -> bool:
-    return record is not None and record.head in ("Q", "q")
+    return record is not None and record.content.lstrip()[0] in "Qq" and record.head in ("Q", "q")
