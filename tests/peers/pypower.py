@@ -1,6 +1,7 @@
 """The judge of setpoints: PYPOWER's power flow, with its cost and its worst excess over any limit."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,12 @@ def judge_result(network, result):
     """Judge the setpoints of an `opfcore.Result`."""
     if result.status == "failed":
         return Verdict(False, np.nan, np.nan, np.inf, "no setpoints", np.empty(0), np.empty(0))
+    if (lines := network.dc_lines) is not None:
+        powers = {name: getattr(result.dc_lines, name) for name in ("p_from_mw", "p_to_mw")}
+        for end in ("from", "to"):
+            unit = getattr(lines, f"{end}_gen")  # a converter that is a unit gives its reactive power itself
+            powers[f"q_{end}_mvar"] = getattr(result.dc_lines, f"q_{end}_mvar") * (unit is None or unit == 0)
+        network = replace(network, dc_lines=replace(lines, **powers))
     gens, branches, shunts = result.gens, result.branches, result.shunts
     return judge(
         network,
