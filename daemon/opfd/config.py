@@ -57,7 +57,7 @@ class SetpointsConfig(_ConfigTable, frozen=True, kw_only=True):
 
 
 class RampRate(_ConfigTable, frozen=True, kw_only=True):
-    gen: int
+    gen: int | str
     mw_per_min: Positive
 
 

@@ -9,6 +9,7 @@ from opfcore.formats.files import read_text
 from opfcore.model.costs import PiecewiseLinear, Polynomial
 from opfcore.model.limits import LIMIT_KINDS
 from opfcore.model.live_fields import LIVE_FIELDS
+from opfcore.model.names import Names
 from opfcore.model.network import (
     Branches,
     Buses,
@@ -37,8 +38,9 @@ from opfcore.model.settings import (
     Tap,
     Tie,
     Unit,
+    UnitCost,
 )
-from opfcore.model.settings_checks import check_settings, resolve_settings
+from opfcore.model.settings_checks import check_settings, resolve_settings, with_costs
 from opfcore.model.working_network import working_base
 from opfcore.opf.tracker import Tracker, solve
 from opfcore.opf.warmup import compile_kernels
@@ -67,6 +69,7 @@ __all__ = [
     "Loads",
     "MoveCost",
     "MoveLimit",
+    "Names",
     "Network",
     "ObjectiveValue",
     "Penalty",
@@ -90,6 +93,7 @@ __all__ = [
     "Tie",
     "Tracker",
     "Unit",
+    "UnitCost",
     "Variables",
     "Violation",
     "ZipShares",
@@ -103,6 +107,7 @@ __all__ = [
     "read_text",
     "resolve_settings",
     "solve",
+    "with_costs",
     "working_base",
     "write_case",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from msgspec import Raw
 
-from opfcore import Network, SettingsError, resolve_settings
+from opfcore import InputError, Names, Network, SettingsError, resolve_settings
 from opfd.bus.columns import Floats, Ints, encode, pack
 from opfd.config import Config
 from opfd.core.fields import TABLES
@@ -21,7 +21,7 @@ class NetworkModel:
 
     def __init__(self, network: Network, config: Config) -> None:
         buses, gens, branches = network.buses, network.gens, network.branches
-        self.network, self.config = network, config
+        self.network, self.config, self.names = network, config, Names(network)
         ids = {"bus": buses.id, "gen": np.arange(1, len(gens) + 1), "branch": np.arange(1, len(branches) + 1)}
         self.ids = {name: ids[table.element] for name, table in TABLES.items()}
         self.packed_ids = {table: pack(ids) for table, ids in self.ids.items()}
@@ -31,7 +31,7 @@ class NetworkModel:
         self.bus_row = {bus: row for row, bus in enumerate(buses.id.tolist())}
         # By where it is, an element is still known when rows are added to its file.
         self.places = {name: _places(*ends[table.element]) for name, table in TABLES.items()}
-        self.ramp_mw = _ramp_mw(network, config)
+        self.ramp_mw = _ramp_mw(network, config, self.names)
         description = _describe(network, config, self.ids)
         self.version = hashlib.sha256(encode(description)).hexdigest()[:12]
         self.description = Raw(encode(description | {"version": self.version}))
@@ -65,7 +65,7 @@ def _places(*buses: Ints) -> list[tuple[int, ...]]:
     return places
 
 
-def _ramp_mw(network: Network, config: Config) -> Floats | None:
+def _ramp_mw(network: Network, config: Config, names: Names) -> Floats | None:
     """How far each unit can move within the horizon; None if no unit is limited."""
     gens, named = network.gens, set()
     per_minute = np.full(len(gens), np.inf)
@@ -74,15 +74,14 @@ def _ramp_mw(network: Network, config: Config) -> Floats | None:
     if config.setpoints.case_ramps and (own := gens.ramp_mw_per_min) is not None:
         per_minute = np.where((own > 0) & np.isfinite(own), own, per_minute)
     for ramp in config.ramps:
-        if not 1 <= ramp.gen <= len(gens):
-            raise SettingsError(
-                f"[[ramp]] names generator {ramp.gen}, which {network.name} does not have: "
-                f"its rows are 1 to {len(gens)}"
-            )
-        if ramp.gen in named:
-            raise SettingsError(f"[[ramp]] names generator {ramp.gen} twice")
-        named.add(ramp.gen)
-        per_minute[ramp.gen - 1] = ramp.mw_per_min
+        try:
+            unit = names.id("gen", ramp.gen)
+        except InputError as error:
+            raise SettingsError(f"[[ramp]] {error}") from None
+        if unit in named:
+            raise SettingsError(f"[[ramp]] names generator {unit} twice")
+        named.add(unit)
+        per_minute[unit - 1] = ramp.mw_per_min
     return per_minute * config.setpoints.ramp_horizon_s / 60 if np.isfinite(per_minute).any() else None
 
 

@@ -88,7 +88,8 @@ class Plant:
             np.isin(buses.id, sources) & (buses.kind == BusKind.LOAD), BusKind.GENERATOR, buses.kind
         )
         self._holds_q = np.zeros(len(gens), dtype=bool)
-        self._holds_q[[unit.id - 1 for unit in settings.units if unit.control == "reactive"]] = True
+        units = opfcore.resolve_settings(settings, model).units
+        self._holds_q[[int(unit.id) - 1 for unit in units if unit.control == "reactive"]] = True
 
     def flow(self, truth: Network, controls: ControlValues) -> PlantState:
         buses, gens = truth.buses, truth.gens

@@ -42,8 +42,8 @@ class DcLinks:
         p_max = np.full(len(lines), np.inf) if lines.p_max_mw is None else lines.p_max_mw
         low, high = np.array([lines.p_from_mw, lines.p_from_mw], dtype=float)
         for line in settings.dc_lines:
-            low[line.id - 1] = -np.inf if line.min_mw is None else line.min_mw
-            high[line.id - 1] = np.inf if line.max_mw is None else line.max_mw
+            low[int(line.id) - 1] = -np.inf if line.min_mw is None else line.min_mw
+            high[int(line.id) - 1] = np.inf if line.max_mw is None else line.max_mw
         low, high = np.where(live, np.clip([low, high], p_min, p_max) / base, 0.0)
         share = np.zeros(len(lines)) if lines.loss_share is None else lines.loss_share
         from_bus, to_bus = network.buses.rows([lines.from_bus, lines.to_bus])

@@ -38,10 +38,10 @@ class Devices:
         branches, base = network.branches, network.base_mva
         rows: list[tuple[float | None, ...]] = []
         for tap in settings.taps:
-            row = tap.branch - 1
+            row = int(tap.branch) - 1
             rows.append((DeviceKind.TAP, row, tap.min, tap.max, branches.tap[row], tap.steps or 0))
         for shifter in settings.shifters:
-            row = shifter.branch - 1
+            row = int(shifter.branch) - 1
             angles = np.radians([shifter.min_deg, shifter.max_deg, branches.shift_deg[row]])
             rows.append((DeviceKind.SHIFTER, row, *angles, shifter.steps or 0))
         shunt_rows = network.buses.rows([shunt.bus for shunt in settings.shunts]) if settings.shunts else ()

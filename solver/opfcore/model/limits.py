@@ -121,8 +121,8 @@ def _angle_bounds(network: Network, settings: Settings) -> Range:
     if settings.ties:
         low, high = low.astype(float), high.astype(float)
     for tie in settings.ties:
-        low[tie.branch - 1] = max(low[tie.branch - 1], tie.angle_deg - tie.tolerance_deg)
-        high[tie.branch - 1] = min(high[tie.branch - 1], tie.angle_deg + tie.tolerance_deg)
+        low[int(tie.branch) - 1] = max(low[int(tie.branch) - 1], tie.angle_deg - tie.tolerance_deg)
+        high[int(tie.branch) - 1] = min(high[int(tie.branch) - 1], tie.angle_deg + tie.tolerance_deg)
     return low, high
 
 

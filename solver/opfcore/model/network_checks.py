@@ -272,7 +272,7 @@ def _costs(network: Network) -> Iterator[Finding]:
         for row, curve in enumerate(curves or ()):
             if type(curve) is Polynomial and math.isfinite(sum(curve.coefficients)):
                 continue
-            if fault := _cost_fault(curve, gens.in_service[row]):
+            if fault := cost_fault(curve, gens.in_service[row]):
                 yield Finding(f"{label(network, 'gen', row)} has a {word} {fault}", "gencost", first + row)
 
 
@@ -290,7 +290,7 @@ def _tied_reactive_costs(network: Network) -> Iterator[Finding]:
             yield Finding(f"{label(network, 'gen', row)} {text}", "gencost", len(gens) + row)
 
 
-def _cost_fault(curve: Cost, in_service: bool) -> str | None:
+def cost_fault(curve: Cost, in_service: bool) -> str | None:
     if not isinstance(curve, PiecewiseLinear):
         return (
             None if all(map(math.isfinite, curve.coefficients)) else "with a coefficient that is not finite"

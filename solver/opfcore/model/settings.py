@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from opfcore.model.names import Reference
+
 MethodName = Literal[
     "newton", "gradient", "optimum-gradient", "partan", "diagonal", "mixed", "quasi-newton", "fixed-hessian"
 ]
@@ -44,7 +46,7 @@ class Penalty(SettingsTable, frozen=True, kw_only=True):
 class Tap(SettingsTable, frozen=True, kw_only=True):
     """Makes a branch's ratio a control. Without `min` and `max`, the range is the case file's."""
 
-    branch: int
+    branch: Reference
     min: float | None = None
     max: float | None = None
     steps: int | None = None  # positions from min to max; continuous without it
@@ -53,7 +55,7 @@ class Tap(SettingsTable, frozen=True, kw_only=True):
 class Shifter(SettingsTable, frozen=True, kw_only=True):
     """Makes a branch's phase shift a control."""
 
-    branch: int
+    branch: Reference
     min_deg: float
     max_deg: float
     steps: int | None = None
@@ -62,7 +64,7 @@ class Shifter(SettingsTable, frozen=True, kw_only=True):
 class Shunt(SettingsTable, frozen=True, kw_only=True):
     """A switched shunt, added to the bus's fixed one; MVAr injected at 1 per unit."""
 
-    bus: int
+    bus: Reference
     min_mvar: float
     max_mvar: float
     steps: int | None = None
@@ -71,7 +73,7 @@ class Shunt(SettingsTable, frozen=True, kw_only=True):
 class DcLine(SettingsTable, frozen=True, kw_only=True):
     """Makes the power that a DC line takes at its from end a control, within the case file's range too."""
 
-    id: int
+    id: Reference
     min_mw: float | None = None
     max_mw: float | None = None
 
@@ -79,15 +81,23 @@ class DcLine(SettingsTable, frozen=True, kw_only=True):
 class Unit(SettingsTable, frozen=True, kw_only=True):
     """How one generator takes part."""
 
-    id: int
+    id: Reference
     control: Literal["voltage", "reactive"] = "voltage"
     hold: bool = False  # keep its real power, and its voltage or reactive output, as scheduled
+
+
+class UnitCost(SettingsTable, frozen=True, kw_only=True):
+    """Supplies or replaces a generator's cost curve, in $/h against MW. Give one of the two forms."""
+
+    gen: Reference
+    polynomial: tuple[float, ...] | None = None  # the highest power first
+    points: tuple[tuple[float, float], ...] | None = None  # (MW, $/h) by rising MW, on a convex curve
 
 
 class Tie(SettingsTable, frozen=True, kw_only=True):
     """Holds the angle across a branch, from end less to end, near a value. It is a soft limit."""
 
-    branch: int
+    branch: Reference
     angle_deg: float
     tolerance_deg: float = 0.1
 
@@ -131,3 +141,4 @@ class Settings(SettingsTable, frozen=True, kw_only=True):
     case_shifters: bool = False  # as case_taps
     case_shunts: bool = False
     ratings: Literal["power", "current"] = "power"  # a rating on current is that of its MVA at 1 per unit
+    costs: tuple[UnitCost, ...] = field(default=(), name="cost")

@@ -2,19 +2,32 @@
 
 from collections.abc import Iterator
 from math import inf, isfinite
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 from msgspec import structs
 
-from opfcore.errors import SettingsError
+from opfcore.errors import InputError, SettingsError
 from opfcore.model.costs import is_zero
+from opfcore.model.given_costs import cost_mistakes, laid_over
 from opfcore.model.limits import SOFT_LIMITS
+from opfcore.model.names import NamedElement, Names
 from opfcore.model.network import Network, TapRanges
 from opfcore.model.settings import DcLine, MethodName, ObjectiveName, Price, Settings, Shifter, Shunt, Tap
 
 MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
 MAX_PRICE_STEPS, MAX_PRICE = 10, 1e15
+
+# For each field of `Settings` whose rows name an element: its table in a file, the key, and what that names.
+_REFERENCES: dict[str, tuple[str, str, NamedElement, str]] = {
+    "taps": ("tap", "branch", "branch", "branch"),
+    "shifters": ("shifter", "branch", "branch", "branch"),
+    "ties": ("tie", "branch", "branch", "branch"),
+    "shunts": ("shunt", "bus", "shunt", "bus"),
+    "units": ("gen", "id", "gen", "generator"),
+    "dc_lines": ("dc_line", "id", "dc_line", "DC line"),
+    "costs": ("cost", "gen", "gen", "generator"),
+}
 
 
 def check_settings(settings: Settings, network: Network) -> None:
@@ -22,10 +35,17 @@ def check_settings(settings: Settings, network: Network) -> None:
     resolve_settings(settings, network)
 
 
+def with_costs(network: Network, settings: Settings) -> Network:
+    """The network with the cost curves that the settings give, as a solve has it."""
+    return laid_over(network, resolve_settings(settings, network))
+
+
 def resolve_settings(settings: Settings, network: Network) -> Settings:
-    """Checked settings, with the objective and every device's range as the network decides them."""
-    if not (mistakes := [*_options(settings), *_elements(settings, network)]):
-        has_costs = not all(map(is_zero, (*(network.gens.cost or ()), *(network.gens.q_cost or ()))))
+    """Checked settings, with ids for names, and the objective and ranges as the network decides them."""
+    settings, mistakes = _with_ids(settings, network)
+    if not (mistakes := [*_options(settings), *mistakes, *cost_mistakes(settings)]):
+        gens = laid_over(network, settings).gens
+        has_costs = not all(map(is_zero, (*(gens.cost or ()), *(gens.q_cost or ()))))
         objective = settings.objective or ("cost" if has_costs else "losses")
         devices = {"taps": _taps, "shifters": _shifters, "shunts": _shunts}
         listed = {name: tuple(resolved(settings, network)) for name, resolved in devices.items()}
@@ -37,7 +57,7 @@ def resolve_settings(settings: Settings, network: Network) -> Settings:
 
 def _taps(settings: Settings, network: Network) -> Iterator[Tap]:
     """The tap controls, with the case file's range wherever the settings give none."""
-    taps, ranges = {tap.branch: tap for tap in settings.taps}, network.branches.tap_ranges
+    taps, ranges = {int(tap.branch): tap for tap in settings.taps}, network.branches.tap_ranges
     for row, *_ in _movable(ranges if settings.case_taps else None):
         taps.setdefault(row + 1, Tap(branch=row + 1))
     for branch, tap in taps.items():
@@ -122,26 +142,22 @@ def _price(price: Price) -> str | None:
     return "must not fall from one step to the next" if (np.diff(prices) < 0).any() else None
 
 
-def _elements(settings: Settings, network: Network) -> Iterator[str]:
-    branches, gens = range(1, len(network.branches) + 1), range(1, len(network.gens) + 1)
-    dc_lines = range(1, len(network.dc_lines or ()) + 1)
-    buses = set(network.buses.id.tolist()) if settings.shunts else set()
-    for table, element, ids, known in (
-        ("tap", "branch", [tap.branch for tap in settings.taps], branches),
-        ("shifter", "branch", [shifter.branch for shifter in settings.shifters], branches),
-        ("tie", "branch", [tie.branch for tie in settings.ties], branches),
-        ("shunt", "bus", [shunt.bus for shunt in settings.shunts], buses),
-        ("gen", "generator", [unit.id for unit in settings.units], gens),
-        ("dc_line", "DC line", [line.id for line in settings.dc_lines], dc_lines),
-    ):
-        seen = set()
-        for number in ids:
-            if number not in known:
-                extent = f": its rows are 1 to {len(known)}" if known and isinstance(known, range) else ""
-                yield f"[[{table}]] names {element} {number}, which {network.name} does not have{extent}"
-            elif number in seen:
-                yield f"[[{table}]] names {element} {number} twice"
-            seen.add(number)
+def _with_ids(settings: Settings, network: Network) -> tuple[Settings, list[str]]:
+    """And a mistake for each row that names no one element, or one that its table has already."""
+    names, tables, mistakes = Names(network), dict[str, Any](), list[str]()
+    for field, (table, key, element, noun) in _REFERENCES.items():
+        rows: dict[int, Any] = {}
+        for row in getattr(settings, field):
+            try:
+                number = names.id(element, getattr(row, key))
+            except InputError as error:
+                mistakes.append(f"[[{table}]] {error}")
+                continue
+            if number in rows:
+                mistakes.append(f"[[{table}]] names {noun} {number} twice")
+            rows[number] = structs.replace(row, **{key: number})
+        tables[field] = tuple(rows.values())
+    return structs.replace(settings, **tables), mistakes
 
 
 def _ranges(settings: Settings, network: Network) -> Iterator[str]:
@@ -161,7 +177,7 @@ def _ranges(settings: Settings, network: Network) -> Iterator[str]:
     for line in settings.dc_lines:
         yield from _dc_range(line, network)
     for tie in settings.ties:
-        low, high = branches.angle_min_deg[tie.branch - 1], branches.angle_max_deg[tie.branch - 1]
+        low, high = branches.angle_min_deg[int(tie.branch) - 1], branches.angle_max_deg[int(tie.branch) - 1]
         if not (isfinite(tie.angle_deg + tie.tolerance_deg) and tie.tolerance_deg >= 0):
             yield f"tie on branch {tie.branch} needs a finite angle_deg, and a tolerance_deg of zero or more"
         elif not low <= tie.angle_deg <= high:
@@ -173,7 +189,7 @@ def _ranges(settings: Settings, network: Network) -> Iterator[str]:
 
 def _dc_range(line: DcLine, network: Network) -> Iterator[str]:
     least, most = (
-        default if (column := getattr(network.dc_lines, name)) is None else column[line.id - 1]
+        default if (column := getattr(network.dc_lines, name)) is None else column[int(line.id) - 1]
         for name, default in (("p_min_mw", -inf), ("p_max_mw", inf))
     )
     low, high = least if line.min_mw is None else line.min_mw, most if line.max_mw is None else line.max_mw

@@ -23,6 +23,7 @@ from opfcore.grid.topology import Topology
 from opfcore.grid.voltage_control import Sharing, VoltageControl
 from opfcore.model.capability import CapabilityLines
 from opfcore.model.costs import CostTable
+from opfcore.model.given_costs import HOW_TO_GIVE_COSTS, free_units, laid_over
 from opfcore.model.limits import REACTIVE, SOFT_LIMITS, VOLTAGE, Range, SoftLimit
 from opfcore.model.live_fields import invalidated, replaced
 from opfcore.model.network import Network
@@ -84,18 +85,24 @@ class Problem:
     @classmethod
     def of(cls, case: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
         require_sound(case)
+        given = structs.replace(settings, objective="cost") if user else settings
+        resolved, penalty = resolve_settings(given, case), given.penalty
+        warnings = [*case.warnings, *free_units(case, resolved)]
+        case = laid_over(case, resolved)
         network = working_network(case, working_base(case))
         if user and len(network.gens) > len(case.gens):
             user = of_first_units(user, len(case.gens))
-        given = structs.replace(settings, objective="cost") if user else settings
-        resolved, warnings, penalty = resolve_settings(given, case), list(network.warnings), given.penalty
         if resolved.objective == "losses" and given.objective is None:
-            warnings.append("the case has no costs, so losses are minimized")
+            warnings.append(
+                f"the case has no costs, so losses are minimized; to dispatch it, {HOW_TO_GIVE_COSTS}"
+            )
         if penalty.mode != "fixed" and any(getattr(penalty, kind.name, None) for kind in SOFT_LIMITS):
             warnings.append('the factors in [penalty] are not used without mode = "fixed"')
         costs = _costs(network)
         if resolved.objective == "cost" and not user and network.gens.cost is None and costs.q_curves.is_zero:
-            raise SettingsError(f"{network.name} has no costs: add them, or choose the objective 'losses'")
+            raise SettingsError(
+                f"{network.name} has no costs: choose the objective 'losses', or {HOW_TO_GIVE_COSTS}"
+            )
         resolved = _on_base(resolved, network.base_mva / case.base_mva)
         return cls._build(case, network, resolved, user, costs, tuple(warnings))
 
@@ -238,7 +245,7 @@ def _controls(network: Network, settings: Settings, topology: Topology) -> Contr
     buses, gens, base, live = network.buses, network.gens, network.base_mva, topology.live_gen
     held, reactive = np.zeros((2, len(gens)), dtype=bool)
     for unit in settings.units:
-        held[unit.id - 1], reactive[unit.id - 1] = unit.hold, unit.control == "reactive"
+        held[int(unit.id) - 1], reactive[int(unit.id) - 1] = unit.hold, unit.control == "reactive"
     q_per_p = np.full(len(gens), np.nan) if gens.q_per_p is None else gens.q_per_p
     regulates = topology.holds_voltage & ~reactive
     reactive, control = topology.source & ~regulates, VoltageControl.of(network, topology, regulates)

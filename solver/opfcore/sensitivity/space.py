@@ -41,7 +41,9 @@ class Space:
         self.problem = problem
         topology, controls, devices = problem.topology, problem.controls, problem.devices
         self.pattern, self.fleet = JacobianPattern.of(topology), Fleet(topology, controls.q_per_p)
-        lines = self.dc_lines = np.array([line.id - 1 for line in problem.settings.dc_lines], dtype=np.int64)
+        lines = self.dc_lines = np.array(
+            [int(line.id) - 1 for line in problem.settings.dc_lines], dtype=np.int64
+        )
         units, buses = len(topology.gen_bus), self.pattern.bus_count
         self.p, self.q, self.vm, self.devices, self.dc = _slices(
             units, units, buses, len(devices), len(lines)

@@ -30,7 +30,8 @@ def test_the_minimum_of_figure_1(method):
     result = opfcore.solve(three_bus(), Settings(method=method))
     assert (result.status, result.gens.vm_pu) == ("optimal", MINIMUM)
     assert result.losses_mw == pytest.approx(10.945, abs=0.002)
-    assert result.warnings == ("the case has no costs, so losses are minimized",)
+    (warning,) = result.warnings
+    assert warning.startswith("the case has no costs, so losses are minimized")
 
 
 @pytest.mark.parametrize("method", get_args(MethodName))
