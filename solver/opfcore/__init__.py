@@ -4,7 +4,7 @@ The names listed here are the whole public interface; the modules behind them ma
 """
 
 from opfcore.errors import CaseError, InputError, SettingsError
-from opfcore.formats import CaseReport, check_case, from_pypower, read_case, write_case
+from opfcore.formats import CaseReport, case_content, check_case, from_pypower, read_case, write_case
 from opfcore.formats.files import read_text
 from opfcore.model.costs import PiecewiseLinear, Polynomial
 from opfcore.model.limits import LIMIT_KINDS
@@ -97,6 +97,7 @@ __all__ = [
     "Variables",
     "Violation",
     "ZipShares",
+    "case_content",
     "check_case",
     "check_settings",
     "compile_kernels",

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import msgspec
 
-from opfcore import InputError
+from opfcore import InputError, case_content
 from opfd.config import RecordConfig
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
@@ -27,7 +27,7 @@ RECORDING_FAILED = "recording_failed"
 
 
 def packed_case(source: str) -> bytes | None:
-    return zlib.compress(Path(source).read_bytes(), 1) if os.path.isfile(source) else None
+    return None if (content := case_content(source)) is None else zlib.compress(content, 1)
 
 
 class Recorder:

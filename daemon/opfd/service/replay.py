@@ -140,6 +140,6 @@ def _network(load: Loaded) -> Network:
     if load.case_file is None:
         return opfcore.read_case(load.case)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, Path(load.case).name)
+        path = Path(folder, Path(load.case).name.strip(".") or "case")
         path.write_bytes(zlib.decompressobj().decompress(load.case_file, MAX_CASE_BYTES))
         return opfcore.read_case(path)

@@ -1,5 +1,6 @@
 """From a path to a checked network: picks the reader, and puts file and line to what is wrong."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from opfcore.errors import CaseError, InputError
+from opfcore.formats import powsybl
 from opfcore.formats.draft import Draft, located, origin_of
 from opfcore.formats.files import MAX_CASE_BYTES, decode, read_bytes
 from opfcore.formats.matpower import from_tables
 from opfcore.formats.oddities import dormant_contradictions, oddities
 from opfcore.formats.pglib import PREFIX, find_pglib
 from opfcore.formats.placeholders import without_placeholders
+from opfcore.formats.powsybl import sources
 from opfcore.formats.size_limits import require_counts
 from opfcore.model.network import Network
 from opfcore.model.network_checks import contradictions, is_connectable, refusal
@@ -39,7 +42,7 @@ class CaseReport:
 
 
 def read_case(case: str | PathLike[str]) -> Network:
-    """Read a MATPOWER, PSS/E RAW or pandapower file, or a PGLib case such as `pglib:case118_ieee`.
+    """Read a case in any format of docs/cases.md, or a PGLib case such as `pglib:case118_ieee`.
 
     Raises `CaseError`. What was changed or not carried over is in the network's `warnings`.
     """
@@ -52,6 +55,19 @@ def check_case(case: str | PathLike[str]) -> CaseReport:
         return _review(_draft(fspath(case)), fspath(case))
     except CaseError as error:
         return CaseReport(None, tuple(str(error).split("\n")), ())
+
+
+def case_content(case: str | PathLike[str]) -> bytes | None:
+    """One file's content that reads as the case does: its own, or a zip of a folder or a CGMES set.
+
+    None for a case that is known by name. Raises `InputError`.
+    """
+    if not (os.path.isfile(path := Path(case)) or os.path.isdir(path)):
+        return None
+    content = None if path.is_dir() else read_bytes(path, MAX_CASE_BYTES)
+    if content is not None and not sources.is_for_pypowsybl(path, content):
+        return content
+    return sources.zipped(sources.gather(path, content))
 
 
 def from_pypower(case: Mapping[str, Any], name: str = "case") -> Network:
@@ -69,8 +85,12 @@ def _draft(source: str) -> Draft:
     suffix = path.suffix.lower()
     if suffix == ".py":
         raise CaseError(f"{source} is a program, which is never run; give its case to opfcore.from_pypower")
+    if source and os.path.isdir(path):
+        return powsybl.read(sources.gather(path, None), source, path.resolve().name)
     try:
         content = read_bytes(path if source.startswith(PREFIX) else source, MAX_CASE_BYTES)
+        if content and sources.is_for_pypowsybl(path, content):
+            return powsybl.read(sources.gather(path, content), source, path.stem)
         if suffix == ".mat" or (suffix not in _SUFFIXES and content.startswith(b"MATLAB ")):
             from opfcore.formats import matfile
 
@@ -112,7 +132,9 @@ def _parse(text: str, suffix: str, source: str, name: str) -> Draft:
         from opfcore.formats import pandapower
 
         return pandapower.read(text, source, name)
-    raise CaseError(f"{source} is not MATPOWER (.m, .mat), PSS/E (.raw) or pandapower (.json)")
+    raise CaseError(
+        f"{source} is not MATPOWER (.m, .mat), PSS/E (.raw, .rawx), pandapower (.json), CGMES, UCTE or XIIDM"
+    )
 
 
 @np.errstate(all="ignore")  # the checks name whatever is not finite
