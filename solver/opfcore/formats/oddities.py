@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from opfcore.grid.circuit import COUPLER_Z, RATED_COUPLER_X
 from opfcore.grid.topology import Topology
 from opfcore.grid.voltage_control import VoltageControl
 from opfcore.model.capability import is_convex
+from opfcore.model.live_fields import LIVE_FIELDS
 from opfcore.model.network import BusKind, Network
 from opfcore.model.network_checks import contradictions
 from opfcore.model.working_network import working_base, working_network
@@ -110,8 +112,15 @@ def _links(network: Network, topology: Topology) -> Iterator[str]:
         listed = [
             f"{power:g} MW from bus {sending} to bus {receiving}" for sending, receiving, power in columns
         ]
-        yield f"DC lines are held at their schedule: {some(listed)}"
-        live = np.logical_and(*topology.live_bus[network.buses.rows([lines.from_bus, lines.to_bus])])
-        if not live.all():
-            idle = [text for text, is_live in zip(listed, live, strict=True) if not is_live]
-            yield f"a DC line carries nothing while no generator energizes one of its ends: {some(idle)}"
+        running, is_on = topology.live_dc_line, LIVE_FIELDS["dc_in_service"].of(network)
+        low, high = (LIVE_FIELDS[name].of(network) for name in ("dc_p_min_mw", "dc_p_max_mw"))
+        for these, text in (
+            (is_on, "DC lines are held at their schedule: {}; [[dc_line]] makes one a control"),
+            (is_on & ~running, "a DC line carries nothing while no generator energizes one of its ends: {}"),
+            (
+                running & ((lines.p_from_mw < low) | (lines.p_from_mw > high)),
+                "an optimization brings a DC line's schedule within its range: {}",
+            ),
+        ):
+            if these.any():
+                yield text.format(some(list(compress(listed, these))))

@@ -40,6 +40,7 @@ NO_SHARING = Sharing(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), 
 
 class VoltageControl(NamedTuple):
     pilot: Ints  # of each unit; its own bus if it holds no voltage
+    measured: Ints  # the bus of the pilot's node that its own setpoint is for
     heard: Bools  # it holds a voltage, and its vm_pu is meant for its pilot's node
     sharing: Sharing
 
@@ -51,7 +52,7 @@ class VoltageControl(NamedTuple):
         """
         gens, own, island, node = network.gens, topology.gen_bus, topology.island, topology.node
         if gens.regulated_bus is None and node is None:
-            return cls(own, holds, NO_SHARING)
+            return cls(own, own, holds, NO_SHARING)
         node = np.arange(len(island)) if node is None else node
         wanted = own if gens.regulated_bus is None else network.buses.rows(gens.regulated_bus)
         wanted = np.where(island[wanted] == island[own], wanted, own)
@@ -63,7 +64,8 @@ class VoltageControl(NamedTuple):
         pilot_of_node[node[wanted[heard]]] = wanted[heard]
         pilot = np.where(holds, pilot_of_node[target[node[own]]], own)
         shared = holds & np.isin(pilot, pilot[pilot != own])
-        return cls(pilot, heard, _sharing(network, own, pilot, shared) if shared.any() else NO_SHARING)
+        sharing = _sharing(network, own, pilot, shared) if shared.any() else NO_SHARING
+        return cls(pilot, np.where(heard, wanted, pilot), heard, sharing)
 
     def setpoints(self, of_units: Floats, elsewhere: Floats) -> Floats:
         """By bus. Where the units of a group differ, the last one's counts."""

@@ -44,6 +44,7 @@ class ControlBounds:
     p_max: Floats
     regulates: Bools  # the unit holds a voltage, and its reactive output follows
     pilot: Ints  # the bus whose voltage that is; for any other unit, its own
+    measured: Ints  # the bus that its setpoint is for, which a jumper may part from the pilot
     sharing: Sharing
     q_min: Floats  # of a unit whose reactive output is the control; else infinite
     q_max: Floats
@@ -269,6 +270,7 @@ def _controls(network: Network, settings: Settings, topology: Topology) -> Contr
         p_max=np.where(live, np.where(scheduled, p, gens.p_max_mw), 0.0) / base,
         regulates=regulates,
         pilot=control.pilot,
+        measured=control.measured,
         sharing=control.sharing,
         q_min=np.where(reactive, np.where(held, q, gens.q_min_mvar), -np.inf) / base,
         q_max=np.where(reactive, np.where(held, q, gens.q_max_mvar), np.inf) / base,

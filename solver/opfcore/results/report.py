@@ -53,11 +53,14 @@ def report(problem: Problem, solution: Solution | None, spent: Budget, *, is_flo
         shunts = ShuntResults(network.buses.id[rows], b_mvar)
         controlled = np.unique(devices.row[~is_shunt]) + 1
     p_mw = p * base
-    setpoints = vm[problem.controls.pilot]
+    setpoints = vm[problem.controls.measured]
     if not is_flow:
         # At a reactive limit, a unit's bus may be beyond the bounds of its setpoint.
         controls, bus = problem.controls, problem.controls.pilot
-        setpoints = np.minimum(np.maximum(setpoints, controls.vm_min[bus]), controls.vm_max[bus])
+        held = vm[bus]
+        setpoints = np.minimum(np.maximum(held, controls.vm_min[bus]), controls.vm_max[bus]) + (
+            setpoints - held
+        )
         # Per unit and back can round a bound by its last digit.
         p_mw = np.minimum(np.maximum(p_mw, network.gens.p_min_mw), network.gens.p_max_mw) * running
     voltages = vm.copy(), solution.va * DEGREES
