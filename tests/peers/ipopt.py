@@ -13,7 +13,8 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from opfcore import BusKind, PiecewiseLinear, Polynomial, Settings
-from peers.islands import bus_rows, find_islands, is_dispatchable_load, net_demand_mva
+from peers import elements
+from peers.islands import bus_rows, find_islands, is_dispatchable_load
 
 COLD = {"tol": 1e-6, "max_iter": 500, "print_level": 0, "sb": "yes"}
 _WARM = {
@@ -45,6 +46,7 @@ class Optimum:
     tap: np.ndarray  # of every branch
     shift_deg: np.ndarray
     shunt_mvar: np.ndarray  # of the switched shunts
+    dc_p_mw: np.ndarray  # at the from ends
     iterations: int
     seconds: float  # in the solver's call alone
     restart: dict  # the primal and dual solution
@@ -54,10 +56,11 @@ class Ipopt:
     """One network's model, for solves under other loads, unit states, bounds and ratings.
 
     With `general`, branch states and polynomial coefficients are parameters too. That slows the
-    model a little, so leave it off where Ipopt is timed.
+    model a little, so leave it off where Ipopt is timed. `further` takes the variables by name, in
+    per unit, and gives more constraints as (expression, low, high).
     """
 
-    def __init__(self, network, settings=None, *, general=False, **ipopt_options):
+    def __init__(self, network, settings=None, *, general=False, further=None, **ipopt_options):
         self.network, self.settings, self.general = network, settings or Settings(), general
         self._options = COLD | ipopt_options
         self._for_losses = self.settings.objective == "losses" or network.gens.cost is None
@@ -70,7 +73,8 @@ class Ipopt:
         low, high = self._angle_limits(network)
         self._angled = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         self._flexible = np.flatnonzero(is_dispatchable_load(network.gens))
-        self._state_model()
+        self._dc_count = 0 if network.dc_lines is None else len(network.dc_lines)
+        self._state_model(further)
 
     def solve(self, network=None, *, warm=None):
         """Solve `network`, a variant of the one built: cold, or from the `warm` Optimum."""
@@ -90,7 +94,7 @@ class Ipopt:
         seconds = time.perf_counter() - began
         return self._optimum(answer, arguments["p"], solver.stats(), seconds, islands)
 
-    def _state_model(self):
+    def _state_model(self, further):
         network, settings, base = self.network, self.settings, self.network.base_mva
         buses, gens = network.buses, network.gens
         curves = [("p", gens.cost or ()), ("q", gens.q_cost or ())]
@@ -107,6 +111,7 @@ class Ipopt:
             "shift": len(settings.shifters),
             "shunt": len(settings.shunts),
             "height": len(piecewise),
+            **dict.fromkeys(("forward", "backward", "q_from", "q_to"), self._dc_count),
         }
         x = {name: casadi.SX.sym(name, size) for name, size in self._sizes.items()}
         p_load, q_load = (casadi.SX.sym(name, len(buses)) for name in ("p_load", "q_load"))
@@ -122,11 +127,19 @@ class Ipopt:
         at, near, far = (_incidence(rows, len(buses)) for rows in (self.gen_bus, self._near, self._far))
         switched = _incidence(bus_rows(network, [shunt.bus for shunt in settings.shunts]), len(buses))
         square, susceptance = x["vm"] ** 2, casadi.DM(buses.b_shunt_mvar / base) + switched @ x["shunt"]
-        p_balance = p_load + square * (buses.g_shunt_mw / base) + near @ p_from + far @ p_to - at @ x["p"]
-        q_balance = q_load - square * susceptance + near @ q_from + far @ q_to - at @ x["q"]
+        p_drawn, q_drawn = elements.loads(network, p_load, q_load, x["vm"])
+        if self._dc_count:
+            p_dc, q_dc = elements.dc_demand(
+                network, x, lambda ids: _incidence(bus_rows(network, ids), len(buses))
+            )
+            p_drawn, q_drawn = p_drawn + p_dc, q_drawn + q_dc
+        p_balance = p_drawn + square * (buses.g_shunt_mw / base) + near @ p_from + far @ p_to - at @ x["p"]
+        q_balance = q_drawn - square * susceptance + near @ q_from + far @ q_to - at @ x["q"]
+        squares = p_from**2 + q_from**2, p_to**2 + q_to**2
+        if settings.ratings == "current":
+            squares = squares[0] / _pick(square, self._near), squares[1] / _pick(square, self._far)
         limited = [
-            _pick(p_from**2 + q_from**2, self.rated),
-            _pick(p_to**2 + q_to**2, self.rated),
+            *(_pick(each, self.rated) for each in squares),
             _pick(x["va"], self._near[self._angled]) - _pick(x["va"], self._far[self._angled]),
         ]
         power_factors = [x["q"][gen] - gens.q_per_p[gen] * x["p"][gen] for gen in self._flexible.tolist()]
@@ -141,6 +154,10 @@ class Ipopt:
                 line = y0 / base + (y1 - y0) / (x1 - x0) * (x[name][gen] - x0 / base)
                 segments.append(line - x["height"][index])
         self._segment_count = len(segments)
+
+        more = [*elements.capability_limits(network, x, running), *(further(x) if further else ())]
+        self._further_bounds = np.reshape([bounds for _, *bounds in more], (-1, 2)).T
+        segments += [expression for expression, _, _ in more]
 
         self._slack_gen = buses.kind[self.gen_bus] == BusKind.SLACK
         slack_mw = base * casadi.sum1(_pick(x["p"], np.flatnonzero(self._slack_gen)))
@@ -202,7 +219,7 @@ class Ipopt:
         return np.radians(low), np.radians(high)
 
     def parameters(self, network, islands):
-        demand = net_demand_mva(network) / network.base_mva
+        demand = (network.buses.p_load_mw + 1j * network.buses.q_load_mvar) / network.base_mva
         values = [demand.real, demand.imag, islands.live_gen]
         if self.general:
             values += [islands.live_branch, _coefficients(network.gens.cost, len(network.gens)).T.ravel()]
@@ -237,7 +254,8 @@ class Ipopt:
             np.divide((0, bank.min_mvar, bank.max_mvar), network.base_mva) for bank in settings.shunts
         ]
         devices += [(0, -np.inf, np.inf)] * self._sizes["height"]
-        start, low, high = np.hstack([va, vm, p, q, np.reshape(devices, (-1, 3)).T])
+        dc = elements.dc_bounds(network, settings) if self._dc_count else ()
+        start, low, high = np.hstack([va, vm, p, q, np.reshape(devices, (-1, 3)).T, *dc])
         return start.clip(low, high), low, high
 
     def constraint_bounds(self, network, islands):
@@ -249,9 +267,8 @@ class Ipopt:
         factors, segments = np.zeros(len(self._flexible)), np.zeros(self._segment_count)
         lower = [-balance, np.full(len(square), -np.inf), np.where(closed, low[self._angled], -np.inf)]
         upper = [balance, square, np.where(closed, high[self._angled], np.inf)]
-        return np.concatenate([*lower, factors, segments - np.inf]), np.concatenate(
-            [*upper, factors, segments]
-        )
+        lower += [factors, segments - np.inf, self._further_bounds[0]]
+        return np.concatenate(lower), np.concatenate([*upper, factors, segments, self._further_bounds[1]])
 
     def _optimum(self, answer, parameters, stats, seconds, islands):
         base, count = self.network.base_mva, len(self.network.buses)
@@ -274,6 +291,7 @@ class Ipopt:
             tap=tap.full().ravel(),
             shift_deg=np.degrees(shift.full().ravel()),
             shunt_mvar=x["shunt"] * base,
+            dc_p_mw=(x["forward"] - x["backward"]) * base,
             iterations=stats["iter_count"],
             seconds=seconds,
             restart={f"{name}0": answer[name] for name in ("x", "lam_x", "lam_g")},

@@ -21,8 +21,10 @@ class PricedOptimum(NamedTuple):
     price_p: np.ndarray
 
 
-def priced_optimum(network, settings=None, *, overload=OVERLOAD, voltage=VOLTAGE, unserved=UNSERVED):
-    hard, islands, base = Ipopt(network, settings), find_islands(network), network.base_mva
+def priced_optimum(
+    network, settings=None, *, overload=OVERLOAD, voltage=VOLTAGE, unserved=UNSERVED, further=None
+):
+    hard, islands, base = Ipopt(network, settings, further=further), find_islands(network), network.base_mva
     buses, count = network.buses, len(network.buses)
     start, low, high = hard.variable_bounds(network, islands)
     g_low, g_high = hard.constraint_bounds(network, islands)

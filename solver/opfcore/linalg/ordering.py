@@ -31,8 +31,10 @@ class Ordering(NamedTuple):
     pattern: BlockPattern
 
 
-def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> Ordering:
-    sequence, bounds, neighbours = _eliminate(count, from_bus, to_bus)
+def order_buses(count: int, from_bus: Ints, to_bus: Ints, pairs: Ints | None = None) -> Ordering:
+    """`pairs` has two rows of further buses that need a block between them, though no branch joins them."""
+    edges = (from_bus, to_bus) if pairs is None else map(np.append, (from_bus, to_bus), pairs)
+    sequence, bounds, neighbours = _eliminate(count, *edges)
     place, start = np.empty(count, np.int64), np.zeros(count + 1, np.uint32)
     _place_subtrees_together(sequence, bounds, neighbours, place, np.zeros((4, count + 1), np.int64))
     degree = np.diff(bounds)
@@ -42,11 +44,17 @@ def order_buses(count: int, from_bus: Ints, to_bus: Ints) -> Ordering:
         start, np.empty(start[-1], np.uint32), np.empty(degree @ (degree + 1) // 2, np.uint32)
     )
     _fill_pattern(sequence, bounds, neighbours, place, pattern)
-    slot = np.empty(len(from_bus), np.uint32)
-    _find_blocks(pattern, place[from_bus], place[to_bus], slot)
+    slot = blocks_between(pattern, place[from_bus], place[to_bus])
     row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
     ends = np.stack([place[from_bus[row]], place[to_bus[row]]], axis=1).astype(np.uint32)
     return Ordering(place, _inverse(place), _inverse(row), row, ends, slot[row], pattern)
+
+
+def blocks_between(pattern: BlockPattern, one: Ints, other: Ints) -> Indices:
+    """The pattern must have a block for each of these pairs of places."""
+    slot = np.empty(len(one), np.uint32)
+    _find_blocks(pattern, one, other, slot)
+    return slot
 
 
 def _inverse(permutation: Ints) -> Ints:

@@ -26,13 +26,6 @@ from opfcore.results.result import Result
 from opfcore.results.violations import given_way
 from opfcore.sensitivity.price_components import price_components
 
-_NOT_IN_NEWTON = (
-    "loads that depend on voltage",
-    "capability curves",
-    "ratings on current",
-    "DC lines as controls",
-)
-
 
 def solve(
     network: Network, settings: Settings | None = None, *, objective: UserObjective | None = None
@@ -62,13 +55,6 @@ class Tracker:
             warnings = (*problem.warnings, f'{method} has no penalty mode "priced", so newton was used')
             settings = structs.replace(problem.settings, method="newton")
             problem = replace(problem, settings=settings, warnings=warnings)
-        if lacking := [name for name in problem.special_elements() if name in _NOT_IN_NEWTON]:
-            raise SettingsError(f"{network.name} has {' and '.join(lacking)}, which cannot be optimized")
-        if len(pilots := problem.controls.sharing.pilot) > len(set(pilots.tolist())):
-            shared = (
-                "units at several buses hold one voltage, and their shares of reactive power are not kept"
-            )
-            problem = replace(problem, warnings=(*problem.warnings, shared))
         self._problem = self._narrowed = problem  # the second is within this tick's move limits
         self._move_limits = MoveLimits(problem) if problem.settings.move_limit != MoveLimit() else None
         self._method = _method(problem.settings.method, problem)

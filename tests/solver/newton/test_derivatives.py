@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 import opfcore
 from casefiles import five_bus
-from opfcore import Settings, Shifter, Shunt, Tap
+from equipped import with_columns, with_dc_line, with_zip_loads
+from opfcore import DcLine, Settings, Shifter, Shunt, Tap
 from opfcore.linalg.ordering import order_buses
 from opfcore.linalg.trigonometry import cos_sin
 from opfcore.model.limits import OVERLOAD
@@ -30,15 +32,26 @@ CONTROLS = Settings(
 REGIMES = Regime(), Regime(priced=True, taxed=frozenset({0}), surplus=frozenset({0}))
 
 
-@pytest.fixture(params=range(6))
+def with_every_element(network):
+    curve = (0.0, -100.0, 110.0), (100.0, -80.0, 90.0), (200.0, -20.0, 30.0)
+    network = with_columns(network, "gens", regulated_bus=[2, 2], q_share=[1.0, 2.0], capability=((), curve))
+    network = with_zip_loads(with_dc_line(network, 2, 5, 20, 19, loss_share=0.03))
+    return network, structs.replace(
+        CONTROLS, ratings="current", dc_lines=(DcLine(id=1, min_mw=0, max_mw=60),)
+    )
+
+
+@pytest.fixture(params=range(10))
 def system(request):
     """At a random point, with a multiplier, a weight and an offset on every quantity."""
     random = np.random.default_rng(request.param)
     network = opfcore.from_pypower(five_bus())
     network = replace(network, gens=replace(network.gens, p_min_mw=np.array([30.0, 10])))
     leaks = {end: 0.01 * random.random(5) - 0.02j * random.random(5) for end in ("y_from_pu", "y_to_pu")}
-    problem = Problem.of(replace(network, branches=replace(network.branches, **leaks)), CONTROLS)
-    order = order_buses(BUSES, problem.topology.from_bus, problem.topology.to_bus)
+    network = replace(network, branches=replace(network.branches, **leaks))
+    problem = Problem.of(*(with_every_element(network) if request.param >= 4 else (network, CONTROLS)))
+    pairs = np.array([[0, 1], [2, 4]])
+    order = order_buses(BUSES, problem.topology.from_bus, problem.topology.to_bus, pairs)
     system = KktSystem(Formulation(problem, order, REGIMES[request.param % 2]))
     place_start(system, Budget(0))
     for vector, size in zip(system.point, (0.1, 0.3, 0.02), strict=True):
@@ -68,7 +81,20 @@ def twin(form, point):
     )
     s_from = near * np.conj(circuit.series * (near - far) + circuit.y_from * near)
     s_to = far * np.conj(circuit.series * (far - near) + circuit.y_to * far)
-    mismatch = problem.demand + np.abs(voltage) ** 2 * np.conj(circuit.y_bus)
+    vm, load, linked = np.abs(voltage), problem.load, []
+    if problem.dependence:
+        load = load.real * (0.2 + 0.3 * vm + 0.5 * vm**2) + 1j * load.imag * (0.2 + 0.5 * vm + 0.3 * vm**2)
+    mismatch = load + vm**2 * np.conj(circuit.y_bus)
+    if form.links:
+        (p, q), (taken, delivered) = (x[form.real], x[form.reactive]), x[form.taken.start :][:2]
+        mismatch[[1, 4]] += taken, -delivered
+        curves = [
+            -q[1] + 0.2 * p[1] - 1.0,
+            -q[1] + 0.6 * p[1] - 1.4,
+            q[1] + 0.2 * p[1] - 1.1,
+            q[1] + 0.6 * p[1] - 1.5,
+        ]
+        linked = [*curves, q[0] - q[1] / 2, 0.0, delivered - 0.97 * taken + 0.004]
     np.add.at(mismatch, topology.from_bus, s_from)
     np.add.at(mismatch, topology.to_bus, s_to)
     np.add.at(mismatch, topology.gen_bus, -x[form.real] - 1j * x[form.reactive])
@@ -77,20 +103,21 @@ def twin(form, point):
         problem.limits[OVERLOAD][1],
         x[form.overloads][order.branch_place] if form.regime.priced else 0,
     )
-    loadings = [
-        np.where(s < rate, s**2 / (2 * rate), s - rate / 2) - overloads for s in np.abs([s_from, s_to])
-    ]
+    sizes = np.abs([s_from, s_to]) / (vm[[topology.from_bus, topology.to_bus]] if form.grid.on_current else 1)
+    loadings = [np.where(s < rate, s**2 / (2 * rate), s - rate / 2) - overloads for s in sizes]
     added = 0.0
     if form.regime.priced:
         mismatch += x[form.sinks] * form.sink_shares[order.bus_place]
         others, table = slice(form.sinks.start, form.overloads.stop), form.table
         share = table.share[form.of_injections(others)] @ [1, 1j]
+        shed = slice(form.shed.start - others.start, form.shed.stop - others.start)
+        share[shed] = (load / np.maximum(np.abs(problem.load), 1e-30))[order.bus_row]
         np.add.at(mismatch, table.bus[form.of_injections(others)], -share * x[others])
         added = (
             table.cost[form.of_injections(others), 1] @ x[others]
             + tax(problem, form.regime)[0] * x[form.real].sum()
         )
-    quantities = np.concatenate([x, *(column[order.branch_row] for column in (angle, *loadings))])
+    quantities = np.concatenate([x, *(column[order.branch_row] for column in (angle, *loadings)), linked])
     curves = zip(problem.network.gens.cost, x[form.real], strict=True)
     cost = sum(np.polynomial.polynomial.polyval(100 * p, curve.coefficients) for curve, p in curves)
     return (cost + added) / form.price_scale, mismatch[order.bus_row].view(float), quantities
@@ -122,7 +149,8 @@ def test_the_cost_mismatches_and_quantities_are_those_of_the_circuit(system):
         cost, rel=1e-12
     )
     assert system.values.bus_residual[:, 2:].ravel() == pytest.approx(mismatch, abs=1e-12)
-    assert system.mismatch == pytest.approx(np.abs(mismatch).max())
+    equations = quantities[system.form.linked][system.form.links.is_equation] if system.form.links else []
+    assert system.mismatch == pytest.approx(np.abs([*mismatch, *equations]).max())
     assert system.point.x == pytest.approx(quantities, abs=1e-12)
 
 
@@ -137,11 +165,15 @@ def test_the_step_is_newtons_with_injections_and_devices_eliminated(system):
     form, point, duals = system.form, unknowns(system), system.duals
 
     by_unknown = slopes(lambda at: twin(form, at)[2], point)
-    matrix = slopes(lambda at: gradient(system, at), point) + by_unknown * duals.weight @ by_unknown.T
+    weight, offset = duals.weight.copy(), duals.offset.copy()
+    if form.links:
+        equations = form.linked.start + np.flatnonzero(form.links.is_equation)
+        weight[equations], offset[equations] = 1e10, 1e10 * twin(form, point)[2][equations]
+    matrix = slopes(lambda at: gradient(system, at), point) + by_unknown * weight @ by_unknown.T
     matrix[form.grid.references, form.grid.references] += 1e12
     held = BUSES + np.flatnonzero(form.bounds.held)
     matrix[held, held] += 1e14
-    expected = np.linalg.solve(matrix, -gradient(system, point) - by_unknown @ duals.offset)
+    expected = np.linalg.solve(matrix, -gradient(system, point) - by_unknown @ offset)
 
     assert system.factorize(Budget(0), damping=0.0)
     assert system.delta == 0

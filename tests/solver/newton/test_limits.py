@@ -28,6 +28,7 @@ def rows(random):
         cap=np.where(kind == 1, 50.0, NO_CAP),
         inverse_penalty=np.where(kind == 2, 0.1, 0.0),
         gain=np.zeros(ROWS),
+        strictness=np.ones(ROWS),
     )
 
 

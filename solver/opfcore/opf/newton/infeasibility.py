@@ -31,6 +31,8 @@ class Infeasibility:
         then = self._problem
         if then.limits is not problem.limits or then.devices is not problem.devices:
             return True
+        if then.dc_links is not problem.dc_links:
+            return True
         self._penalty = penalty if self._penalty is None else self._penalty
         has_fallen = penalty <= tuning.PENALTY_FALL * self._penalty
         if self._least:

@@ -1,12 +1,14 @@
 """Solves problems in one regime: by warm cycles, and failing those from each of some cold starts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from opfcore.arrays import Floats
 from opfcore.linalg.ordering import Ordering
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.cold.cycles import ColdCycles
 from opfcore.opf.newton.formulation.formulation import Formulation
+from opfcore.opf.newton.formulation.pieces import Anchor
 from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.kkt.system import CycleStatus, KktSystem
 from opfcore.opf.newton.nearest_flow import nearest_flow
@@ -17,8 +19,8 @@ from opfcore.problem.problem import Problem
 
 
 class InteriorPoint:
-    def __init__(self, order: Ordering, regime: Regime, gap: float) -> None:
-        self.regime, self._order, self._gap = regime, order, gap
+    def __init__(self, order: Ordering, regime: Regime, gap: float, anchor: Anchor | None = None) -> None:
+        self.regime, self._order, self._gap, self.anchor = regime, order, gap, anchor
         self._cycles: ColdCycles | WarmCycles | None = None
         self.optimum: Solution | None = None
         self.best_effort: Solution | None = None  # where a cold start ran out of cycles
@@ -32,7 +34,7 @@ class InteriorPoint:
         """Carry the point, if there is one, over to a problem that is near the last."""
         cycles, optimum = self._cycles, self.optimum
         self._problem, self._starts, self.optimum, self.best_effort = problem, iter(starts), None, None
-        self._last_vm = last_vm
+        self._last_vm, self._all_starts, self._pieces_tried = last_vm, starts, set[bytes]()
         if cycles is None:
             return
         if isinstance(cycles, ColdCycles) and (optimum or cycles.is_close):
@@ -41,7 +43,7 @@ class InteriorPoint:
         if form.fits(problem, last_vm):
             form.follow(problem)
         else:
-            form = Formulation(problem, self._order, self.regime, last_vm, like=form)
+            form = Formulation(problem, self._order, self.regime, last_vm, self.anchor, like=form)
         self._cycles = cycles if cycles.begin(form) else None
 
     def run(self, budget: Budget) -> bool:
@@ -66,7 +68,26 @@ class InteriorPoint:
                 if self.regime.priced or self.regime.surplus:
                     system.drop_unused_imbalances()
                 self.optimum = read_out(system.form, system.point, system.multipliers(), converged=True)
+                if system.form.pieces.has_corners:
+                    self._cross_corners(self.optimum)
         return True
+
+    def _cross_corners(self, optimum: Solution) -> None:
+        """Go on in the pieces that the optimum asks for, unless they have been tried."""
+        cycles, form, tried = self._cycles, self.system.form, self._pieces_tried
+        pieces = form.pieces.after(self._problem, optimum)
+        tried.add(form.pieces.key)
+        if pieces.key == form.pieces.key:
+            self.anchor = form.pieces.anchor = pieces.anchor
+        elif pieces.key not in tried and len(tried) <= tuning.MAX_PIECE_CHANGES:
+            self.anchor, self.optimum, self._starts = pieces.anchor, None, iter(self._all_starts)
+            self.best_effort = replace(optimum, converged=False)
+            if isinstance(cycles, ColdCycles):
+                self._cycles = cycles = WarmCycles(cycles.system, cycles.state.z)
+            assert cycles
+            cycles.begin(
+                Formulation(self._problem, self._order, self.regime, self._last_vm, self.anchor, form)
+            )
 
     def unfinished(self, budget: Budget) -> Solution | None:
         """A power flow to answer with when the budget has ended."""
@@ -74,7 +95,7 @@ class InteriorPoint:
         return (self.best_effort if is_far else None) or nearest_flow(self.system, budget)
 
     def _cold(self, start: tuning.ColdStart, budget: Budget) -> ColdCycles:
-        form = Formulation(self._problem, self._order, self.regime, self._last_vm)
+        form = Formulation(self._problem, self._order, self.regime, self._last_vm, self.anchor)
         return ColdCycles(KktSystem(form), budget, start, self._gap)
 
     def _better_of_two(self, first: ColdCycles, budget: Budget) -> ColdCycles:

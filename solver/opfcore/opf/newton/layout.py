@@ -6,10 +6,12 @@ limit is a *quantity* in one vector x:
     | voltages | injections | devices | angle across each branch | flow at its from end | at its to end |
     |<---------- variables ---------->|<------------------ derived from them --------------------------->|
 
-The injections are the units' P and Q; then, as the regime needs them, each island's sink, each bus's
-shedding, the last resorts, and each branch's priced overload.
+The injections are the units' P and Q; then, as the regime needs them, the DC lines' ends, each island's
+sink, each bus's shedding, the last resorts, and each branch's priced overload. After the flows come the
+values of the links and of the coupling rows, which the kernels take as given.
 
 A flow is |S|^2 / (2 rate) up to the rating and |S| - rate/2 beyond: smooth at zero, with the true excess.
+Where ratings are on current, S / V stands for S.
 """
 
 from typing import NamedTuple
@@ -30,6 +32,7 @@ class GridArrays(NamedTuple):
     demand: Floats  # P and Q
     dead: Indices  # buses that no unit reaches
     references: Indices  # the last bus of each island, whose angle stays
+    on_current: bool  # the ratings are
 
 
 class Injections(NamedTuple):
@@ -73,6 +76,7 @@ class Evaluation(NamedTuple):
     curvature: Floats
     bus_residual: Floats  # the Lagrangian's gradient by a bus's four unknowns
     residual: Floats  # and by each injection and device, at its place in x
+    flow_price: Floats  # of each branch: the multiplier on the P into its from end; empty with no interfaces
 
 
 class Duals(NamedTuple):
@@ -90,7 +94,7 @@ class KktFactors(NamedTuple):
     inverse_pivot: Floats  # of each injection and device, at its place in x: 1/pivot, or zero if it is held
     coupling: Floats  # of each device: its column, at its from bus and at its to bus
     link: Floats  # its multiple of its partner's column
-    equivalent: Floats  # the change of from voltage, or of angle, that equals one unit of it
+    device_slope: Floats  # its branch's from flow and to flow, by it
     flow_slope: Floats  # of each branch: each end's flow by angle, from voltage and to voltage
     difference_weight: Floats  # of each branch: on its from flow less its to flow; see `kkt/overloads.py`
 
@@ -100,6 +104,7 @@ class Direction(NamedTuple):
     x: Floats
 
 
-def empty_evaluation(buses: int, branches: int, variables: int) -> Evaluation:
+def empty_evaluation(buses: int, branches: int, variables: int, has_interfaces: bool) -> Evaluation:
+    shapes: tuple[int | tuple[int, int], ...]
     shapes = buses, buses, (branches, 2), (branches, 4), variables, variables, (buses, 4), variables
-    return Evaluation(*(np.zeros(shape) for shape in shapes))
+    return Evaluation(*(np.zeros(shape) for shape in (*shapes, branches * has_interfaces)))

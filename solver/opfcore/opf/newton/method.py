@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.linalg.ordering import order_buses
+from opfcore.linalg.ordering import Ordering, order_buses
 from opfcore.opf.newton import tuning
+from opfcore.opf.newton.formulation.links import linked_buses
 from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.infeasibility import Infeasibility, costs_more_than_any_dispatch
 from opfcore.opf.newton.interior_point import InteriorPoint
@@ -27,10 +28,8 @@ class Newton:
     default_max_cycles = (len(tuning.STARTS) + len(tuning.PRICED_STARTS)) * tuning.MAX_COLD_CYCLES
 
     def __init__(self, problem: Problem) -> None:
-        self._order, self._gap = (
-            order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus),
-            tuning.FIRST_GAP,
-        )
+        self._gap, self._pairs = tuning.FIRST_GAP, linked_buses(problem)
+        self._order = self._ordering(problem)
         self._problem: Problem | None = None
         self._answers: Iterator[Solution | None] = iter(())
         self._last: tuple[Problem, Solution] | None = None
@@ -42,12 +41,27 @@ class Newton:
     def solve(self, problem: Problem, budget: Budget) -> Solution | None:
         self._budget = budget
         if problem is not self._problem:
-            if self._problem is None or _is_far(self._problem, problem):
+            if self._reorder(problem) or self._problem is None or _is_far(self._problem, problem):
                 regime = Regime(priced=problem.settings.penalty.mode == "priced")
                 self._solver = InteriorPoint(self._order, regime, self._gap)
                 self._last = self._probe = self._infeasibility = None
             self._problem, self._answers = problem, self._search(problem)
         return next(self._answers)
+
+    def _ordering(self, problem: Problem) -> Ordering:
+        pairs = np.array(sorted(self._pairs)).T if self._pairs else None
+        return order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus, pairs)
+
+    def _reorder(self, problem: Problem) -> bool:
+        """Switching may join units at buses that the matrix has no block between; whether it has."""
+        if not len(problem.controls.sharing.bus) or (
+            self._problem and self._problem.controls is problem.controls
+        ):
+            return False
+        if is_new := not (pairs := linked_buses(problem)) <= self._pairs:
+            self._pairs |= pairs
+            self._order = self._ordering(problem)
+        return is_new
 
     def _search(self, problem: Problem) -> Iterator[Solution | None]:
         starts: Sequence[tuning.ColdStart] = tuning.STARTS
@@ -79,7 +93,7 @@ class Newton:
         solved: dict[Regime, InteriorPoint] = {}
         while regime not in solved:
             if regime != self._solver.regime:
-                self._solver = InteriorPoint(self._order, regime, self._gap)
+                self._solver = InteriorPoint(self._order, regime, self._gap, self._solver.anchor)
             solver = self._solver
             solver.begin(problem, starts, self._last_vm)
             while not solver.run(self._budget):
@@ -109,7 +123,7 @@ class Newton:
     ) -> Search:
         regime = Regime(taxed=priced.regime.taxed, surplus=priced.regime.surplus)
         if not self._probe or self._probe.regime != regime:
-            self._probe = InteriorPoint(self._order, regime, self._gap)
+            self._probe = InteriorPoint(self._order, regime, self._gap, priced.anchor)
         probe = self._probe
         probe.begin(problem, starts, self._last_vm)
         while not probe.run(self._budget):

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from opfcore.arrays import Complexes, Floats
-from opfcore.model.limits import ANGLE, DEVICE_LIMITS, OVERLOAD, POWER, REACTIVE, VOLTAGE
+from opfcore.model.limits import ANGLE, DEVICE_LIMITS, OVERLOAD, POWER, REACTIVE, TRANSFER, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.imbalance import tax
@@ -45,9 +45,10 @@ def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: b
         devices=x[form.devices].copy(),
         price_p=price[:, 0],
         price_q=price[:, 1],
-        limit_prices=partial(_limit_prices, form, multiplier * form.price_scale),
+        limit_prices=partial(_limit_prices, form, multiplier * form.price_scale, price[:, 1]),
         unserved=unserved,
         surplus=surplus,
+        dc_p=x[form.taken].copy() if form.pieces.lines else None,
     )
 
 
@@ -56,7 +57,10 @@ def _imbalances(form: Formulation, x: Floats) -> tuple[Complexes | None, Floats 
     part, topology = form.imbalances, form.problem.topology
     if part.start == part.stop or not len(used := np.flatnonzero(x[part] > tuning.NOTHING_SHED)):
         return None, None
-    power = x[part][used] * form.injections.share.view(complex)[form.of_injections(part), 0][used]
+    shares = form.injections.share.view(complex)[:, 0].copy()
+    if form.regime.priced:
+        shares[form.of_injections(form.shed)] = form.shed_shares_at(x[form.vm])
+    power = x[part][used] * shares[form.of_injections(part)][used]
     bus, is_surplus, unserved = form.owner[part][used], power.real < 0, np.zeros(form.vm.stop, complex)
     np.add.at(unserved, bus, power * ~is_surplus)
     surplus = np.bincount(bus, -power.real * is_surplus, form.vm.stop).astype(float, copy=False)
@@ -66,13 +70,19 @@ def _imbalances(form: Formulation, x: Floats) -> tuple[Complexes | None, Floats 
     return unserved if unserved.any() else None, surplus if surplus.any() else None
 
 
-def _limit_prices(form: Formulation, multiplier: Floats) -> LimitPrices:
+def _limit_prices(form: Formulation, multiplier: Floats, price_q: Floats) -> LimitPrices:
     place, count = form.order.branch_place, len(form.problem.controls.p_min)
     flows = multiplier[form.flows].reshape(2, -1)
+    reactive = _of_end_segments(form, multiplier, form.reactive, count)
+    if curves := form.problem.capability:
+        reactive += np.bincount(curves.gen, curves.sign * multiplier[form.linked][: len(curves.gen)], count)
+    if (side := form.pieces.released).any():
+        reactive[side != 0] = (side * (side * price_q[form.problem.topology.gen_bus]).clip(0))[side != 0]
     return {
+        TRANSFER: multiplier[form.taken],
         VOLTAGE: multiplier[form.order.bus_place],
         POWER: _of_end_segments(form, multiplier, form.real, count),
-        REACTIVE: _of_end_segments(form, multiplier, form.reactive, count),
+        REACTIVE: reactive,
         OVERLOAD: (flows[0] + flows[1])[place],
         ANGLE: multiplier[form.angles][place],
     } | dict.fromkeys(DEVICE_LIMITS, multiplier[form.devices])

@@ -25,11 +25,22 @@ SURPLUS_VOLTAGE_PRICE = 30.0  # for each pu beyond: far more than losses are wor
 UNUSED_IMBALANCE = 1e-4  # pu: less is what the barrier leaves, and within the tolerance of any limit
 NOTHING_SHED = 1e-7  # pu: so little need not be named, since the audit allows it as a mismatch
 
+# Equations that are smooth only in pieces
+CORNER_DISTANCE = 1e-2  # pu: the barrier may keep a point this far from a corner that it presses on
+CORNER_SHARE = 0.02  # of a smaller range, so that no piece of it is passed over
+CORNER_GAIN = 1e-3  # a price: less is what the tolerances leave, and crossing for it would go to and fro
+MAX_PIECE_CHANGES = 12  # in one solve; every line and group may change in each
+CURTAILMENT = 0.5  # of lost load's price: a DC line is cut back before load is shed to feed it
+SURPLUS_IMPORT = 1.25  # times LOSSES_PRICE: more than the sink earns, and less than the units' tax
+
 # The matrix. Its factorization does not pivot between buses, so weights are kept in bounds.
 MAX_WEIGHT = 3e7  # of an inequality: with more, the pivots lose the network's own terms to rounding
 MAX_WEIGHT_PER_PRICE = 1e7  # more for each unit of its multiplier, so that a dear limit still holds
 MAX_ADMITTANCE = 1e4  # pu: a rating's weight is divided by its branch's, up to this; or it would not hold
 MIN_DEVICE_PIVOT = 3e-5  # a device's own curvature can vanish, and it is eliminated before its buses
+EQUATION_WEIGHT = 1e12  # of a link that is an equation: finite, in case all its injections are held
+MIN_ROW_WEIGHT = 1e-9  # a coupling row with less changes no step, and is left out of the border
+MIN_CIRCLE_CURVATURE = 1e-3  # as WARM_DAMPING: a circle with less across its radius needs no second column
 DEVICE_DELTA = 0.01  # of its branch's: a device that moves with its bus's voltage changes no flow
 
 # The inertia correction, relative to the local price. The scheme is Ipopt's (Waechter and Biegler 2006).
@@ -75,6 +86,9 @@ PENALTY_FALL = 0.25  # of the penalty then: a fall to this counts as inside, wha
 # The cold start's point
 START_MARGIN = 0.1  # of its range, from each bound: the first steps are cut short by a bound that is near
 OPEN_RANGE = 1.0  # pu: stands in for a range that is open at one end
+ABSURD_VOLTAGES = 0.5, 1.5  # pu: a limit beyond these stands for none
+USUAL_VOLTAGES = 0.9, 1.1  # pu: what the start takes in its place
+ABSURD_REACTIVE = 50.0  # pu: likewise; so is a limit of more than the whole load
 START_SLACK = 1.0  # pu: a soft limit starts as if this far away, so that the first steps are long
 START_GAP = 100.0  # more complementarity drives the point far from the optimum
 
@@ -131,6 +145,7 @@ REACTIVE = Smoothing(sigma=1.0, margin=0.5, overshoot=0.05)
 DEVICE = Smoothing(sigma=10.0, margin=float("inf"), overshoot=0.03)
 ANGLE = Smoothing(sigma=100.0, margin=0.05, overshoot=0.03)
 FLOW = Smoothing(sigma=2.0, margin=0.3, overshoot=0.05)  # this margin is a share of the limit
+COUPLED_FLOW = Smoothing(sigma=2.0, margin=1.0, overshoot=0.1)  # a sum of flows moves further than one
 
 # The nearest power flow. The limits' own weights are kept within ranges, so that what bound stays near.
 MAX_FLOW_STEPS = 30  # each bound that stops a variable costs a step

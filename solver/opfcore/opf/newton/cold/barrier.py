@@ -78,7 +78,7 @@ def set_weights(
     for row in range(len(t)):
         value[row] = gap[row] = gap[row] - rows.bound[row] - rows.inverse_penalty[row] * z[row]
         complementarity += t[row] * z[row] + e[row] * r[row]
-        worst = larger(worst, value[row] - e[row])
+        worst = larger(worst, (value[row] - e[row]) * rows.strictness[row])
         penalty += e[row] * z[row]
     duals.multiplier[:] = duals.weight[:] = duals.offset[:] = 0.0
     for row in range(len(t)):

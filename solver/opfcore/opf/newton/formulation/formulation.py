@@ -4,8 +4,9 @@ from itertools import chain
 
 import numpy as np
 
-from opfcore.arrays import Floats, Ints
+from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.grid.devices import DeviceKind
+from opfcore.grid.loads import VoltageDependence
 from opfcore.linalg.ordering import Ordering
 from opfcore.model.limits import ANGLE, OVERLOAD, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
@@ -18,8 +19,11 @@ from opfcore.opf.newton.formulation.injections import (
     reactive_injections,
     real_injections,
 )
+from opfcore.opf.newton.formulation.links import links
+from opfcore.opf.newton.formulation.pieces import Anchor, Pieces
 from opfcore.opf.newton.formulation.ranges import price_steps, quantity_ranges, voltage_window
 from opfcore.opf.newton.formulation.regime import Regime
+from opfcore.opf.newton.formulation.transfers import transfer_injections
 from opfcore.opf.newton.layout import GridArrays, Injections
 from opfcore.problem.problem import Problem
 
@@ -33,10 +37,12 @@ class Formulation:
         order: Ordering,
         regime: Regime,
         last_vm: Floats | None = None,
+        anchor: Anchor | None = None,
         like: "Formulation | None" = None,
     ) -> None:
         self.problem, self.order, self.regime, self.last_vm = problem, order, regime, last_vm
         self.price_scale, self.penalty_scale, _ = problem.scaling
+        self.pieces = Pieces(problem, regime, anchor or Anchor.at_schedule(problem))
         parts = self._injection_tables()
         self.table = table = InjectionTable(*map(np.concatenate, zip(*chain(*parts), strict=True)))
         if regime.surplus:
@@ -45,13 +51,17 @@ class Formulation:
         sizes = [sum(len(each.bus) for each in part) for part in parts]
         edges = np.cumsum([0, buses, *sizes, len(problem.devices), branches, 2 * branches]).tolist()
         slices = list(map(slice, edges, edges[1:]))
-        self.vm, self.real, self.reactive, self.sinks, self.local_sinks, self.shed = slices[:6]
-        self.last_resorts, self.overloads, self.devices, self.angles, self.flows = slices[6:]
+        self.vm, self.real, self.reactive, self.taken, self.delivered = slices[:5]
+        self.sinks, self.local_sinks, self.shed, self.last_resorts, self.overloads = slices[5:10]
+        self.devices, self.angles, self.flows = slices[10:]
         self.powers = slice(buses, self.devices.start)
         self.imbalances = slice(self.sinks.start, self.overloads.start)
         self.limited = {VOLTAGE: self.vm, REACTIVE: self.reactive, ANGLE: self.angles, OVERLOAD: self.flows}
-        self.variables, self.quantities = self.angles.start, self.flows.stop
+        self.variables = self.angles.start
         self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and injection in x
+        self.links = links(self)
+        self.linked = slice(self.flows.stop, self.flows.stop + (len(self.links.bus) if self.links else 0))
+        self.quantities = self.linked.stop
 
         same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
         self.grid: GridArrays = like.grid if like and same_grid else grid_arrays(problem, order)
@@ -62,9 +72,10 @@ class Formulation:
         self.elements = self.grid, self.injections, self.device_arrays  # each kernel's first arguments
         self.ranges = quantity_ranges(self)
         self.bounds = self.ranges.bounds(self.variables)
-        self.rows, self.slots = stacked_rows(
-            [self.ranges, *price_steps(self), *voltage_window(self)], self.bounds.held
-        )
+        layers = [self.ranges, *price_steps(self), *voltage_window(self)]
+        self.rows, self.slots = stacked_rows(layers, self.bounds.held, np.arange(self.quantities))
+        self.shed_shares = self.injections.share.view(complex)[self.of_injections(self.shed), 0]
+        self.dependence: VoltageDependence | None = None
         self.follow(problem)
 
     def fits(self, problem: Problem, last_vm: Floats | None) -> bool:
@@ -78,11 +89,13 @@ class Formulation:
             old.controls is problem.controls
             and old.limits is problem.limits
             and old.devices is problem.devices
+            and old.capability is problem.capability
+            and (old.dc_links is problem.dc_links or not self.pieces.lines)
         )
         if not (same and self.regime.priced) or old.demand is problem.demand:
             return same
-        # Shedding is scaled by each bus's demand when this was made, and so are the steps of its price.
-        size, then = np.abs(problem.demand), self.ranges.high[self.shed]
+        # Shedding is scaled by each bus's load when this was made, and so are the steps of its price.
+        size, then = np.abs(problem.load)[self.order.bus_row], self.ranges.high[self.shed]
         is_near = ((size <= tuning.RESCALE * then) & (then <= tuning.RESCALE * size)).all()
         return bool(is_near) and len(problem.prices.unserved.starts) == 1
 
@@ -91,21 +104,31 @@ class Formulation:
         (near, far), devices = self.grid.ends.T, self.device_arrays
         of_devices = devices.place.copy()
         of_devices[devices.kind != DeviceKind.SHUNT] = near[devices.place[devices.kind != DeviceKind.SHUNT]]
-        return np.concatenate([np.arange(self.vm.stop), self.injections.bus, of_devices, near, near, far])
+        of_links = self.order.bus_place[self.links.bus] if self.links else near[:0]
+        of_variables = np.arange(self.vm.stop), self.injections.bus, of_devices
+        return np.concatenate([*of_variables, near, near, far, of_links])
 
     def has_rows_of(self, other: "Formulation") -> bool:
         """Whether the two differ only in their demand, their costs and where their bounds are."""
-        return other is self or (self.grid is other.grid and np.array_equal(self.slots, other.slots))
+        is_alike = self.grid is other.grid and self.quantities == other.quantities
+        return other is self or (is_alike and np.array_equal(self.slots, other.slots))
 
     def follow(self, problem: Problem) -> None:
         """Take the problem's demand, and its cost of moving."""
         self.problem = problem
-        problem.demand.take(self.order.bus_row, out=self.grid.demand.view(complex)[:, 0], mode="clip")
+        rows, demand = self.order.bus_row, self.grid.demand.view(complex)[:, 0]
+        problem.demand.take(rows, out=demand, mode="clip")
+        if self.pieces.lines:
+            demand.real = problem.load.real[rows]
+        if problem.dependence:
+            self.dependence = VoltageDependence(*(part[rows] for part in problem.dependence))
+        if problem.dependence or self.regime.surplus:
+            self.fixed_demand = demand.copy()  # to which each evaluation adds the rest
         if self.regime.priced:
-            share, cost = imbalance.shedding_terms(problem, self.ranges.high[self.shed])
-            shed = self.of_injections(self.shed)
-            self.injections.share.view(complex)[shed, 0] = share
-            self.injections.cost[shed, 1] = cost / self.price_scale
+            self._load_shares, cost = imbalance.shedding_terms(problem, rows, self.ranges.high[self.shed])
+            self.injections.cost[self.of_injections(self.shed), 1] = cost / self.price_scale
+            if not problem.dependence:
+                self.shed_shares[:] = self._load_shares
         if problem.move_weight:
             count = self.real.stop - self.real.start
             table, cost = self.table, self.injections.cost[:count]
@@ -115,6 +138,20 @@ class Formulation:
                 weight = np.isfinite(last) * problem.move_weight / self.price_scale
                 last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
                 cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
+
+    def sheddable(self, power: Complexes) -> Complexes:
+        """What one unit of each bus's shedding takes off this part of its load."""
+        size = self.ranges.high[self.shed]
+        power = power / np.where(size > 0, size, np.inf)
+        power.imag[self._load_shares.real < 0] = 0.0
+        return power
+
+    def shed_shares_at(self, vm: Floats) -> Complexes:
+        return (
+            self._load_shares + self.sheddable(self.dependence.rise(vm))
+            if self.dependence
+            else self.shed_shares
+        )
 
     def of_injections(self, part: slice) -> slice:
         """Where a part of x is in the injections' arrays."""
@@ -129,14 +166,18 @@ class Formulation:
             local_sinks = [imbalance.local_sinks(problem, regime.surplus)]
             sinks = [imbalance.sinks(problem, regime.surplus)]
         if regime.priced:
-            shed = [imbalance.load_shedding(problem)]
+            shed = [imbalance.load_shedding(problem, self.order.bus_row)]
             last_resorts = imbalance.last_resorts(problem, regime.surplus)
         if regime.priced and not OVERLOAD.fixed_factor(problem.settings):
             rows, price = self.order.branch_row, problem.prices.limits[OVERLOAD].rises[0]
             most = np.where(problem.limits[OVERLOAD][1][rows] < np.inf, np.inf, 0.0)
             overloads = [linear_injections(problem, problem.topology.from_bus[rows], 0.0, price, most)]
-        reactive = reactive_injections(problem, regime.free_voltages(problem))
-        return [[real], [reactive], sinks, local_sinks, shed, last_resorts, overloads]
+        pieces, in_box = self.pieces, self.pieces.line < 0
+        reactive = reactive_injections(problem, pieces.saturated * in_box, pieces.released * in_box)
+        ends = (
+            transfer_injections(problem, regime, pieces.lines, pieces.direction) if pieces.lines else [[], []]
+        )
+        return [[real], [reactive], *ends, sinks, local_sinks, shed, last_resorts, overloads]
 
     def outputs(self, x: Floats) -> tuple[Floats, Floats]:
         """Each generator's P and Q."""

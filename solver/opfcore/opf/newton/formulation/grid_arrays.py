@@ -28,6 +28,7 @@ def grid_arrays(problem: Problem, order: Ordering) -> GridArrays:
         demand=np.zeros((len(island), 2)),
         dead=np.flatnonzero(island < 0).astype(np.uint32),
         references=last[:-1],
+        on_current=problem.settings.ratings == "current",
     )
 
 

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from opfcore.arrays import Bools, Complexes, Floats
+from opfcore.arrays import Bools, Complexes, Floats, Ints
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.injections import InjectionTable, linear_injections
 from opfcore.opf.newton.formulation.regime import Islands, Regime, at_buses, by_island, marginal_costs
 from opfcore.problem.problem import Problem
 
 
-def load_shedding(problem: Problem) -> InjectionTable:
-    """At each bus, from zero to the size of its demand."""
-    size = np.abs(problem.demand)
-    return linear_injections(problem, np.arange(len(size)), *shedding_terms(problem, size), size)
+def load_shedding(problem: Problem, buses: Ints) -> InjectionTable:
+    """At each bus, from zero to the size of its load."""
+    size = np.abs(problem.load[buses])
+    return linear_injections(problem, buses, *shedding_terms(problem, buses, size), size)
 
 
-def shedding_terms(problem: Problem, size: Floats) -> tuple[Complexes, Floats]:
-    """The share and the cost with which `size` sheds a bus's whole demand, at constant power factor.
+def shedding_terms(problem: Problem, buses: Ints, size: Floats) -> tuple[Complexes, Floats]:
+    """The share and the cost with which `size` sheds a bus's whole load, at constant power factor.
 
-    A demand that makes real power is curtailed in that alone, as a last resort.
+    A load that makes real power is curtailed in that alone, as a last resort.
     """
-    share = problem.demand / np.where(size > 0, size, 1.0)
+    share = problem.load[buses] / np.where(size > 0, size, 1.0)
     share.imag[share.real < 0] = 0.0
     by_the_mw = problem.prices.unserved.rises[0] * share.real
     return share, np.where(share.real > 0, by_the_mw, last_resort_price(problem))
@@ -60,9 +60,9 @@ def _spills(problem: Problem, price: float, where: Bools) -> InjectionTable:
 def sink_shares(problem: Problem) -> Floats:
     """Each bus's share of its island's sink: that of the power which it cannot avoid making."""
     topology, count = problem.topology, len(problem.demand)
-    least = np.bincount(topology.gen_bus, problem.controls.p_min.clip(0), count) + (
-        -problem.demand.real
-    ).clip(0)
+    least = np.bincount(topology.gen_bus, problem.controls.p_min.clip(0), count) + (-problem.load.real).clip(
+        0
+    )
     least[topology.reference[by_island(problem, least) == 0]] = 1.0
     return least / np.append(by_island(problem, least), 1.0)[topology.island]
 

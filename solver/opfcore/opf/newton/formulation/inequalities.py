@@ -15,6 +15,7 @@ from opfcore.opf.newton import tuning
 from opfcore.opf.newton.layout import VariableBounds
 
 NO_CAP = 1e30  # finite, so that a kernel needs no special case
+MAX_LAYERS = 2**12  # of ranges, one for each step of a price; it leaves 50 bits for a key
 
 
 class Inequalities(NamedTuple):
@@ -24,6 +25,7 @@ class Inequalities(NamedTuple):
     cap: Floats
     inverse_penalty: Floats  # k
     gain: Floats  # how much more than a voltage it moves in a step: its weight is held down by that
+    strictness: Floats  # its excess counts so many times, where a small limit has a smaller tolerance
 
 
 @inlined
@@ -42,13 +44,16 @@ class QuantityRanges(NamedTuple):
     cap: Floats
     inverse_penalty: Floats
     gain: Floats
+    strictness: Floats
 
     def only(self, part: slice, low: ArrayLike, high: ArrayLike, cap: ArrayLike) -> "QuantityRanges":
         """Soft limits on one part of the quantities, and none on the rest."""
         columns = np.repeat([[-np.inf], [np.inf], [0.0], [0.0]], len(self.low), axis=1)
         columns[0, part], columns[1, part], columns[2, part] = low, high, cap
         soft = np.ones(len(self.low), dtype=bool)
-        return QuantityRanges(columns[0], columns[1], soft, soft, columns[2], columns[3], self.gain)
+        return QuantityRanges(
+            columns[0], columns[1], soft, soft, columns[2], columns[3], self.gain, self.strictness
+        )
 
     def bounds(self, variables: int) -> VariableBounds:
         low = np.where(self.soft_low[:variables], -np.inf, self.low[:variables])
@@ -70,12 +75,13 @@ class QuantityRanges(NamedTuple):
             cap=np.where(soft & (inverse_penalty == 0), self.cap[index], NO_CAP),
             inverse_penalty=inverse_penalty,
             gain=self.gain[index],
+            strictness=self.strictness[index],
         )
 
 
-def stacked_rows(layers: list[QuantityRanges], held: Bools) -> tuple[Inequalities, Ints]:
-    """The rows of all, and a number for each row that stays the same when others come and go."""
+def stacked_rows(layers: list[QuantityRanges], held: Bools, keys: Ints) -> tuple[Inequalities, Ints]:
+    """The rows of all, and from the quantities' keys a number for each that stays when others come and go."""
     each = [layer.rows(held) for layer in layers]
     rows = Inequalities(*map(np.concatenate, zip(*each, strict=True))) if len(each) > 1 else each[0]
     layer = np.repeat(np.arange(len(each)), [len(part.sign) for part in each])
-    return rows, 2 * (layer * len(layers[0].low) + rows.quantity) + (rows.sign > 0)
+    return rows, 2 * (keys[rows.quantity] * MAX_LAYERS + layer) + (rows.sign > 0)

@@ -41,11 +41,14 @@ def real_injections(problem: Problem) -> InjectionTable:
     return table
 
 
-def reactive_injections(problem: Problem, free_voltages: Bools) -> InjectionTable:
-    """Where a bus's voltage is free to fall, its units stay at their upper limits; and the reverse."""
+def reactive_injections(problem: Problem, saturated: Ints, released: Ints) -> InjectionTable:
+    """A unit stays at its upper limit where either is 1, and at its lower one for -1.
+
+    For one that is saturated, that limit is still soft.
+    """
     low, high = (np.where(problem.topology.source, limit, 0.0) for limit in problem.range(REACTIVE))
-    regulates = problem.controls.regulates
-    at_high, at_low = free_voltages[:, problem.controls.pilot] & regulates
+    regulates = problem.controls.regulates & (released == 0)
+    at_high, at_low = saturated + released > 0, saturated + released < 0
     low, high = np.where(at_high, high, low), np.where(at_low, low, high)
     table = _segments(
         problem, problem.objective.q_curves, low, high, regulates & ~at_high, regulates & ~at_low

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opfcore.model.limits import ANGLE, OVERLOAD, REACTIVE, VOLTAGE
+from opfcore.arrays import Floats, Ints
+from opfcore.model.limits import ANGLE, LIMIT_TOLERANCE, OVERLOAD, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.imbalance import last_resort_price
 from opfcore.opf.newton.formulation.inequalities import QuantityRanges
 from opfcore.opf.newton.formulation.regime import at_buses
+from opfcore.opf.newton.formulation.transfers import curtailment_price, feeds_surplus
 
 if TYPE_CHECKING:
     from opfcore.opf.newton.formulation.formulation import Formulation
@@ -28,27 +30,47 @@ def quantity_ranges(form: "Formulation") -> QuantityRanges:
     vm_min, vm_max = (np.where(live, np.where(*sides), 1.0)[buses] for sides in limits)
     angle_min, angle_max = (limit[branches] for limit in problem.limits[ANGLE])
     flow_max, no_floor = problem.limits[OVERLOAD][1][branches] / 2, np.full(2 * len(branches), -np.inf)
-    low = np.concatenate([vm_min, table.low, devices.low, angle_min, no_floor])
-    high = np.concatenate([vm_max, table.high, devices.high, angle_max, flow_max, flow_max])
+    link_min, link_max = (form.links.low, form.links.high) if form.links else np.empty((2, 0))
+    low = np.concatenate([vm_min, table.low, devices.low, angle_min, no_floor, link_min])
+    high = np.concatenate([vm_max, table.high, devices.high, angle_max, flow_max, flow_max, link_max])
     soft = np.ones((2, form.quantities), dtype=bool)
     soft[:, form.vm] = soft_vm[:, buses]
     soft[:, form.powers], soft[:, form.devices] = (table.soft_low, table.soft_high), False
     cap, inverse_penalty = np.zeros((2, form.quantities))
-    for kind, part in form.limited.items():
+    for kind, part in (*form.limited.items(), (REACTIVE, form.linked)):
         factor = kind.fixed_factor(problem.settings)
         cap[part] = kind.cap * form.penalty_scale
         inverse_penalty[part] = form.price_scale / (2 * factor) if factor else 0.0
     if form.regime.priced:
         # A reactive limit holds at any stated price. So does a rating, for the flow less its priced overload.
         dearest = max(last_resort_price(problem), problem.prices.limits[VOLTAGE].highest)
-        cap[form.reactive] = cap[form.flows] = tuning.LAST_RESORT * dearest / form.price_scale
+        cap[form.reactive] = cap[form.linked] = cap[form.flows] = (
+            tuning.LAST_RESORT * dearest / form.price_scale
+        )
         for kind in VOLTAGE, ANGLE:
             cap[form.limited[kind]] = problem.prices.limits[kind].rises[0] / form.price_scale
-        is_unholdable = np.isin(form.owner[form.reactive], list(form.regime.unholdable))
-        cap[form.reactive][is_unholdable] = problem.prices.limits[REACTIVE].highest / form.price_scale
+        for part, units in _reactive_limits(form):
+            is_unholdable = np.isin(units, list(form.regime.unholdable))
+            cap[part][is_unholdable] = problem.prices.limits[REACTIVE].highest / form.price_scale
     gain = np.ones(form.quantities)
     gain[form.flows] = np.tile(np.abs(problem.circuit.series[branches]).clip(1.0, tuning.MAX_ADMITTANCE), 2)
-    return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain)
+    return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain, _strictness(form))
+
+
+def _reactive_limits(form: "Formulation") -> Iterator[tuple[slice, Ints]]:
+    """The parts of x that have a unit's reactive limits, each with those units."""
+    yield form.reactive, form.owner[form.reactive]
+    if curves := form.problem.capability:
+        yield slice(form.linked.start, form.linked.start + len(curves.gen)), curves.gen
+
+
+def _strictness(form: "Formulation") -> Floats:
+    problem, tolerance = form.problem, np.full(form.quantities, LIMIT_TOLERANCE)
+    tolerance[form.flows] = np.tile(OVERLOAD.tolerance(*problem.limits[OVERLOAD])[form.order.branch_row], 2)
+    of_units = REACTIVE.tolerance(*problem.limits_at(REACTIVE, problem.controls.p_max))
+    for part, units in _reactive_limits(form):
+        tolerance[part] = of_units[units]
+    return LIMIT_TOLERANCE / tolerance
 
 
 def price_steps(form: "Formulation") -> Iterator[QuantityRanges]:
@@ -70,6 +92,11 @@ def price_steps(form: "Formulation") -> Iterator[QuantityRanges]:
     for start, rise in prices.unserved.further():
         high = np.where(real_share > 0, start * ranges.high[form.shed], np.inf)
         yield ranges.only(form.shed, -np.inf, high, rise * real_share / scale)
+    if lines := form.pieces.lines:
+        may_cut = ~feeds_surplus(problem, form.regime, lines).any(axis=0)
+        low = np.where(may_cut & (lines.least < lines.low), lines.low, -np.inf)
+        high = np.where(may_cut & (lines.most > lines.high), lines.high, np.inf)
+        yield ranges.only(form.taken, low, high, curtailment_price(problem) / scale)
     if form.regime.shortage:
         high = np.where(
             at_buses(problem, form.regime.shortage)[form.order.bus_row], soft_high[form.vm], np.inf

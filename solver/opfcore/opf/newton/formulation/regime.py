@@ -96,8 +96,10 @@ class Regime(NamedTuple):
         return _chosen(is_short) & (self.shortage | _chosen(by_island(problem, is_high) > 0))
 
     def _with_reactive_limits(self, problem: Problem, solution: Solution) -> "Regime":
-        (low, high), controls, bus = problem.limits[REACTIVE], problem.controls, problem.controls.pilot
-        passes = np.array([solution.q - high, low - solution.q]) > LIMIT_TOLERANCE
+        controls, bus = problem.controls, problem.controls.pilot
+        low, high = problem.limits_at(REACTIVE, solution.p)
+        passes = np.array([solution.q - high, low - solution.q]) > REACTIVE.tolerance(low, high)
+        passes &= controls.regulates
         if REACTIVE.fixed_factor(problem.settings) or not (self.saturated or self.unholdable or passes.any()):
             return self
         sides, gens = np.nonzero(passes)

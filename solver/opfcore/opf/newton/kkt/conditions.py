@@ -22,7 +22,7 @@ def evaluate(
 ) -> tuple[float, float]:
     """Find flows, derived quantities and mismatches. Returns the objective and the worst mismatch."""
     va, _, x = point
-    cosine, sine, cross, flow, slope, curvature, residual, _ = values
+    cosine, sine, cross, flow, slope, curvature, residual, _, _ = values
     buses, branches, first_device, first_angle = (
         len(va),
         len(grid.slot),
@@ -70,8 +70,9 @@ def evaluate(
         p_from, q_from, p_to, q_to = branch.flows(grid.admittance, k, u, v, c, s)
         cross[k, 0], cross[k, 1] = c, s
         flow[k, 0], flow[k, 1], flow[k, 2], flow[k, 3] = p_from, q_from, p_to, q_to
-        from_flow[k] = _limited_flow(p_from, q_from, grid.inverse_rate[k])
-        to_flow[k] = _limited_flow(p_to, q_to, grid.inverse_rate[k])
+        n_from, n_to = rating_factors(grid, x, k)
+        from_flow[k] = _limited_flow(p_from * n_from, q_from * n_from, grid.inverse_rate[k])
+        to_flow[k] = _limited_flow(p_to * n_to, q_to * n_to, grid.inverse_rate[k])
         residual[f, 2] += p_from
         residual[f, 3] += q_from
         residual[t, 2] += p_to
@@ -95,7 +96,7 @@ def differentiate(
 ) -> None:
     """Find the Lagrangian's gradient by every variable, at an evaluated point."""
     _, price, x = point
-    _, _, cross, flow, slope, _, bus_residual, residual = values
+    _, _, cross, _, slope, _, bus_residual, residual, _ = values
     buses, first_device = len(price), len(price) + len(injections.bus)
     for bus in range(buses):
         shunt = price[bus, 0] * grid.shunt[bus, 0] - price[bus, 1] * grid.shunt[bus, 1]
@@ -110,14 +111,14 @@ def differentiate(
     on_angle, on_from, on_to = derived(multiplier, len(slope), len(grid.slot))
     for k in range(len(grid.slot)):
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        adjoint = flow_adjoint(price, grid, flow, k, on_from[k], on_to[k])
+        adjoint, by_from, by_to = flow_adjoint(point, grid, values, k, on_from[k], on_to[k])
         gradient, _ = branch.lagrangian(
             grid.admittance, k, x[f] * ratio, x[t], cross[k, 0], cross[k, 1], adjoint
         )
         bus_residual[f, 0] += gradient[0] + on_angle[k]
         bus_residual[t, 0] -= gradient[0] + on_angle[k]
-        bus_residual[f, 1] += gradient[1] * ratio
-        bus_residual[t, 1] += gradient[2]
+        bus_residual[f, 1] += gradient[1] * ratio + by_from
+        bus_residual[t, 1] += gradient[2] + by_to
 
     for device in range(len(devices.kind)):
         at, k = np.uint64(first_device + device), devices.place[device]
@@ -127,7 +128,7 @@ def differentiate(
             bus_residual[k, 1] -= 2 * price[k, 1] * x[at] * x[k]
             continue
         f, t, ratio = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0]
-        adjoint = flow_adjoint(price, grid, flow, k, on_from[k], on_to[k])
+        adjoint, _, _ = flow_adjoint(point, grid, values, k, on_from[k], on_to[k])
         gradient, _ = branch.lagrangian(
             grid.admittance, k, x[f] * ratio, x[t], cross[k, 0], cross[k, 1], adjoint
         )
@@ -155,17 +156,32 @@ def flow_scale(p: float, q: float, by_rate: float) -> float:
 
 
 @inlined
+def rating_factors(grid: GridArrays, x: Floats, k: int) -> tuple[float, float]:
+    """What the power at each end is multiplied by, to be compared with the rating."""
+    return (1 / x[grid.ends[k, 0]], 1 / x[grid.ends[k, 1]]) if grid.on_current else (1.0, 1.0)
+
+
+@inlined
 def flow_adjoint(
-    price: Floats, grid: GridArrays, flow: Floats, k: int, z_from: float, z_to: float
-) -> branch.Four:
-    """The Lagrangian's slope by each of a branch's four flows, with z the multipliers of its rating."""
-    f, t, on_from, on_to = grid.ends[k, 0], grid.ends[k, 1], 0.0, 0.0
+    point: Iterate, grid: GridArrays, values: Evaluation, k: int, z_from: float, z_to: float
+) -> tuple[branch.Four, float, float]:
+    """The Lagrangian's slope by each of a branch's four flows, with z the multipliers of its rating.
+
+    Then its slope by each end's voltage at constant flows, which only a rating on current has.
+    """
+    f, t, price, flow = grid.ends[k, 0], grid.ends[k, 1], point.price, values.flow
+    on_from = on_to = by_from = by_to = 0.0
     if z_from != 0 or z_to != 0:
-        on_from = z_from * flow_scale(flow[k, 0], flow[k, 1], grid.inverse_rate[k])
-        on_to = z_to * flow_scale(flow[k, 2], flow[k, 3], grid.inverse_rate[k])
-    return (
-        price[f, 0] + on_from * flow[k, 0],
+        (n_from, n_to), by_rate = rating_factors(grid, point.x, k), grid.inverse_rate[k]
+        on_from = z_from * n_from**2 * flow_scale(flow[k, 0] * n_from, flow[k, 1] * n_from, by_rate)
+        on_to = z_to * n_to**2 * flow_scale(flow[k, 2] * n_to, flow[k, 3] * n_to, by_rate)
+        if grid.on_current:
+            by_from = -on_from * n_from * (flow[k, 0] ** 2 + flow[k, 1] ** 2)
+            by_to = -on_to * n_to * (flow[k, 2] ** 2 + flow[k, 3] ** 2)
+    adjoint = (
+        price[f, 0] + on_from * flow[k, 0] + (values.flow_price[k] if len(values.flow_price) else 0.0),
         price[f, 1] + on_from * flow[k, 1],
         price[t, 0] + on_to * flow[k, 2],
         price[t, 1] + on_to * flow[k, 3],
     )
+    return adjoint, by_from, by_to

@@ -8,7 +8,7 @@ import numpy as np
 from opfcore.arrays import Bools, Floats
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import add_product, load, quad, store
-from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived
+from opfcore.opf.newton.kkt.conditions import SHUNT, derived
 from opfcore.opf.newton.layout import (
     DeviceArrays,
     Direction,
@@ -58,9 +58,8 @@ def reduce(
         at, k, partner = np.uint64(first_device + device), devices.place[device], devices.partner[device]
         own[at] = -values.residual[at] - offset[at]
         if devices.kind[device] != SHUNT:
-            like = int(devices.kind[device] == TAP)
-            own[at] -= factors.equivalent[device] * (
-                on_from[k] * slope[k, like] + on_to[k] * slope[k, 3 + like]
+            own[at] -= (
+                on_from[k] * factors.device_slope[device, 0] + on_to[k] * factors.device_slope[device, 1]
             )
         if partner >= 0:
             own[at] -= factors.link[device] * own[first_device + partner]
@@ -121,9 +120,8 @@ def expand(
             dx[first_device + devices.partner[device]] -= factors.link[device] * dx[at]
     for device in range(len(devices.kind)):
         if devices.kind[device] != SHUNT:
-            k, like = devices.place[device], int(devices.kind[device] == TAP)
-            from_flow[k] += slope[k, like] * factors.equivalent[device] * dx[first_device + device]
-            to_flow[k] += slope[k, 3 + like] * factors.equivalent[device] * dx[first_device + device]
+            from_flow[devices.place[device]] += factors.device_slope[device, 0] * dx[first_device + device]
+            to_flow[devices.place[device]] += factors.device_slope[device, 1] * dx[first_device + device]
     return voltage_step, angle_step
 
 

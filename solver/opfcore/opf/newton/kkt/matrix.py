@@ -14,7 +14,7 @@ from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import add_product, add_to, load, quad, store
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.kkt import branch
-from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_adjoint, flow_scale
+from opfcore.opf.newton.kkt.conditions import SHUNT, TAP, derived, flow_adjoint, flow_scale, rating_factors
 from opfcore.opf.newton.layout import (
     DeviceArrays,
     Duals,
@@ -143,48 +143,59 @@ def _convexified(grid: GridArrays, price: Floats, k: int, h: branch.Hessian, del
 
 
 @inlined
+def _flow_places(grid: GridArrays, values: Evaluation, k: int) -> tuple[np.uint64, np.uint64]:
+    at_from = np.uint64(len(values.slope) + len(grid.slot) + k)
+    return at_from, at_from + np.uint64(len(grid.slot))
+
+
+@inlined
 def _expand_branch(
     grid: GridArrays, point: Iterate, values: Evaluation, duals: Duals, factors: KktFactors, k: int
 ) -> tuple[branch.Jacobian, branch.Triple, branch.Hessian]:
     """A branch's Jacobian, and the gradient and Hessian of its part of the Lagrangian, ratings included."""
     f, t, ratio, by_rate = grid.ends[k, 0], grid.ends[k, 1], grid.setting[k, 0], grid.inverse_rate[k]
     u, v, c, s = point.x[f] * ratio, point.x[t], values.cross[k, 0], values.cross[k, 1]
-    at_from = np.uint64(len(values.slope) + len(grid.slot) + k)
-    at_to = at_from + np.uint64(len(grid.slot))
+    at_from, at_to = _flow_places(grid, values, k)
     z_from, z_to = duals.multiplier[at_from], duals.multiplier[at_to]
     flow, flow_slope = values.flow, factors.flow_slope
     jacobian = branch.jacobian(grid.admittance, k, u, v, c, s)
-    adjoint = flow_adjoint(point.price, grid, flow, k, z_from, z_to)
+    adjoint, by_from, by_to = flow_adjoint(point, grid, values, k, z_from, z_to)
     gradient, h = branch.lagrangian(grid.admittance, k, u, v, c, s, adjoint)
     if duals.weight[at_from] + duals.weight[at_to] > 0:
+        n_from, n_to = rating_factors(grid, point.x, k)
         h, near = _add_rating(
-            h, jacobian[0], jacobian[1], flow[k, 0], flow[k, 1], by_rate, z_from, duals.weight[at_from]
-        )
+            h, jacobian[0], jacobian[1], flow[k, 0] * n_from, flow[k, 1] * n_from, by_rate,
+            z_from, duals.weight[at_from], grid.on_current, n_from, (0.0, 1 / u, 0.0),
+        )  # fmt: skip
         h, far = _add_rating(
-            h, jacobian[2], jacobian[3], flow[k, 2], flow[k, 3], by_rate, z_to, duals.weight[at_to]
-        )
+            h, jacobian[2], jacobian[3], flow[k, 2] * n_to, flow[k, 3] * n_to, by_rate,
+            z_to, duals.weight[at_to], grid.on_current, n_to, (0.0, 0.0, 1 / v),
+        )  # fmt: skip
         if len(factors.difference_weight):
             h = branch.plus_square(h, factors.difference_weight[k], branch.mix(1.0, near, -1.0, far))
         flow_slope[k, 0], flow_slope[k, 1], flow_slope[k, 2] = near[0], near[1] * ratio, near[2]
         flow_slope[k, 3], flow_slope[k, 4], flow_slope[k, 5] = far[0], far[1] * ratio, far[2]
-    return jacobian, gradient, h
+    return jacobian, (gradient[0], gradient[1] + by_from / ratio, gradient[2] + by_to), h
 
 
 @inlined
 def _add_rating(
-    h: branch.Hessian,
-    by_p: branch.Triple,
-    by_q: branch.Triple,
-    p: float,
-    q: float,
-    by_rate: float,
-    z: float,
-    weight: float,
-) -> tuple[branch.Hessian, branch.Triple]:
-    """Add one end's curvature, and give its flow's slope. Beyond the rating, the flow is straight in |S|."""
+    h: branch.Hessian, by_p: branch.Triple, by_q: branch.Triple, p: float, q: float, by_rate: float,
+    z: float, weight: float, on_current: bool, by_vm: float, log_vm: branch.Triple,
+) -> tuple[branch.Hessian, branch.Triple]:  # fmt: skip
+    """Add one end's curvature, and give its flow's slope. Beyond the rating, the flow is straight in |S|.
+
+    On current, p and q are those of I = S / V. With l the derivative `log_vm` of ln V,
+    I' = S' / V - I l and I'' = S'' / V - I' l - l I', of which S'' is in h already.
+    """
+    if on_current:
+        by_p, by_q = branch.mix(by_vm, by_p, -p, log_vm), branch.mix(by_vm, by_q, -q, log_vm)
     scale = flow_scale(p, q, by_rate)
     slope = branch.mix(p * scale, by_p, q * scale, by_q)
     h = branch.plus_square(branch.plus_square(h, z * scale, by_p), z * scale, by_q)
+    if on_current:
+        h = branch.plus_square(h, z / 2, branch.mix(1.0, slope, -1.0, log_vm))
+        h = branch.plus_square(h, -z / 2, branch.mix(1.0, slope, 1.0, log_vm))
     return branch.plus_square(h, weight - z * scale * (scale < by_rate), slope), slope
 
 
@@ -202,21 +213,49 @@ def _couple(
 ) -> tuple[float, float]:
     """Store a tap's or a shifter's column. Returns its own curvature, and that between the two."""
     (p_from, q_from, p_to, q_to), gradient, h = _expand_branch(grid, point, values, duals, factors, k)
-    h, ratio = _convexified(grid, point.price, k, h, delta), grid.setting[k, 0]
-    equivalent = -point.x[grid.ends[k, 0]] * ratio
-    du = equivalent * ratio  # by the tap
+    h, ratio, slope = _convexified(grid, point.price, k, h, delta), grid.setting[k, 0], factors.flow_slope
+    u = point.x[grid.ends[k, 0]] * ratio
+    du = -u * ratio  # by the tap
+    direct, curvature, more = _tap_on_current(grid, point, values, duals, factors, k)
+    by_angle = h[1] * du + more[0]
     if is_tap:
-        near = quad(h[1] * du, (h[3] * du - gradient[1] * ratio) * ratio, p_from[1] * du, q_from[1] * du)
-        far = quad(-h[1] * du, h[4] * du, p_to[1] * du, q_to[1] * du)
-        own = (h[3] * du - 2 * gradient[1] * ratio) * du
+        by_u = h[3] * du - gradient[1] * ratio + more[1]
+        near = quad(by_angle, by_u * ratio, p_from[1] * du, q_from[1] * du)
+        far = quad(-by_angle, h[4] * du + more[2], p_to[1] * du, q_to[1] * du)
+        own = (by_u - gradient[1] * ratio + more[1]) * du + curvature
+        flows = direct - slope[k, 1] * u, -slope[k, 4] * u
     else:
         near = quad(-h[0], -h[1] * ratio, -p_from[0], -q_from[0])
         far = quad(h[0], -h[2], -p_to[0], -q_to[0])
-        own, equivalent = h[0], -1.0
+        own, flows = h[0], (-slope[k, 0], -slope[k, 3])
     store(factors.coupling, 2 * device, near)
     store(factors.coupling, 2 * device + 1, far)
-    factors.equivalent[device] = equivalent
-    return own, -h[1] * du
+    factors.device_slope[device, 0], factors.device_slope[device, 1] = flows
+    return own, -by_angle
+
+
+@inlined
+def _tap_on_current(
+    grid: GridArrays, point: Iterate, values: Evaluation, duals: Duals, factors: KktFactors, k: int
+) -> tuple[float, float, branch.Triple]:
+    """The from end's current is S / (u tap), and so depends on the tap at constant u too.
+
+    Returns that slope of its flow, the curvature that it adds, and the mixed one with (theta, u, v).
+    """
+    if not grid.on_current:
+        return 0.0, 0.0, (0.0, 0.0, 0.0)
+    at, vm, ratio = _flow_places(grid, values, k)[0], point.x[grid.ends[k, 0]], grid.setting[k, 0]
+    p, q, by_rate = values.flow[k, 0] / vm, values.flow[k, 1] / vm, grid.inverse_rate[k]
+    z, scale, slope = duals.multiplier[at], flow_scale(p, q, by_rate), factors.flow_slope
+    direct = -ratio * scale * (p * p + q * q)
+    difference = factors.difference_weight[k] if len(factors.difference_weight) else 0.0
+    weight = duals.weight[at] - z * scale * (scale < by_rate) + difference
+    near, far = (
+        (slope[k, 0], slope[k, 1] / ratio, slope[k, 2]),
+        (slope[k, 3], slope[k, 4] / ratio, slope[k, 5]),
+    )
+    mixed = branch.mix(weight * direct - 2 * z * ratio, near, -difference * direct, far)
+    return direct, (weight * direct - 3 * z * ratio) * direct, mixed
 
 
 @inlined

@@ -8,10 +8,14 @@ from opfcore.arrays import Floats, Ints
 from opfcore.linalg import ldl
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
+from opfcore.opf.newton.formulation.transfers import curtailment_price, feeds_surplus
 from opfcore.opf.newton.kkt import conditions, direction, matrix
+from opfcore.opf.newton.kkt.border import Border, Columns
+from opfcore.opf.newton.kkt.links import LinkedInjections
+from opfcore.opf.newton.kkt.loads import DependentLoads
 from opfcore.opf.newton.kkt.overloads import SharedOverloads
 from opfcore.opf.newton.kkt.sinks import SharedSinks
-from opfcore.opf.newton.layout import Direction, Duals, Iterate, KktFactors, empty_evaluation
+from opfcore.opf.newton.layout import Direction, Duals, Evaluation, Iterate, KktFactors, empty_evaluation
 from opfcore.problem.method import Budget
 
 
@@ -24,37 +28,54 @@ class CycleStatus(Enum):
 
 
 class KktSystem:
-    """Owns the point and the work arrays. Its formulation may be replaced by another of the same shape."""
+    """Owns the point and the work arrays. Its formulation may be replaced by one with the same variables."""
 
     def __init__(self, form: Formulation) -> None:
         buses, branches, devices = len(form.order.bus_row), len(form.order.slot), len(form.device_arrays.kind)
-        self.form = form
-        self.point = Iterate(np.zeros(buses), np.zeros((buses, 2)), np.zeros(form.quantities))
-        self.values = empty_evaluation(buses, branches, form.variables)
-        self.duals = Duals(*np.zeros((3, form.quantities)))
+        self.point = Iterate(np.zeros(buses), np.zeros((buses, 2)), np.zeros(form.variables))
+        self.values = empty_evaluation(buses, branches, form.variables, False)
         overloads = form.overloads.stop - form.overloads.start
-        shapes = form.variables, (devices, 8), devices, devices, (branches, 6), overloads
+        shapes = form.variables, (devices, 8), devices, (devices, 2), (branches, 6), overloads
         self.factors = KktFactors(ldl.empty_blocks(form.order.pattern), *map(np.zeros, shapes))
-        self.step = Direction(np.zeros((buses, 4)), np.zeros(form.quantities))
-        self._overloads = SharedOverloads(form, self.duals) if overloads else None
-        self._sinks = SharedSinks(form) if form.regime.surplus else None
+        self._loads = DependentLoads() if form.dependence else None
+        self._links: LinkedInjections | None = None
+        self._take(form)
         self.objective = self.mismatch = np.inf
         self._device_gradient = np.zeros(devices)  # the Lagrangian's gradient by each device
         self.excess_cost = self._variables_penalty = 0.0  # of the rows, and of priced variables
         self.delta = 0.0  # the inertia correction of the last factorization
         self.price_level = 1.0  # the mean |lambda|: one in ordinary times, far more when limits give way
 
+    def _take(self, form: Formulation) -> None:
+        self.form = form
+        if len(self.point.x) != form.quantities or not hasattr(self, "duals"):
+            self.point = self.point._replace(x=np.resize(self.point.x, form.quantities))
+            self.duals = Duals(*np.zeros((3, form.quantities)))
+            self.step = Direction(np.zeros((len(self.point.va), 4)), np.zeros(form.quantities))
+            self._overloads = (
+                SharedOverloads(form, self.duals) if len(self.factors.difference_weight) else None
+            )
+        self._links = LinkedInjections(form, form.links, self._links) if form.links else None
+        self._held = self._links.held if self._links else form.bounds.held  # as the kernels see it
+        self._sinks = SharedSinks(form) if form.regime.surplus else None
+        self._border = Border(form, self._sinks.buses, False) if self._sinks else None
+
     @property
     def penalty(self) -> float:
         return self.excess_cost + abs(self._variables_penalty)
 
-    def adopt(self, form: Formulation) -> None:
-        """Go on from this point with a formulation whose demand, bounds or branches have changed."""
-        if form is not self.form:
+    def adopt(self, form: Formulation) -> bool:
+        """Go on from this point with a formulation whose demand, bounds or branches have changed.
+
+        Returns whether the factors can still be solved with.
+        """
+        old = self.form
+        if form is not old:
             variables = self.point.x[: form.variables]
             variables[:] = variables.clip(form.bounds.low, form.bounds.high)
-            self.form = form
+            self._take(form)
         self.evaluate()
+        return form is old or not (old.links or self._links or self._border or self._loads)
 
     def holds_limits(self) -> bool:
         """Whether no multiplier is near its cap."""
@@ -66,11 +87,16 @@ class KktSystem:
 
     def evaluate(self) -> None:
         form = self.form
+        if self._loads or self._sinks:
+            added = self._loads.demand(form, self.point) if self._loads else 0.0
+            form.grid.demand.view(complex)[:, 0] = form.fixed_demand + added
         if self._sinks:
             self._sinks.add_to_demand(form, self.point)
         self.objective, self.mismatch = conditions.evaluate(*form.elements, self.point, self.values)
         if self._overloads:
             self._overloads.evaluate(self.point)
+        if self._links:
+            self.mismatch = max(self.mismatch, self._links.evaluate(self.point))
         if form.regime.priced:
             self._variables_penalty = form.penalty_of_variables(self.point.x)
             self.objective -= self._variables_penalty
@@ -100,8 +126,22 @@ class KktSystem:
         if self._overloads:
             self._overloads.differentiate(self.values)
         if self._sinks:
-            self._sinks.differentiate(form, self.point, self.values)
+            self._sinks.differentiate(self.point, self.values)
+            self._repay_senders()
+        if self._links:
+            self._links.differentiate(self.values, self.duals)
+        if self._loads:
+            self._loads.differentiate(form, self.point, self.values)
         self._device_gradient[:] = self.values.residual[form.devices]
+
+    def _repay_senders(self) -> None:
+        """A DC line that feeds a surplus is cut back by just that, whatever its sending end would save."""
+        form = self.form
+        if lines := form.pieces.lines:
+            at = form.taken.start + np.flatnonzero(feeds_surplus(form.problem, form.regime, lines)[::-1])
+            bus, share, _ = (column[at - form.powers.start] for column in form.injections)
+            price = self.point.price[bus, 0].clip(None, curtailment_price(form.problem) / form.price_scale)
+            self.values.residual[at] += share[:, 0] * price
 
     def factorize(self, budget: Budget, damping: float) -> bool:
         """Assemble and factor, raising delta until the inertia is that of a minimum."""
@@ -111,36 +151,64 @@ class KktSystem:
             delta = 0.0
         if self._overloads:
             self._overloads.eliminate_weights(form, self.factors, damping)
+        if self._links:
+            self._links.invert(self.point, self.values, self.duals, damping)
+        if self._loads:
+            self._loads.refresh_shares(form, self.point)
         duals = self._overloads.eliminated if self._overloads else self.duals
         while delta < tuning.MAX_DELTA:
             budget.factorizations += 1
             negatives = matrix.assemble(
-                *form.elements, self.point, self.values, duals, form.bounds.held,
-                self.factors, delta, damping,
-            )  # fmt: skip
+                *form.elements, self.point, self.values, duals, self._held, self.factors, delta, damping
+            )
+            if self._links:
+                self._links.add_to_matrix(self.factors)
+            if self._loads:
+                self._loads.add_to_matrix(form, self.point, self.factors)
             count = ldl.factor(form.order.pattern, self.factors.blocks)
-            if 0 <= count <= wanted - negatives:
+            if count >= 0 and self._is_minimum(wanted - negatives - count):
                 self.delta = delta
-                if self._sinks:
-                    self._sinks.factorize(form, self.factors)
                 return True
             delta = delta * tuning.DELTA_GROWTH if delta else tuning.FIRST_DELTA
         return False
 
+    def _is_minimum(self, room: int) -> bool:
+        """Factor the border, if there is one. `room` is how many negative eigenvalues are to spare."""
+        if not self._border:
+            return room >= 0
+        assert self._sinks
+        columns: Columns = self._sinks.columns(self._border, self.factors)
+        return self._border.factorize(self.form, self.factors, self._links, columns, room)
+
     def solve(self) -> float:
         """Find the step, and return the share of it that stays where the linear model is of use."""
-        form, held = self.form, self.form.bounds.held
         if self._overloads:
             self._overloads.eliminate_offsets(self.values)
-        duals = self._overloads.eliminated if self._overloads else self.duals
-        direction.reduce(*form.elements, self.values, duals, held, self.factors, self.step)
-        ldl.solve(form.order.pattern, self.factors.blocks, self.step.bus)
-        if self._sinks:
-            self._sinks.correct(form, self.step)
-        voltage, angle = direction.expand(*form.elements, held, self.factors, self.step)
+        voltage, angle = self._solve_within_border(self.values)
+        if self._border:
+            assert self._sinks
+            solved = self._border.solve(self.step, self._sinks.right_side(self.step))
+            voltage, angle = self._solve_within_border(self._border.loaded(self.values, solved))
+            self._sinks.expand(self.step, solved)
         if self._overloads:
             self._overloads.expand(self.step)
         return 1 / max(1.0, voltage / tuning.MAX_VOLTAGE_STEP, angle / tuning.MAX_ANGLE_STEP)
+
+    def _solve_within_border(self, values: Evaluation) -> tuple[float, float]:
+        form, factors, step = self.form, self.factors, self.step
+        duals = self._overloads.eliminated if self._overloads else self.duals
+        direction.reduce(*form.elements, values, duals, self._held, factors, step)
+        if self._links:
+            self._links.reduce(self.point, self.duals, step)
+        if self._loads:
+            self._loads.reduce(form, factors, step)
+        ldl.solve(form.order.pattern, factors.blocks, step.bus)
+        if self._loads:
+            self._loads.before_expanding(form, step)
+        longest = direction.expand(*form.elements, self._held, factors, step)
+        if self._links:
+            self._links.expand(step)
+        return longest
 
     def solve_flow(self) -> float:
         """Like `solve`, for a step that only closes the mismatches and answers the offsets."""
@@ -149,6 +217,8 @@ class KktSystem:
 
     def advance(self, primal: float, dual: float, project: bool = True) -> None:
         direction.advance(self.point, self.step, self.form.bounds, primal, dual, project)
+        if self._links:
+            self._links.advance(dual)
         self.evaluate()
 
     def unused_imbalances(self) -> Ints:
@@ -198,7 +268,8 @@ class KktSystem:
 
     def injections_gap(self, relaxation: Floats) -> float:
         """The sum of (dL/dx)^2 / pivot over injections and devices: their gain at the present prices."""
-        return direction.optimality_gap(self.values.residual, self.factors.inverse_pivot, relaxation)
+        gap = direction.optimality_gap(self.values.residual, self.factors.inverse_pivot, relaxation)
+        return gap + self._links.optimality_gap(self.values, relaxation) if self._links else gap
 
     def newton_decrement(self) -> float:
         """|dL/dx . dx| for a step with the present factors: what that step would gain."""
@@ -212,4 +283,6 @@ class KktSystem:
         multiplier, devices = self.duals.multiplier.copy(), self.form.devices
         if len(self.form.device_arrays.kind):
             multiplier[devices] -= self.form.bounds.held[devices] * self._device_gradient
+        if self._links:
+            multiplier[self.form.linked] += self._links.price
         return multiplier

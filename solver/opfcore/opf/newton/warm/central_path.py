@@ -37,6 +37,7 @@ class CentralPath(NamedTuple):
             (form.devices, tuning.DEVICE),
             (form.angles, tuning.ANGLE),
             (form.flows, tuning.FLOW),
+            (form.linked, tuning.REACTIVE),
         ):
             table[:, part] = np.array(kind)[:, None]
         table[1, form.flows] *= form.ranges.high[form.flows]

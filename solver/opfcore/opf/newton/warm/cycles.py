@@ -23,10 +23,13 @@ class WarmCycles:
         """Go on with a changed problem."""
         system, old = self.system, self.system.form
         if not form.has_rows_of(old):
-            by_slot = np.zeros(max(old.slots.max(initial=0), form.slots.max(initial=0)) + 1)
-            by_slot[old.slots] = self._path.z
-            self._path, self._age = CentralPath.of(form, by_slot[form.slots]), None
-        system.adopt(form)
+            z = np.zeros(len(form.slots))
+            _, then, now = np.intersect1d(old.slots, form.slots, assume_unique=True, return_indices=True)
+            z[now] = self._path.z[then]
+            self._path, self._age = CentralPath.of(form, z), None
+            self._scales = LocalScales(*np.ones((2, form.quantities)))
+        if not system.adopt(form):
+            self._age = None
         if form.problem.gap_share < 1:
             self._age = None  # a bound that has moved away would still weigh in the factors, and hide a gain
         if self._age is None or self._ticks % tuning.MAX_TICKS_KEPT == 0:

@@ -49,7 +49,7 @@ def project(
         if gives_way:
             penalty += z[row] * max(c, 0.0)
         else:
-            excess = max(excess, c - k * y)
+            excess = max(excess, (c - k * y) * rows.strictness[row])
         optimality_gap += abs(gap[row]) * (y + slope * abs(gap[row])) / scales.relaxation[at]
         low, high = min(tangent[row], weight[row]), max(tangent[row], weight[row])
         stale += high > tuning.STALE_RATIO * (low + slope)
@@ -122,7 +122,7 @@ def correct_excesses(
         if c > 0 and path.z[row] < rows.cap[row] / 2:
             c -= rows.inverse_penalty[row] * path.z[row]
             is_soft = rows.cap[row] < NO_CAP or rows.inverse_penalty[row] > 0
-            if c > tolerated or not is_soft:
+            if c * rows.strictness[row] > tolerated or not is_soft:
                 offset[at] += rows.sign[row] * path.weight[row] * c
-            excess = max(excess, c if is_soft else np.inf)
+            excess = max(excess, c * rows.strictness[row] if is_soft else np.inf)
     return excess
