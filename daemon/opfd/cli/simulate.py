@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from opfd.builtin import SCENARIOS
 from opfd.bus import endpoints
 from opfd.cli import options
 from opfd.cli.options import say
@@ -27,7 +28,7 @@ ScenarioFile = Annotated[
     typer.Option(
         "--scenario",
         metavar="TOML",
-        help="A scenario file, or morning-ramp, line-trip, load-drop, lost-feed, imperfect or demo-day.",
+        help=f"A scenario file, or {', '.join(sorted(path.stem for path in SCENARIOS.glob('*.toml')))}.",
     ),
 ]
 Ticks = Annotated[
@@ -132,6 +133,8 @@ def simulate(
         say(note)
     if as_json:
         print(json.dumps(summary))
+        for warning in summary["warnings"]:
+            say(f"WARNING: {warning}")
     else:
         print_summary(Console(), summary, network)
     for path in report or ():

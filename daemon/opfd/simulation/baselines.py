@@ -42,8 +42,8 @@ class Baselines:
         self._periodic = self._periodic or goal
         period = int(round(time_s / RESOLVE_PERIOD_S, 9))
         if period > self._period and full.status != "failed":
-            tables = {name: vars(getattr(full, name)) for name in ("gens", "branches", "shunts")}
-            self._period, self._periodic = period, self._periodic.following(tables, truth)
+            state = full.to_dict()
+            self._period, self._periodic = period, self._periodic.following(state, state, truth)
         return Alternatives(
             full, self._held_plant.flow(truth, self._held), self._periodic_plant.flow(truth, self._periodic)
         )

@@ -1,5 +1,6 @@
 """The closed loop, one tick at a time."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -70,7 +71,8 @@ class Simulation:
         self.truth = truth = self._disturbances.advance(self.tick)
         measured = self._output_mw(truth)
         answer = self._exchange(self._meters.read(self.tick, truth, measured))
-        applied = self._take(answer.setpoints)
+        state, last_goal = self._published_state(answer.setpoints), self._goal if self._actuators else None
+        applied = self._take(answer.setpoints, state)
         last = self._position
         self._position = self._actuators.move(self._goal) if self._actuators else last
         self.flow = self._plant.flow(truth, self._position)
@@ -79,6 +81,7 @@ class Simulation:
         self.alarms = self._link.alarms()
 
         row = self._row(answer, applied, self.flow, last)
+        self._note_stress(row, self.flow, state, last_goal or self._goal)
         if self._baselines and self._actuators:
             self._compare(row, self._baselines.at(row.time_s, truth, measured, self._goal))
         self.record.note_alarms(self.tick, self.alarms)
@@ -121,19 +124,24 @@ class Simulation:
             link.idle(longest_s + FEED_LOST_MARGIN_S, until=lambda status: status["feed_lost"])
         return answer
 
-    def _take(self, setpoints: Message | None) -> bool:
+    def _published_state(self, setpoints: Message | None) -> Message | None:
+        expect = self.plan.scenario.expect
+        is_judged = expect.max_price is not None or expect.max_state_error_pu is not None
+        return setpoints and self._link.state(setpoints, wait=is_judged or setpoints["status"] != "optimal")
+
+    def _take(self, setpoints: Message | None, state: Message | None) -> bool:
         """Aim the controls at these setpoints, if they are fit to apply."""
         if setpoints is None:
             return False
         if self.setpoints is None:
             self._require_same_case(setpoints, self.plan.network)
         self.setpoints = setpoints
-        self._follows_advice &= setpoints["mode"] == "advisory"
+        self._follows_advice &= setpoints["mode"] == "advisory" and not setpoints.get("withheld")
         if setpoints["valid_until"] < time.time() or not (
             self._follows_advice or setpoints["mode"] == "closed_loop"
         ):
             return False
-        self._goal = self._goal.following(setpoints, self.plan.network)
+        self._goal = self._goal.following(setpoints, state, self.plan.network)
         if self._actuators is None:
             self._position = self._goal
             self._actuators = ActuatorModel(self._goal, self.plan.scenario.actuators, self.plan.tick_s)
@@ -146,7 +154,8 @@ class Simulation:
             or (network.buses.rows(setpoints["shunts"]["bus"]) < 0).any()
         ):
             raise InputError(
-                f"the daemon runs {self._link.status['case']}, whose controls are not those of {network.name}"
+                f"the daemon runs {self._link.status['case']}, whose controls are not those of "
+                f"{network.name}: start it on the same case"
             )
 
     def _row(self, answer: TickReply, applied: bool, flow: PlantState, last: ControlValues) -> Tick:
@@ -175,6 +184,23 @@ class Simulation:
             solve_ms=setpoints.get("solve_ms"),
             latency_ms=answer.latency_ms,
         )
+
+    def _note_stress(
+        self, row: Tick, flow: PlantState, state: Message | None, last_goal: ControlValues
+    ) -> None:
+        steps = np.abs(self._goal.vm_pu - last_goal.vm_pu) * self.truth.gens.in_service
+        row.vm_step_pu = float(steps.max(initial=0))
+        if state:
+            row.price = float(np.abs(state["buses"]["price_p"]).max())
+        if flow.excess_pu is None:
+            return
+        flows, imbalances = flow.result.branches, [each for each in flow.violations if each.unit == "MW"]
+        mva = np.hypot([flows.p_from_mw, flows.p_to_mw], [flows.q_from_mvar, flows.q_to_mvar])
+        row.loading = float((mva / self.truth.branches.rate_mva).max(initial=0))
+        row.unserved_mw = math.fsum(each.value for each in imbalances if each.kind == "load_unserved")
+        row.surplus_mw = math.fsum(each.value for each in imbalances if each.kind == "generation_surplus")
+        if state:
+            row.state_error_pu = float(np.abs(flow.result.buses.vm_pu - state["buses"]["vm_pu"]).max())
 
     def _compare(self, row: Tick, others: Alternatives) -> None:
         row.full_objective = None if others.full.status == "partial" else self._value(others.full)

@@ -14,6 +14,8 @@ from opfd.simulation.schedule import Schedule
 VARIATION_MEMORY = 0.9  # of a bus's random offset is left at the next tick
 SWING_TICKS = 200  # for the load to sink and return
 
+FactorKey = tuple[Scope, int, bool]  # the scope, its number, and whether the factor is on reactive load alone
+
 
 def scope_of(event: StepEvent | Freeze) -> tuple[Scope, int]:
     scopes: tuple[Scope, ...] = ("gen", "bus", "area")
@@ -27,8 +29,8 @@ class Disturbances:
         self._network = _with_impedance_error(model, scenario)
         self._random = Stream.LOAD.seeded(scenario.seed)
         self._offsets = np.zeros(len(model.buses))
-        self._factors: dict[tuple[Scope, int], float] = {}
-        self._ramps: dict[tuple[Scope, int], tuple[float, int, float]] = {}  # from, its ticks left, to
+        self._factors: dict[FactorKey, float] = {}
+        self._ramps: dict[FactorKey, tuple[float, int, float]] = {}  # from, its ticks left, to
         self._events: dict[int, list[StepEvent | Trip | Rating]] = defaultdict(list)
 
     def add(self, event: StepEvent | Trip | Rating) -> None:
@@ -48,12 +50,16 @@ class Disturbances:
         self._offsets += self._load.variation * self._random.standard_normal(len(self._offsets))
         swing = self._load.swing * np.sin(np.pi * (tick - 1) / SWING_TICKS) ** 2
         load, available = (1 + self._offsets).clip(0) * (1 - swing), np.ones(len(self._model.gens))
-        for (kind, number), factor in self._factors.items():
-            (available if kind == "gen" else load)[element_rows(self._model, kind, number)] *= factor
+        q_load = np.ones(len(load))
+        for (kind, number, is_reactive), factor in self._factors.items():
+            scaled = available if kind == "gen" else q_load if is_reactive else load
+            scaled[element_rows(self._model, kind, number)] *= factor
 
         network, scheduled = self._network, self._schedule.at(tick)
         buses = replace(
-            network.buses, p_load_mw=scheduled.p_load_mw * load, q_load_mvar=scheduled.q_load_mvar * load
+            network.buses,
+            p_load_mw=scheduled.p_load_mw * load,
+            q_load_mvar=scheduled.q_load_mvar * load * q_load,
         )
         p_max = np.maximum(scheduled.p_max_mw * available, np.minimum(network.gens.p_max_mw, 0))
         gens = replace(network.gens, p_max_mw=p_max, p_min_mw=np.minimum(network.gens.p_min_mw, p_max))
@@ -61,7 +67,7 @@ class Disturbances:
 
     def _apply(self, event: StepEvent | Trip | Rating) -> None:
         if isinstance(event, StepEvent):
-            scope = scope_of(event)
+            scope = *scope_of(event), event.reactive
             ticks = event.ticks if isinstance(event, Ramp) else 1
             self._factors.setdefault(scope, 1.0)
             if ticks == 1:

@@ -1,11 +1,24 @@
 """Judges a run by its scenario's expectations."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 from msgspec import Struct
 
 from opfd.simulation.record import Episode, RunRecord, Tick
 from opfd.simulation.scenario import Expect, ExpectedAlarm
+
+# For each key that bounds a column of the ticks: its words, and that column.
+_LARGEST = {
+    "max_excess_pu": ("excess at most {:g} pu", "excess_pu"),
+    "max_cost_gap": ("cost gap at most {:g}", "gap"),
+    "max_loading": ("loading at most {:g} of a rating", "loading"),
+    "max_unserved_mw": ("at most {:g} MW unserved", "unserved_mw"),
+    "max_losses_rise": ("losses rise by a share of at most {:g}", "losses_mw"),
+    "max_vm_step_pu": ("voltage setpoints step at most {:g} pu", "vm_step_pu"),
+    "max_state_error_pu": ("voltages within {:g} pu of those published", "state_error_pu"),
+    "max_price": ("prices at most {:,g}", "price"),
+}
 
 
 class Verdict(Struct):
@@ -35,12 +48,12 @@ def _verdicts(record: RunRecord, expect: Expect) -> Iterator[Verdict]:
     collapsed = [row.tick for row in judged if row.excess_pu is None]
     found = f"none at {len(collapsed)} ticks, first at tick {collapsed[0]}" if collapsed else "yes"
     yield Verdict(f"the plant has a power flow{since}", found, not collapsed)
-    if expect.max_excess_pu is not None:
-        yield _largest(
-            f"excess at most {expect.max_excess_pu:g} pu{since}", judged, "excess_pu", expect.max_excess_pu
-        )
-    if expect.max_cost_gap is not None:
-        yield _largest(f"cost gap at most {expect.max_cost_gap:g}{since}", judged, "gap", expect.max_cost_gap)
+    for key, (words, column) in _LARGEST.items():
+        if (limit := getattr(expect, key)) is not None:
+            values = {row.tick: getattr(row, column) for row in judged}
+            yield _largest(
+                words.format(limit) + since, _rises(values) if key == "max_losses_rise" else values, limit
+            )
     if expect.max_alarms is not None:
         raised = [episode for episode in record.episodes if not episode.part_of]
         found = f"{len(raised)}, first {raised[0].id} at tick {raised[0].raised_tick}" if raised else "none"
@@ -49,14 +62,23 @@ def _verdicts(record: RunRecord, expect: Expect) -> Iterator[Verdict]:
         yield _alarm(alarm, record.episodes, len(record.ticks))
 
 
-def _largest(expected: str, ticks: list[Tick], column: str, limit: float) -> Verdict:
-    if not ticks:
+def _rises(values: dict[int, float | None]) -> dict[int, float | None]:
+    """By how much each is above the first, as a share of it."""
+    first = next(iter(values.values()), None)
+    return {
+        tick: max(value / first - 1, 0) if first and value is not None else None
+        for tick, value in values.items()
+    }
+
+
+def _largest(expected: str, values: dict[int, float | None], limit: float) -> Verdict:
+    if not values:
         return Verdict(expected, "the run ended before that", False)
-    if unknown := [row.tick for row in ticks if getattr(row, column) is None]:
+    if unknown := [tick for tick, value in values.items() if value is None]:
         return Verdict(expected, f"not known at {len(unknown)} ticks, first at tick {unknown[0]}", False)
-    worst = max(ticks, key=lambda row: abs(getattr(row, column)))
-    value = abs(getattr(worst, column))
-    return Verdict(expected, f"{value:.2g} at tick {worst.tick}" if value else "none", value <= limit)
+    tick, value = max(((tick, abs(value or 0)) for tick, value in values.items()), key=itemgetter(1))
+    figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return Verdict(expected, f"{figure} at tick {tick}" if value else "none", value <= limit)
 
 
 def _alarm(alarm: ExpectedAlarm, episodes: list[Episode], last_tick: int) -> Verdict:

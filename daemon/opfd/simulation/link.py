@@ -8,11 +8,13 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from opfcore import InputError
 from opfd.bus.keys import ClientKeys
+from opfd.bus.protocol import TOPICS
 from opfd.bus.sockets import Commander, Feed, Message, NoAnswer, Subscriber
 
 JOIN_TIMEOUT_S = 15.0
 PATIENCE_S = 30.0  # for a daemon that is neither answering nor solving
 POLL_S = 0.1  # a failed solve sends no setpoints, so the status is asked for this often
+STATE_WAIT_S = 5.0  # one that is overtaken by the next is never published
 FIRST_WAIT_S = 0.5  # for a reply, before looking whether the daemon's process has ended
 
 Reply = TypeVar("Reply")
@@ -39,10 +41,12 @@ class Link:
     ) -> None:
         # A name of its own keeps answers to an earlier run from being taken for this one's.
         self._feed = stack.enter_context(Feed(telemetry, f"simulate-{secrets.token_hex(3)}", keys))
-        self._subscriber = stack.enter_context(Subscriber(publish, ("setpoints", "alarms", "status"), keys))
+        topics = ("setpoints", "alarms", "status") if command else TOPICS
+        self._subscriber = stack.enter_context(Subscriber(publish, topics, keys))
         self._commander = stack.enter_context(Commander(command, keys)) if command else None
         self._require_alive, self._newest_seq = require_alive, 0
         self._alarms: Message = {"active": []}
+        self._state: Message | None = None
         self._patiently(self._feed.wait_until_joined, telemetry, JOIN_TIMEOUT_S)
         self.status = self._patiently(self._subscriber.wait_until_joined, publish, JOIN_TIMEOUT_S)
         self._heard_at = time.monotonic()
@@ -82,6 +86,18 @@ class Link:
                     return TickReply("rejected")
         return answer
 
+    def state(self, setpoints: Message, *, wait: bool) -> Message | None:
+        """The state behind these setpoints. A published one lags by up to a tenth of a second."""
+        if self._commander:
+            self._state = self._command(self._commander, "snapshot").get("state")
+
+        def has_come(*_: object) -> bool:
+            return self._state is not None and self._state["based_on"] == setpoints["based_on"]
+
+        if wait and not self._commander:
+            self.idle(STATE_WAIT_S, until=has_come)
+        return self._state if has_come() and self._state and self._state["status"] != "failed" else None
+
     def alarms(self) -> list[Message]:
         """Those in force, shelved or not."""
         lists = self._ask("alarms") or self._alarms
@@ -120,7 +136,10 @@ class Link:
             self.status = message
         elif topic == "alarms":
             self._alarms = message
-        return message if topic == "setpoints" else None
+        elif topic == "state":
+            self._state = message
+        # A revocation repeats earlier setpoints, and answers no tick.
+        return message if topic == "setpoints" and not message.get("revoked") else None
 
     def _ask(self, command: str) -> Message | None:
         if self._commander is None:

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from msgspec import convert
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import LIMIT_KINDS, BusKind, Network, Result, Settings, Violation
+from opfcore import LIMIT_KINDS, Buses, BusKind, Network, Result, Settings, Violation
 from opfd.bus.sockets import Message
 from opfd.simulation.scenario import Actuators
 
@@ -25,6 +26,7 @@ class ControlValues(NamedTuple):
     tap: Floats
     shift_deg: Floats
     b_mvar: Floats  # switched in at each bus
+    imbalances: tuple[Violation, ...] = ()  # the load that is shed, and the surplus that is curtailed
 
     @classmethod
     def of_case(cls, network: Network) -> Self:
@@ -33,8 +35,8 @@ class ControlValues(NamedTuple):
             gens.p_mw, gens.q_mvar, gens.vm_pu, branches.tap, branches.shift_deg, np.zeros(len(network.buses))
         )
 
-    def following(self, setpoints: Message, network: Network) -> "ControlValues":
-        """These controls, set as a `setpoints` message says. Zeros mark what is out of service."""
+    def following(self, setpoints: Message, state: Message | None, network: Network) -> "ControlValues":
+        """These controls, set as `setpoints` and their `state` say. Zeros mark what is out of service."""
         gens, branches, shunts = (
             {name: np.asarray(column) for name, column in setpoints[table].items()}
             for table in ("gens", "branches", "shunts")
@@ -45,7 +47,9 @@ class ControlValues(NamedTuple):
         tap[rows], shift[rows] = branches["tap"][live], branches["shift_deg"][live]
         b_mvar[network.buses.rows(shunts["bus"])] = shunts["b_mvar"]
         vm = np.where(gens["vm_pu"] > 0, gens["vm_pu"], self.vm_pu)
-        return ControlValues(gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar)
+        return ControlValues(
+            gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar, _imbalances(state, network)
+        )
 
 
 class ActuatorModel:
@@ -77,7 +81,7 @@ class PlantState(NamedTuple):
 
 
 class Plant:
-    """Its units keep their reactive limits, and share any imbalance."""
+    """Its units keep their reactive limits. They share any imbalance beyond what the daemon has named."""
 
     def __init__(self, model: Network, settings: Settings) -> None:
         buses, gens = model.buses, model.gens
@@ -94,6 +98,7 @@ class Plant:
     def flow(self, truth: Network, controls: ControlValues) -> PlantState:
         buses, gens = truth.buses, truth.gens
         q = controls.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
+        buses, imbalances = _balanced(buses, controls.imbalances)
         network = replace(
             truth,
             buses=replace(
@@ -118,7 +123,7 @@ class Plant:
             return PlantState(result, [], None)
         live = result.buses.vm_pu > 0
         self._vm, self._va = np.where(live, [result.buses.vm_pu, result.buses.va_deg], [self._vm, self._va])
-        violations = list(result.violations)
+        violations = [*result.violations, *imbalances]
         violations.sort(key=lambda violation: -excess_pu(violation, truth.base_mva))
         return PlantState(result, violations, excess_pu(violations[0], truth.base_mva) if violations else 0.0)
 
@@ -127,3 +132,30 @@ def excess_pu(violation: Violation, base_mva: float) -> float:
     """How far a limit is exceeded, in per unit or radians."""
     kind = LIMIT_KINDS.get(violation.kind)  # an imbalance is no limit
     return abs(violation.value - violation.limit) / (kind.scale(base_mva) if kind else base_mva)
+
+
+def _imbalances(state: Message | None, network: Network) -> tuple[Violation, ...]:
+    """What a `state` names at energized buses. Load that is cut off needs no one to shed it."""
+    if state is None:
+        return ()
+    named = [each for each in state["violations"] if each["kind"] in ("load_unserved", "generation_surplus")]
+    rows = network.buses.rows([each["element_id"] for each in named])
+    return tuple(
+        convert(each, Violation)
+        for each, row in zip(named, rows, strict=True)
+        if state["buses"]["vm_pu"][row]
+    )
+
+
+def _balanced(buses: Buses, imbalances: tuple[Violation, ...]) -> tuple[Buses, list[Violation]]:
+    """The loads after shedding at constant power factor and curtailing, and what came of each imbalance."""
+    p_mw, q_mvar, done = buses.p_load_mw.copy(), buses.q_load_mvar.copy(), []
+    for each, row in zip(imbalances, buses.rows([each.element_id for each in imbalances]), strict=True):
+        if each.kind == "generation_surplus":
+            p_mw[row] += each.value
+            done.append(each)
+        elif (present := buses.p_load_mw[row] if each.unit == "MW" else abs(q_mvar[row])) > 0:
+            done.append(shed := replace(each, value=min(each.value, float(present))))
+            p_mw[row] -= shed.value if each.unit == "MW" else 0
+            q_mvar[row] *= 1 - shed.value / present
+    return replace(buses, p_load_mw=p_mw, q_load_mvar=q_mvar), done

@@ -39,6 +39,12 @@ class Tick(Struct, kw_only=True, gc=False):
     factorizations: int | None
     solve_ms: float | None
     latency_ms: float | None
+    vm_step_pu: float | None = None  # the largest change of a unit's voltage setpoint
+    loading: float | None = None  # of the plant's most loaded branch, as a share of its rating
+    unserved_mw: float | None = None
+    surplus_mw: float | None = None
+    state_error_pu: float | None = None  # the largest difference of a voltage from the published one
+    price: float | None = None  # the largest published nodal price, without its sign
 
 
 class Episode(Struct, kw_only=True):

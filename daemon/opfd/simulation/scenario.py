@@ -71,6 +71,7 @@ class StepEvent(Event, frozen=True, kw_only=True, tag="step"):
     area: int | None = None
     bus: int | None = None
     gen: int | None = None
+    reactive: bool = False  # a factor of its own, on the reactive load alone
 
 
 class Ramp(StepEvent, frozen=True, kw_only=True, tag="ramp"):
@@ -116,13 +117,10 @@ AnyEvent = StepEvent | Ramp | Trip | Restore | Rating | Lose | Freeze | Resume
 
 
 ALARM_KINDS = (
-    *LIMIT_KINDS,
-    "load_unserved",
-    "generation_surplus",
-    "alarm_flood",
-    "feed_lost",
-    "solve_failed",
-)
+    *LIMIT_KINDS, "load_unserved", "generation_surplus", "islanded", "alarm_flood", "feed_lost",
+    "solve_failed", "setpoints_withheld", "telemetry_unknown", "telemetry_rejected", "telemetry_old",
+    "points_held",
+)  # fmt: skip
 
 
 class ExpectedAlarm(_ScenarioTable, frozen=True, kw_only=True):
@@ -134,9 +132,15 @@ class ExpectedAlarm(_ScenarioTable, frozen=True, kw_only=True):
 
 
 class Expect(_ScenarioTable, frozen=True, kw_only=True):
-    from_tick: Tick = 1  # the excess and the cost gap count from here
+    from_tick: Tick = 1  # the plant's figures count from here
     max_excess_pu: Amount | None = None
     max_cost_gap: Amount | None = None
+    max_loading: Amount | None = None
+    max_unserved_mw: Amount | None = None
+    max_losses_rise: Amount | None = None  # as a share of the losses at `from_tick`
+    max_vm_step_pu: Amount | None = None
+    max_state_error_pu: Amount | None = None
+    max_price: Amount | None = None
     max_unanswered: Count = 0
     max_alarms: Count | None = None
     alarms: tuple[ExpectedAlarm, ...] = field(default=(), name="alarm")

@@ -42,6 +42,8 @@ def event_problem(event: AnyEvent, network: Network) -> str | None:
         return f"it names both {' and '.join(targets)}; write an event for each"
     if isinstance(event, Trip) and not targets:
         return "it needs the key 'branch' or 'gen'"
+    if getattr(event, "reactive", False) and "gen" in targets:
+        return "'reactive' scales a load, not a unit"
     if isinstance(event, Lose) and event.tick == 1:
         return "the first tick's telemetry starts the loop; lose it from tick 2 or later"
     known = {

@@ -6,12 +6,14 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from opfd.core.fields import NOUNS
 from opfd.simulation.expectations import Verdict, judge, unanswered
 from opfd.simulation.plan import Plan
 from opfd.simulation.record import RunRecord, Tick
 
 VERSION = 1
 LISTED = 100  # violations, the worst first
+LASTING = 0.25  # of the ticks: limits that are broken in so many are warned of
 
 Summary = dict[str, Any]
 
@@ -53,7 +55,26 @@ def summarize(plan: Plan, record: RunRecord, *, complete: bool = True) -> Summar
         "latency_ms": _percentiles(column(ticks, "latency_ms")),
         "expectations": msgspec.to_builtins(verdicts),
         "notes": record.notes,
+        "warnings": _warnings(record),
+        "unserved_mwh": float(np.nansum(column(ticks, "unserved_mw")) * hours),
+        "surplus_mwh": float(np.nansum(column(ticks, "surplus_mw")) * hours),
     }
+
+
+def _warnings(record: RunRecord) -> list[str]:
+    """What must be said beside the verdict, since a scenario that expects little is easily passed."""
+    ticks, warnings = len(record.ticks), []
+    if (violated := sum(row.violations > 0 for row in record.ticks)) >= LASTING * ticks > 0:
+        longest = max(record.violations.values(), key=lambda each: (each.ticks, each.excess_pu))
+        span = f"all {ticks:,}" if violated == ticks else f"{violated:,} of {ticks:,}"
+        warnings.append(
+            f"the plant broke a limit in {span} ticks: {longest.kind} at {NOUNS[longest.element]} "
+            f"{longest.element_id} in {longest.ticks:,}, at worst {longest.value:,.5g} {longest.unit} "
+            f"against {longest.limit:,.5g}"
+        )
+    if collapsed := sum(row.excess_pu is None for row in record.ticks):
+        warnings.append(f"the plant had no power flow in {collapsed:,} of {ticks:,} ticks")
+    return warnings
 
 
 def column(ticks: list[Tick], name: str) -> np.ndarray:

@@ -199,3 +199,15 @@ def test_the_demo_serves_its_page_and_leaves_no_child_behind(ending, code, tmp_p
     while any(map(is_running, children)) and time.monotonic() < deadline:
         time.sleep(0.05)
     assert not any(map(is_running, children))
+
+
+def test_a_run_that_passes_with_a_limit_broken_throughout_says_so_everywhere(tmp_path):
+    long_line = Path(__file__).parents[2] / "cases" / "long_line.m"
+    warning = "the plant broke a limit in all 3 ticks: voltage_high at bus 2 in 3"
+    shown = simulate(long_line, "--ticks", 3, "--report", tmp_path / "run.html")
+    assert shown.returncode == 0
+    assert f"Passed all 2 expectations, with a warning\nWARNING: {warning}" in shown.stdout
+    assert f"Warning: {warning}" in (tmp_path / "run.html").read_text()
+    as_json = simulate(long_line, "--ticks", 3, "--json")
+    assert json.loads(as_json.stdout)["warnings"][0].startswith(warning)
+    assert f"WARNING: {warning}" in as_json.stderr

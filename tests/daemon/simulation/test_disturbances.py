@@ -171,3 +171,10 @@ def test_the_rts_load_files_work_as_they_are(name, ticks, tick_s, first_mw):
     assert (plan.ticks, plan.tick_s) == (ticks, tick_s)
     (truth,) = play(plan, 1)
     assert np.bincount(network.buses.area, truth.buses.p_load_mw)[1:] == pytest.approx(first_mw)
+
+
+def test_a_reactive_factor_leaves_real_load_alone_and_multiplies_with_the_other(plan):
+    events = '{kind = "step", tick = 1, factor = 0.5}, {kind = "step", tick = 1, factor = 3, reactive = true}'
+    (truth,) = play(plan(f"event = [{events}]"), 1)
+    assert truth.buses.p_load_mw == pytest.approx(0.5 * LOAD)
+    assert truth.buses.q_load_mvar == pytest.approx(1.5 * NETWORK.buses.q_load_mvar)

@@ -68,3 +68,24 @@ def test_a_tick_without_telemetry_needs_no_answer():
     assert passes(record(outcome=["answered", "silent"]))
     run = record(outcome=["failed", "rejected", "timeout"])
     assert (passes(run, max_unanswered=2), passes(run, max_unanswered=3)) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("key", "column"),
+    [
+        ("max_loading", "loading"),
+        ("max_unserved_mw", "unserved_mw"),
+        ("max_vm_step_pu", "vm_step_pu"),
+        ("max_state_error_pu", "state_error_pu"),
+        ("max_price", "price"),
+    ],
+)
+def test_a_bound_on_a_column_holds_at_every_tick(key, column):
+    run = record(**{column: [1, 3, 2]})
+    assert (passes(run, **{key: 3}), passes(run, **{key: 2.9})) == (True, False)
+
+
+def test_losses_rise_from_the_first_judged_tick_and_a_fall_is_no_rise():
+    run = record(losses_mw=[5, 10, 2, 11])
+    assert passes(run, from_tick=2, max_losses_rise=0.11)
+    assert not passes(run, from_tick=2, max_losses_rise=0.09)

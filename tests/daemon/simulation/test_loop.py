@@ -5,6 +5,7 @@ import pytest
 
 import opfcore
 from opfcore import InputError
+from opfd.builtin import DEMO_CONFIG
 from opfd.bus.sockets import Commander
 from opfd.testing import simulated_grid  # noqa: F401
 from peers.ipopt import Ipopt
@@ -81,8 +82,9 @@ def test_the_loop_stays_stable_with_noise_lag_and_model_error(simulated_grid, sc
     assert 0 < max(abs(tick.gap) for tick in ticks) < 0.02
 
 
-def test_an_island_an_absurd_reading_and_an_operator_are_all_accounted_for(simulated_grid):
-    grid = simulated_grid()
+def test_an_island_an_absurd_reading_and_an_operator_are_all_accounted_for(simulated_grid, tmp_path):
+    (tmp_path / "strict.toml").write_text(DEMO_CONFIG.read_text().replace('"skip"', '"reject"'))
+    grid = simulated_grid(config=tmp_path / "strict.toml")
     grid.step()
     grid.event("trip", branch=32)
     assert grid.step().worst == "load_unserved:bus:30"
@@ -115,7 +117,9 @@ def test_a_run_for_losses_starts_from_a_dispatch_that_meets_its_first_load(
     assert (tick.status, tick.alarms, tick.violations) == ("optimal", 0, 0)
 
 
-@pytest.mark.parametrize("name", ["load-drop", "line-trip"])
+@pytest.mark.parametrize(
+    "name", ["load-drop", "line-trip", "minimum-generation", "reactive-shortage", "deep-shortage"]
+)
 def test_the_built_in_network_passes_a_shipped_scenario(simulated_grid, name):
     grid = simulated_grid("demo", scenario=name)
     grid.run()

@@ -34,7 +34,7 @@ def test_the_zeros_of_an_element_out_of_service_are_not_applied():
     gens = {"p_mw": [0.0] * 8, "q_mvar": [0.0] * 8, "vm_pu": [0.0] + [1.02] * 7}
     branches = {"id": [33, 34], "tap": [0, 1.05], "shift_deg": [0, 0]}
     moved = START.following(
-        {"gens": gens, "branches": branches, "shunts": {"bus": [29], "b_mvar": [3]}}, NETWORK
+        {"gens": gens, "branches": branches, "shunts": {"bus": [29], "b_mvar": [3]}}, None, NETWORK
     )
     assert (*moved.vm_pu[:2], *moved.tap[32:34], moved.b_mvar[28]) == (1.03, 1.02, 1, 1.05, 3)
 
@@ -59,7 +59,38 @@ def test_a_unit_under_reactive_control_follows_its_reactive_setpoint():
     ] == pytest.approx(7)
 
 
-def test_a_shortage_shows_as_a_unit_beyond_its_capacity():
+def named(*imbalances, dead=()):
+    """The start, with what a state names as (kind, bus, amount, unit)."""
+    keys = ("kind", "element_id", "value", "unit")
+    violations = [
+        dict(zip(keys, each, strict=True), element="bus", limit=0.0, penalty=0.0) for each in imbalances
+    ]
+    setpoints = opfcore.power_flow(NETWORK).to_dict()
+    state = {"violations": violations, "buses": {"vm_pu": 1.0 - np.isin(NETWORK.buses.id, dead)}}
+    return START._replace(imbalances=START.following(setpoints, state, NETWORK).imbalances)
+
+
+@pytest.mark.parametrize(
+    ("imbalance", "left_mva", "listed"),
+    [
+        (("load_unserved", 30, 3.0, "MW"), 9 + 3j, 3),
+        (("load_unserved", 30, 50.0, "MW"), 0j, 12),
+        (("load_unserved", 30, 3.0, "MVAr"), 12 + 1j, 3),
+        (("generation_surplus", 30, 0.5, "MW"), 12.5 + 4j, 0.5),
+    ],
+)
+def test_what_the_daemon_names_is_shed_or_curtailed_and_listed(imbalance, left_mva, listed):
+    state = flow(named(imbalance))
+    flows = state.result.branches  # branch 32 alone feeds the 12 MW and 4 MVAr of bus 30
+    assert -(flows.p_to_mw[31] + 1j * flows.q_to_mvar[31]) == pytest.approx(left_mva, abs=1e-4)
+    assert [each.value for each in state.violations if each.kind == imbalance[0]] == [listed]
+
+
+def test_load_that_was_cut_off_is_served_as_soon_as_it_is_reconnected():
+    assert named(("load_unserved", 30, 12.0, "MW"), dead=[30]).imbalances == ()
+
+
+def test_a_shortage_that_no_one_names_shows_as_a_unit_beyond_its_capacity():
     truth = replace(NETWORK, gens=replace(NETWORK.gens, p_max_mw=NETWORK.gens.p_max_mw / 2))
     short = Plant(NETWORK, Settings()).flow(truth, START)
     lacking_mw = truth.buses.p_load_mw.sum() + short.result.losses_mw - truth.gens.p_max_mw.sum()

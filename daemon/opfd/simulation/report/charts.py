@@ -50,10 +50,13 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
     def ours(name: str, scale: float = 1.0) -> dict[str, np.ndarray]:
         return {"opfd": column(ticks, name) * scale}
 
+    def if_any(name: str) -> dict[str, np.ndarray]:
+        return ours(name) if any(getattr(row, name) for row in ticks) else {}
+
     def others(name: str) -> dict[str, np.ndarray]:
         return {words: column(ticks, f"{key}_{name}") for key, words in ALTERNATIVES.items()}
 
-    objective, has_moves = column(ticks, "objective"), any(row.device_moves for row in ticks)
+    objective = column(ticks, "objective")
     saved = {words: values - objective for words, values in others("objective").items()}
     for title, lines in {
         "Load (MW)": ours("load_mw"),
@@ -63,8 +66,11 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
         f"{what} above a full solve (%)": ours("gap", 100),
         f"Saving against the alternatives ({unit})": saved,
         "Worst excess over a limit (pu)": ours("excess_pu") | others("excess_pu"),
+        "Load unserved (MW)": if_any("unserved_mw"),
+        "Surplus curtailed (MW)": if_any("surplus_mw"),
+        "Largest step of a voltage setpoint (pu)": ours("vm_step_pu"),
         "Movement of the units (MW in each tick)": ours("moved_mw"),
-        "Taps, shifters and shunts moved": ours("device_moves") if has_moves else {},
+        "Taps, shifters and shunts moved": if_any("device_moves"),
         "Latency, from telemetry to setpoints (ms)": ours("latency_ms"),
     }.items():
         if known := {label: values for label, values in lines.items() if not np.isnan(values).all()}:

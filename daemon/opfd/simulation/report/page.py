@@ -17,16 +17,15 @@ MOST_ROWS = 100
 
 
 def render_page(plan: Plan, summary: Summary, ticks: list[Tick]) -> str:
-    failed = sum(not verdict["passed"] for verdict in summary["expectations"])
-    count = len(summary["expectations"])
     template = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     return template.substitute(
         headline=escape(tables.headline(summary)),
         description=escape(plan.scenario.description),
-        verdict_class="failed" if failed else "passed",
-        verdict=f"Failed: {failed} of {count} expectations not met"
-        if failed
-        else f"Passed all {count} expectations",
+        verdict_class="passed" if summary["passed"] else "failed",
+        verdict=tables.verdict(summary),
+        warnings="".join(
+            f'<p class="verdict warning">Warning: {escape(text)}</p>' for text in summary["warnings"]
+        ),
         figures="".join(
             f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in tables.figures(summary)
         ),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from opfcore import Network
+from opfd.core.fields import NOUNS
 from opfd.simulation.summary import Summary
 
 ALTERNATIVES = {"held": "holding the first setpoints", "periodic": "re-solving every 15 min"}
@@ -19,6 +20,13 @@ class ReportTable(NamedTuple):
 def headline(summary: Summary) -> str:
     scenario = f", scenario {summary['scenario']}" if summary["scenario"] else ""
     return f"{summary['case']}{scenario}: {summary['ticks']:,} ticks of {duration(summary['tick_s'])}"
+
+
+def verdict(summary: Summary) -> str:
+    count, failed = len(summary["expectations"]), sum(not one["passed"] for one in summary["expectations"])
+    if failed:
+        return f"Failed: {failed} of {count} expectations not met"
+    return f"Passed all {count} expectations" + ", with a warning" * bool(summary["warnings"])
 
 
 def duration(seconds: float) -> str:
@@ -37,6 +45,8 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         "Gap to a full solve": gap and "{max:.1e} at most, {mean:.1e} on average".format(**gap),
         **{f"Against {words}": _savings(summary, name) for name, words in ALTERNATIVES.items()},
         "Limits": _limits(summary),
+        "Load unserved": round(summary["unserved_mwh"], 3) and f"{summary['unserved_mwh']:,.3f} MWh",
+        "Surplus curtailed": round(summary["surplus_mwh"], 3) and f"{summary['surplus_mwh']:,.3f} MWh",
         "Control movement": moves.format(**summary["movement"]),
         "Latency": latency
         and "{p50:.1f} ms median, {p99:.1f} ms at 99%, {max:.1f} at most".format(**latency),
@@ -112,7 +122,7 @@ def violations(summary: Summary, network: Network, most: int) -> ReportTable:
 def element_name(network: Network, element: str, number: int) -> str:
     names = {"bus": network.buses.name, "gen": network.gens.name, "branch": network.branches.name}[element]
     row = int(network.buses.rows([number])[0]) if element == "bus" else number - 1
-    return f"{element} {number}" + (f" ({names[row]})" if names and names[row] else "")
+    return f"{NOUNS[element]} {number}" + (f" ({names[row]})" if names and names[row] else "")
 
 
 def _amount(violation: dict[str, Any], key: str) -> str:

@@ -36,3 +36,8 @@ def print_summary(console: Console, summary: Summary, network: Network, *, judge
         console.print(table)
         if listed.more:
             console.print(plain(f"and {listed.more:,} more", "dim"))
+    if judged:
+        console.print()
+        console.print(plain(tables.verdict(summary), "bold" if summary["passed"] else "bold red"))
+        for warning in summary["warnings"]:
+            console.print(plain(f"WARNING: {warning}", "bold black on yellow"))
