@@ -133,7 +133,7 @@ def status(context: typer.Context) -> None:
     daemon.show(
         now,
         f"{now['case']}, by {now['method']}, up for {duration(now['uptime_s'])}",
-        summary_table(now, snapshot["state"]),
+        summary_table(now, snapshot["state"], snapshot["alarms"]),
         f"Alarms: {now['active_alarms']:,} active",
         f"Solves: {now['solves']:,}, of which {now['failures']:,} failed"
         + (f" and {now['withheld']:,} were withheld" if now.get("withheld") else ""),

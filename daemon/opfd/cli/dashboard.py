@@ -48,7 +48,7 @@ def dashboard(
 
     keys = options.client_keys(key, server_key)
     token, origins = choose_token(token_file), tuple(map(parse_origin, origin or ()))
-    with server.listen(http) as listener, Mirror(publish, command, keys, with_network=True) as mirror:
+    with server.listen(http) as listener, Mirror(publish, command, keys, for_page=True) as mirror:
         is_local = endpoints.is_loopback(listener.getsockname()[0])
         access = Access(token, bool(origins) or not is_local, allow_commands, origins)
         if not is_local and not origins:

@@ -62,7 +62,7 @@ def watch(
         elif topic or as_json:
             _print(_json_lines(publish, topics, keys), count)
         else:
-            with Mirror(publish, command, keys, with_network=False) as mirror:
+            with Mirror(publish, command, keys, for_page=False) as mirror:
                 if sys.stdout.isatty() and count is None:
                     _fill_screen(mirror)
                 else:
@@ -104,8 +104,9 @@ def _summary_lines(mirror: "Mirror") -> Iterator[str]:
         if status is None or not mirror.is_live:
             line = silence(mirror)
         else:
-            active = sum(alarm["state"] == "active" for alarm in listed_alarms(mirror.newest("alarms")))
-            line = f"{summary_line(summarize(status, mirror.newest('state')))}  Alarms: {active}"
+            alarms = mirror.newest("alarms")
+            active = sum(alarm["state"] == "active" for alarm in listed_alarms(alarms))
+            line = f"{summary_line(summarize(status, mirror.newest('state'), alarms))}  Alarms: {active}"
         yield f"{time.strftime('%H:%M:%S')}  {line}"
         time.sleep(LINE_S)
 

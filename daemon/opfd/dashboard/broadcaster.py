@@ -11,7 +11,7 @@ from math import inf
 from opfd.bus.sockets import Message
 from opfd.dashboard.mirror import Mirror
 from opfd.dashboard.parts import network_part, pack, state_part
-from opfd.dashboard.summary import listed_alarms, summarize
+from opfd.dashboard.summary import event_row, listed_alarms, summarize
 from opfd.dashboard.trends import SAMPLE_S, Trends
 
 REFRESH_S = 0.1
@@ -24,7 +24,9 @@ class Broadcaster:
         self.pages = 0
         self._mirror, self._commands = mirror, commands
         # The order is that of sending: a page has a network before it has a state on it.
-        self._parts = dict.fromkeys(("network", "state", "alarms", "summary", "trends", "link"), b"")
+        self._parts = dict.fromkeys(
+            ("network", "state", "alarms", "events", "summary", "trends", "link"), b""
+        )
         self._changed = asyncio.Event()
         self._trends = Trends()
         self._network: Message | None = None
@@ -68,13 +70,20 @@ class Broadcaster:
         if now - self._state_at >= self._frame_interval_s():
             self._state, self._state_at = mirror.newest("state"), now
             self._post_state()
+            if self._is_new("events", mirror.journal):
+                self._post(
+                    "events", mirror.journal and [event_row(entry) for entry in reversed(mirror.journal)]
+                )
         if self._trends.is_due(now):
             self._trends.add(now, status if mirror.is_live else None, self._state)
             self._post("trends", self._trends.part())
         if self._is_new("alarms", alarms := mirror.newest("alarms")):
             self._post("alarms", listed_alarms(alarms))
         if status is not None:
-            tiles = {name: tile._asdict() for name, tile in summarize(status, self._state)._asdict().items()}
+            tiles = {
+                name: tile._asdict()
+                for name, tile in summarize(status, self._state, alarms)._asdict().items()
+            }
             self._post("summary", tiles | {"mode": status["mode"], "suspended": status["suspended"]})
         # The clock changes this part each second, which tells a page that the dashboard lives.
         link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
@@ -94,7 +103,7 @@ class Broadcaster:
         else:
             self._post("state", state_part(state, network))
 
-    def _is_new(self, name: str, message: Message | None) -> bool:
+    def _is_new(self, name: str, message: object) -> bool:
         is_new = name not in self._shown or self._shown[name] is not message
         self._shown[name] = message
         return is_new

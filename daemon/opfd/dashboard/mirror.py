@@ -12,6 +12,7 @@ SILENCE_S = 3.5  # the daemon sends its status each second; three missed, and it
 POLL_S = 0.1  # how soon the threads notice that they have work, or should stop
 ASK_TIMEOUT_S = 5.0
 ASK_AGAIN_S = 2.0  # after a refusal
+MOST_ENTRIES = 200  # of the journal, the newest
 
 
 class Mirror:
@@ -20,11 +21,13 @@ class Mirror:
     A `state` can be megabytes and comes ten times a second, so it is decoded only when it is wanted.
     """
 
-    def __init__(self, publish: str, command: str, keys: ClientKeys | None, *, with_network: bool) -> None:
+    def __init__(self, publish: str, command: str, keys: ClientKeys | None, *, for_page: bool) -> None:
         self.endpoint = publish
         self.network: Message | None = None
+        self.journal: list[Message] | None = None  # a new list at each change; None if the daemon offers none
+        self._journal_run: str | None = None
         self.problem: str | None = None  # why the daemon's command socket is of no use
-        self._with_network = with_network
+        self._for_page = for_page  # which shows the network and the journal too
         self._newest: dict[str, Message] = {}
         self._undecoded_state: bytes | None = None
         self._heard_at = -inf
@@ -104,11 +107,12 @@ class Mirror:
         self._behind.set()
         with commander:
             while not self._stopping.is_set():
-                if not self._behind.wait(POLL_S):
-                    continue
-                self._behind.clear()
                 try:
-                    self.problem = self._ask(commander)
+                    if self._behind.wait(POLL_S):
+                        self._behind.clear()
+                        self.problem = self._ask(commander)
+                    if self._for_page and not self.problem:
+                        self.problem = self._ask_journal(commander)
                 except NoAnswer as error:
                     self.problem = str(error)
                 if self.problem:
@@ -123,9 +127,22 @@ class Mirror:
             self._keep(topic, snapshot[topic])
         status = self.newest("status")
         is_current = self.network and status and self.network["version"] == status["network_version"]
-        if self._with_network and not is_current:
+        if self._for_page and not is_current:
             reply = commander.ask("network")
             if not reply["ok"]:
                 return str(reply["error"])
             self.network = reply["network"]
+        return None
+
+    def _ask_journal(self, commander: Commander) -> str | None:
+        status = self.newest("status")
+        if status is None or "journal_id" not in status:
+            return None
+        known = self.journal if self.journal and self._journal_run == status["run"] else []
+        newest_id = known[-1]["id"] if known else 0
+        if status["journal_id"] > newest_id or self._journal_run != status["run"]:
+            reply = commander.ask("journal", after=newest_id, limit=MOST_ENTRIES)
+            if not reply["ok"]:
+                return str(reply["error"])
+            self.journal, self._journal_run = (known + reply["journal"])[-MOST_ENTRIES:], status["run"]
         return None

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from opfd.bus.sockets import Message
 from opfd.dashboard.layout import place_buses
 
-MOST_BINDING = 1000  # the costliest are sent; a large network has thousands, mostly units at a bound
+MOST_BINDING = 1000  # those of highest price are sent; a large network has thousands, mostly units at a bound
 PU_STEP = 0.01  # what a limit in per unit is priced by: a whole one is no step that anyone could take
+PRICE_PARTS = ("price_energy", "price_congestion", "price_loss")  # an older daemon has none
 ALIGNMENT = 4  # bytes: a browser reads an array in place only where its numbers are aligned
 
 
@@ -77,6 +78,7 @@ def state_part(state: Message, network: Message) -> Message | None:
     return {
         "buses": {
             **_columns(state["buses"], "vm_pu", "va_deg", "price_p"),
+            **_columns(state["buses"], *(name for name in PRICE_PARTS if name in state["buses"])),
             **_columns(picture["loads"], "p_mw", "q_mvar"),
         },
         "gens": {
@@ -94,7 +96,6 @@ def state_part(state: Message, network: Message) -> Message | None:
         "taps": [flows["tap"][branch - 1] for branch in network["taps"]["branch"]],
         "shifters": [flows["shift_deg"][branch - 1] for branch in network["shifters"]["branch"]],
         "shunts": _in_order(state["shunts"], network["shunts"]["bus"]),
-        "objective": state["objective"],
         "violations": state["violations"],
         "binding": [_priced(limit) for limit in heapq.nlargest(MOST_BINDING, state["binding"], key=_saving)],
         "binding_count": len(state["binding"]),

@@ -8,6 +8,12 @@ Level = Literal["normal", "warning", "alarm"]
 
 LONG_SOLVE_S = 5.0  # beyond this, what is shown is plainly behind the grid
 
+# The graver first: each one's word for the tile, and those for its note.
+_IMBALANCES = {
+    "load_unserved": ("short", "cannot be served"),
+    "generation_surplus": ("surplus", "cannot be used"),
+}
+
 
 class Tile(NamedTuple):
     text: str
@@ -22,8 +28,29 @@ class Tiles(NamedTuple):
     cost: Tile
 
 
-def summarize(status: Message, state: Message | None) -> Tiles:
-    return Tiles(_limits(status, state), _loop(status), _age(status), _cost(status, state))
+def summarize(status: Message, state: Message | None, alarms: Message | None = None) -> Tiles:
+    in_force = [alarm for alarm in listed_alarms(alarms) if alarm["cleared_at"] is None]
+    return Tiles(
+        _limits(status, state), _loop(status, in_force), _age(status, in_force), _cost(status, state)
+    )
+
+
+def event_row(entry: Message) -> Message:
+    """A journal entry in words, with the element that it is about, if any."""
+    senders = [entry.get("user"), entry.get("key_name") or entry.get("key")]
+    sender, text, reason = " with key ".join(filter(None, senders)), entry["text"], entry.get("reason")
+    words = (
+        entry["subject"] if entry["kind"] == "command" or not text else "",
+        "(refused)" if entry["ok"] is False else "",
+        sender and f"by {sender}",
+        text,
+        f"({reason})" if reason and reason not in text else "",
+    )
+    element, number = f":{entry['subject']}".split(":")[-2:]  # an alarm's id ends as "bus:30" does
+    place = {"element": element, "element_id": int(number)} if number.isdecimal() else {}
+    return (
+        {key: entry[key] for key in ("id", "time", "event")} | place | {"text": " ".join(filter(None, words))}
+    )
 
 
 def listed_alarms(alarms: Message | None) -> list[Message]:
@@ -68,43 +95,49 @@ def _at_least_warning(tile: Tile) -> Level:
 def _exceeded(violations: list[Message]) -> Tile | None:
     if not violations:
         return None
-    unserved = [violation for violation in violations if violation["kind"] == "load_unserved"]
-    unserved.sort(key=lambda violation: -violation["value"])
-    worst, *others = unserved or violations
-    note = f"at {worst['element'].replace('gen', 'unit')} {worst['element_id']}"
-    note = note if unserved else f"{worst['kind'].replace('_', ' ')} {note}"
-    note += f", and {len(others):,} more" if others else ""
-    if unserved:
-        return Tile(f"{sum(each['value'] for each in unserved):,.1f} MW unserved", note, "alarm")
+    for kind, (word, words) in _IMBALANCES.items():
+        if named := [each for each in violations if each["kind"] == kind]:
+            unit = "MW" if any(each["unit"] == "MW" for each in named) else named[0]["unit"]
+            named = sorted((each for each in named if each["unit"] == unit), key=lambda each: -each["value"])
+            total = sum(each["value"] for each in named)
+            return Tile(f"{total:,.1f} {unit} {word}", f"{words} {_where(named)}", "alarm")
+    note = f"predicted: {violations[0]['kind'].replace('_', ' ')} {_where(violations)}"
     return Tile(f"{_count(len(violations), 'limit', 'limits')} exceeded", note, "alarm")
 
 
-def _loop(status: Message) -> Tile:
+def _where(violations: list[Message]) -> str:
+    worst, *others = violations
+    place = f"at {worst['element'].replace('gen', 'unit')} {worst['element_id']}"
+    return f"{place}, and {len(others):,} more" if others else place
+
+
+def _loop(status: Message, alarms: list[Message]) -> Tile:
     if status["suspended"]:
         return Tile("Suspended", status["suspended"], "alarm")
     if status["mode"] != "closed_loop":
         return Tile("Open", "advisory: setpoints are not applied")
     if status["telemetry_age_s"] is None:
         return Tile("Closed", "advisory until telemetry comes", "warning")
+    if any(alarm["kind"] == "setpoints_withheld" for alarm in alarms):
+        return Tile("Closed", "no setpoints are in force: answers are withheld", "alarm")
     return Tile("Closed", "setpoints are to be applied")
 
 
-def _age(status: Message) -> Tile:
+def _age(status: Message, alarms: list[Message]) -> Tile:
     age_s, held = status["telemetry_age_s"], status["held_points"]
+    faults = [alarm["text"] for alarm in alarms if alarm["kind"].startswith("telemetry_")]
     if age_s is None:
-        return Tile(
-            "No telemetry", "none has come since the start", "alarm" if status["feed_lost"] else "warning"
-        )
+        note = faults[0] if faults else "none has come since the start"
+        return Tile("No telemetry", note, "alarm" if status["feed_lost"] else "warning")
     if status["feed_lost"]:
         return Tile(duration(age_s), "the feed is lost", "alarm")
     if held:
-        note = f"{_count(held, 'point', 'points')} held at the last good value"
-        if share := status.get("held_load_share"):
-            note += f", {share:.0%} of the load"
-        return Tile(duration(age_s), note, "warning")
-    if unknown := status.get("unknown"):
-        return Tile(duration(age_s), f"{_count(len(unknown), 'name', 'names')} not known", "warning")
-    return Tile(duration(age_s), f"{status['accepted']:,} accepted, {status['rejected']:,} rejected")
+        of_load = f": {share:.0%} of the load" if (share := status.get("held_load_share")) else ""
+        faults.append(f"{_count(held, 'point', 'points')} held at the last good value{of_load}")
+    if faults:
+        return Tile(duration(age_s), faults[0], "warning")
+    skipped = f", {_count(rows, 'row', 'rows')} skipped" if (rows := status.get("skipped_rows")) else ""
+    return Tile(duration(age_s), f"{status['accepted']:,} accepted, {status['rejected']:,} rejected{skipped}")
 
 
 def _cost(status: Message, state: Message | None) -> Tile:

@@ -9,7 +9,7 @@ from rich.text import Text
 
 from opfd.bus.sockets import Message
 from opfd.dashboard.mirror import Mirror
-from opfd.dashboard.summary import Tiles, duration, listed_alarms, summarize
+from opfd.dashboard.summary import Tiles, duration, event_row, listed_alarms, summarize
 from opfd.logs import printable
 
 TITLES = ("Grid", "Control loop", "Data age", "Cost")
@@ -33,9 +33,9 @@ def moment(unix_s: float) -> str:
     return time.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S", time.localtime(unix_s))
 
 
-def summary_table(status: Message, state: Message | None) -> Table:
+def summary_table(status: Message, state: Message | None, alarms: Message | None) -> Table:
     table = Table.grid(padding=(0, 2))
-    for title, tile in zip(TITLES, summarize(status, state), strict=True):
+    for title, tile in zip(TITLES, summarize(status, state, alarms), strict=True):
         reply = Text.assemble((_LEVEL_MARKS[tile.level] + tile.text, _LEVEL_STYLES[tile.level]))
         table.add_row(title, reply, text(tile.note, "dim"))
     if latency := status["latency_ms"]:
@@ -70,19 +70,8 @@ def _state_text(alarm: Message) -> str:
 
 def journal_line(entry: Message) -> str:
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(entry["time"]))
-    key, user, reason = entry.get("key_name") or entry.get("key"), entry.get("user"), entry.get("reason")
-    sender = f"{user} (key {key})" if user and key else user or key
-    outcome = "(refused)" if entry["ok"] is False else ""
-    words = (
-        when,
-        f"{entry['event']:<9}",
-        entry["subject"],
-        outcome,
-        sender and f"by {sender}",
-        entry["text"],
-        f"reason: {reason}" if reason and reason not in entry["text"] else "",
-    )
-    return "  ".join(filter(None, words))
+    words = event_row(entry)["text"].removeprefix(entry["subject"] or "").strip()
+    return "  ".join(filter(None, (when, f"{entry['event']:<9}", entry["subject"], words)))
 
 
 def _setpoint_table(state: Message, rows: int) -> Table:
@@ -126,7 +115,7 @@ class Screen:
             # Old figures are left out: a terminal has no sure way to grey them.
             yield text(silence(mirror), _LEVEL_STYLES["warning"])
             return
-        yield summary_table(status, state)
+        yield summary_table(status, state, mirror.newest("alarms"))
         room = max(options.size.height - _ROWS_ABOVE_LISTS, 2)
         alarms = listed_alarms(mirror.newest("alarms"))
         shown = []

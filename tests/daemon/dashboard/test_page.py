@@ -175,16 +175,52 @@ def test_a_cleared_alarm_stays_until_it_is_acknowledged(grid, site, page):
 def test_a_graver_alarm_takes_the_head_of_the_list_and_all_are_acknowledged_at_once(grid, site, page):
     grid.overload_mine()
     page.open(site.url).sees(ALARM_ROW, "not acknowledged")
-    page.sees("#binding-rows .row:first-child", "less excess")
     grid.send(branches={"id": [MINE_FEEDER], "in_service": [False]})
-    page.sees("#alarm-rows .row:first-child", "not served")
+    page.sees("#alarm-rows .row:first-child", "cannot be served")
     page.sees(ALARM_ROW, "cleared at")
     page.type("a", Keys.ENTER)
-    page.sees("#details-alarm-text", "not served")
+    page.sees("#details-alarm-text", "cannot be served")
     page.press("Ack all…")
     page.press("Acknowledge")
     wait_for(lambda: not grid.alarms("cleared"))
-    assert [alarm["acknowledged"] for alarm in grid.alarms().values()] == [True]
+    assert [alarm["acknowledged"] for alarm in grid.alarms().values()] == [True, True]  # with `islanded`
+
+
+def test_prices_are_the_daemons_and_a_buss_is_split_into_its_parts(grid, site, page):
+    grid.overload_mine()
+    state = grid.ask("snapshot")["state"]
+    page.open(site.url).type("/", "dale head", Keys.ENTER)
+    for part in ("price_p", "price_energy", "price_congestion", "price_loss"):
+        page.sees(
+            "#details-facts", f"{state['buses'][part][MINE - 1]:,.2f} $/MWh".replace("-", "\N{MINUS SIGN}")
+        )
+    highest = max(each["price"] * (0.01 if each["unit"] == "pu" else 1) for each in state["binding"])
+    shown = page.text("#binding-rows .row:first-child > :last-child")
+    assert float(shown.split()[0].replace(",", "")) == pytest.approx(highest, rel=0.01)
+
+
+def test_the_event_log_has_trips_and_commands_the_newest_first_and_leads_to_their_place(grid, site, page):
+    page.open(site.url).type("e")
+    grid.send(branches={"id": [MINE_FEEDER], "in_service": [False]})
+    page.sees("#event-rows", "Tripped")
+    grid.ask("mode", mode="advisory", user="<b>ann", reason="a drill")
+    page.sees("#event-rows .row:first-child", "by <b>ann (a drill)")
+    page.driver.find_element(By.XPATH, '//*[@id="event-rows"]/*[contains(., "Tripped")]').click()
+    page.sees("#details-kind", f"Branch {MINE_FEEDER} ")
+
+
+def test_a_table_is_sorted_up_down_and_back_from_the_keyboard(grid, site, page):
+    def outputs():
+        cells = page.text("#setpoint-rows .row > :nth-child(2)").splitlines()
+        assert all(cell.endswith("MW") for cell in cells[:8])  # the devices stay below the units
+        return [float(cell.split()[0]) for cell in cells[:8]]
+
+    page.open(site.url).find("#setpoint-heading button").send_keys(Keys.TAB)
+    listed = outputs()
+    for expected in (sorted(listed), sorted(listed, reverse=True), listed):
+        page.type(Keys.ENTER)
+        assert outputs() == expected
+    assert listed != sorted(listed)
 
 
 def test_a_narrow_window_needs_no_sideways_scrolling_and_an_alarm_brings_its_place_into_view(

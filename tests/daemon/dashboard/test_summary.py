@@ -2,7 +2,7 @@
 
 import pytest
 
-from opfd.dashboard.summary import summarize
+from opfd.dashboard.summary import event_row, summarize
 
 STATUS = {
     "ready": True,
@@ -22,7 +22,9 @@ STATE = {"status": "optimal", "cost": 12345.6, "load_mw": 600.0, "losses_mw": 9.
 def violated(*kinds):
     return {
         "status": "violated",
-        "violations": [{"kind": kind, "element": "bus", "element_id": 7, "value": 2.5} for kind in kinds],
+        "violations": [
+            {"kind": kind, "element": "bus", "element_id": 7, "value": 2.5, "unit": "MW"} for kind in kinds
+        ],
     }
 
 
@@ -43,7 +45,14 @@ def test_a_healthy_loop_shows_nothing_abnormal():
             "2 limits exceeded",
             "alarm",
         ),
-        ({}, violated("overload", "load_unserved", "load_unserved"), "limits", "5.0 MW unserved", "alarm"),
+        (
+            {},
+            violated("overload", "load_unserved", "load_unserved"),
+            "limits",
+            "5.0 MW short",
+            "alarm",
+        ),
+        ({}, violated("generation_surplus", "generation_surplus"), "limits", "5.0 MW surplus", "alarm"),
         ({"solve_status": "failed"}, {}, "limits", "No solution", "alarm"),
         ({"solve_status": "failed"}, {}, "cost", "Not known", "normal"),
         ({}, {"cost": 0.0}, "cost", "No costs", "normal"),
@@ -66,10 +75,41 @@ def test_trouble_shows_in_its_answer(status, state, question, text, level):
 def test_the_note_names_the_bus_that_lost_most_and_admits_an_unfinished_solve():
     state = STATE | violated("load_unserved", "load_unserved") | {"status": "partial"}
     state["violations"][1] |= {"element_id": 9, "value": 40.0}
-    assert summarize(STATUS, state).limits.note == "not yet optimal: at bus 9, and 1 more"
+    assert summarize(STATUS, state).limits.note == "not yet optimal: cannot be served at bus 9, and 1 more"
 
 
 def test_nothing_is_claimed_before_the_first_solution():
     summary = summarize(STATUS | {"ready": False, "solve_status": None}, None)
     assert summary.limits.text.startswith("Not known")
     assert summary.cost.text == "Not known"
+
+
+@pytest.mark.parametrize(
+    ("kind", "tile", "level"), [("telemetry_old", "age", "warning"), ("setpoints_withheld", "loop", "alarm")]
+)
+def test_a_fault_shows_in_its_tile_until_it_clears_even_if_shelved(kind, tile, level):
+    def level_with(state, cleared_at):
+        alarm = {"kind": kind, "text": "words", "cleared_at": cleared_at}
+        return getattr(
+            summarize(STATUS, STATE, {"active": [], "cleared": [], "shelved": []} | {state: [alarm]}), tile
+        ).level
+
+    assert [level_with("active", None), level_with("shelved", None), level_with("cleared", 5.0)] == [
+        level,
+        level,
+        "normal",
+    ]
+
+
+def test_an_event_names_who_gave_a_command_and_why_and_leads_to_its_element():
+    entry = {
+        "id": 4,
+        "time": 1.0,
+        "kind": "command",
+        "event": "ack",
+        "subject": "overload:branch:12",
+        "text": "",
+    }
+    row = event_row(entry | {"ok": True, "key_name": "desk", "user": "ann", "reason": "crew sent"})
+    assert row["text"] == "overload:branch:12 by ann with key desk (crew sent)"
+    assert (row["element"], row["element_id"]) == ("branch", 12)

@@ -1,10 +1,16 @@
 // What there is to say of one bus, unit or branch, in words.
 
 import { isRated, loading } from "./diagram/scales.js";
-import { brief, number, quantity } from "./format.js";
+import { number, quantity } from "./format.js";
 import { store } from "./store.js";
 
 const HELD = { bus: "loads", gen: "gens", branch: "branches" };
+const PRICES = [
+  ["Price", "price_p"],
+  ["\u2003energy", "price_energy"],
+  ["\u2003congestion", "price_congestion"],
+  ["\u2003losses", "price_loss"],
+];
 
 function range(low, high, digits) {
   if (!Number.isFinite(low) && !Number.isFinite(high)) return "none";
@@ -27,11 +33,11 @@ export function headline(place) {
 }
 
 const FACTS = {
-  bus: (row, grid, { buses, violations }) => [
+  bus: (row, grid, { buses }) => [
     ["Voltage", quantity(buses.vm_pu[row], "pu")],
     ["Limits", range(grid.buses.vm_min_pu[row], grid.buses.vm_max_pu[row], 3)],
     ["Angle", `${number(buses.va_deg[row], 1)}°`],
-    [violations.length ? "Price, penalized" : "Price", `${brief(buses.price_p[row])} ${grid.priceUnit}`],
+    ...PRICES.filter(([, column]) => buses[column]).map(([term, column]) => [term, grid.price(buses[column][row])]),
   ],
   gen: (row, grid, { gens }) => [
     ["Setpoint", quantity(gens.p_mw[row], "MW")],

@@ -15,7 +15,7 @@ export function number(value, digits = 0) {
 // About three significant figures, or the whole part.
 export function brief(value) {
   const size = Math.abs(value);
-  if (size >= 1e6 && size < Infinity) return `${brief(value / 1e6)}M`; // as prices are behind a limit that cannot hold
+  if (size >= 1e6 && size < Infinity) return `${brief(value / 1e6)}M`;
   return number(value, size >= 100 || size === 0 ? 0 : size >= 10 ? 1 : size >= 0.1 ? 2 : 4);
 }
 

@@ -1,5 +1,7 @@
 // The network's fixed facts. A place in it is {element, row}: "bus", "gen" or "branch", and a 0-based row.
 
+import { number } from "./format.js";
+
 const NOUNS = { bus: "Bus", gen: "Unit", branch: "Branch" };
 const LEAST_TRUNK_SHARE = 0.05; // of the branches: a few lines at a still higher voltage are not the whole trunk
 
@@ -15,6 +17,11 @@ export class Grid {
     this.priceUnit = this.objective === "losses" ? "MW/MW" : "$/MWh";
     this.isTrunk = trunks(this.branches, this.buses.base_kv);
     this.lane = lanes(this.branches, this.buses.id.length);
+  }
+
+  // With the same decimals throughout, so that a price's parts are seen to add up.
+  price(value) {
+    return `${number(value, this.objective === "losses" ? 4 : 2)} ${this.priceUnit}`;
   }
 
   size(element) {

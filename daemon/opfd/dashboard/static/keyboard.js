@@ -3,6 +3,7 @@
 import { fit, zoom } from "./diagram/diagram.js";
 import { byId } from "./dom.js";
 import { focusAlarms } from "./panels/alarms.js";
+import { focusEvents } from "./panels/events.js";
 import { update } from "./store.js";
 
 const KEYS = {
@@ -12,6 +13,10 @@ const KEYS = {
   2: () => update({ view: "loading" }),
   3: () => update({ view: "price" }),
   a: focusAlarms,
+  e: () => {
+    update({ tab: "events" });
+    focusEvents();
+  },
   d: () => byId("diagram").focus(),
   "+": () => zoom(1),
   "=": () => zoom(1),

@@ -5,9 +5,11 @@ export const store = {
   state: null, // the newest solution on that network
   summary: null,
   alarms: [],
+  events: null, // the journal's newest entries, the newest first
   trends: null,
   link: { live: false, commands: false },
   view: "voltage",
+  tab: "setpoints",
   selection: null, // {element, row}, with `alarm` when an alarm led to it and `reveal` to move the diagram
 };
 

@@ -53,7 +53,7 @@ function price(grid, state) {
   const low = (least + most - span) / 2;
   return {
     legend: [
-      `Price, ${grid.priceUnit}${state.violations.length ? ", with penalties" : ""}`,
+      `Price, ${grid.priceUnit}`,
       `${least > sorted[0] ? "≤ " : ""}${brief(low)}`,
       `${most < sorted.at(-1) ? "≥ " : ""}${brief(low + span)}`,
     ],

@@ -1,4 +1,4 @@
-// The limits that hold the optimum back, the costliest first, each with what easing it would save.
+// The limits that hold the optimum back, each with its shadow price: what easing it would save.
 
 import { byId, setText } from "../dom.js";
 import { brief, capital, number, quantity } from "../format.js";
@@ -8,15 +8,13 @@ import { Rows, textRow } from "./rows.js";
 const QUANTITIES = { voltage: "V", power: "P", reactive: "Q", overload: "Flow" };
 
 function texts(limit) {
-  const { grid, state } = store;
+  const { grid } = store;
   const [what, side] = limit.kind.split("_");
   const isFloor = side === "low" || (what === "angle" && limit.limit < 0);
-  // No step saves more than all there is to pay: such a price is a penalty's, and would mislead as money.
-  const isPenalty = state.violations.length > 0 && limit.price > Math.abs(state.objective);
   return [
     grid.nameOf(grid.locate(limit)),
     `${QUANTITIES[what] ?? capital(what)} ${isFloor ? "≥" : "≤"} ${quantity(limit.limit, limit.unit)}`,
-    isPenalty ? "less excess" : `${brief(limit.price)} ${grid.worthUnit} per ${limit.per}`,
+    `${brief(limit.price)} ${grid.worthUnit} per ${limit.per}`,
   ];
 }
 
@@ -27,12 +25,17 @@ export function startBinding() {
     build: () => textRow(["", "", ""], texts, (limit) => isSelected(place(limit))),
     open: (limit) => show(place(limit)),
   });
+  rows.sortBy(byId("binding-heading"), {
+    Element: (limit) => texts(limit)[0],
+    Limit: (limit) => texts(limit)[1].replaceAll(",", ""),
+    "Shadow price": ({ price }) => price,
+  });
   follow(["state", "selection"], () => {
     const { binding = [], binding_count: all = 0 } = store.state ?? {};
     rows.show(binding, store.state ? "No limit binds" : "No solution");
     const notes = [
-      all > binding.length && `The costliest ${number(binding.length)} of ${number(all)}.`,
-      store.state?.violations.length && "Savings include the penalty of what is exceeded.",
+      all > binding.length && `The ${number(binding.length)} of highest price, of ${number(all)}.`,
+      store.state?.violations.length && "Prices include the penalties of what cannot hold.",
     ];
     setText(byId("binding-note"), notes.filter(Boolean).join(" "));
   });

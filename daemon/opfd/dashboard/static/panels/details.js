@@ -9,9 +9,9 @@ import { Rows, textRow } from "./rows.js";
 
 const CONTROLS = { power: "real power", reactive: "reactive power", shift: "phase shift" };
 
-function reliefTexts({ rank, place, direction, control, value, bound, unit, at_bound: atBound }) {
+function reliefTexts({ rank, place, direction, control, value, bound, unit, at_bound: atBound, bound_name: name }) {
   const move = `${capital(direction)} ${CONTROLS[control] ?? control}`;
-  const stop = direction === "raise" ? "max" : "min";
+  const stop = name || (direction === "raise" ? "max" : "min");
   const [present, farthest] = [value, bound].map((figure) => quantity(figure, unit).replace(" ", "\u00a0"));
   const now = atBound ? `at its ${stop}, ${farthest}` : `now ${present}${bound === null ? "" : `, ${stop} ${farthest}`}`;
   return [tagLetter(rank), store.grid.nameOf(place), `${move}: ${now}`];

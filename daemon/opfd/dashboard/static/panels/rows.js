@@ -5,12 +5,15 @@ import { button, make, setText } from "../dom.js";
 import { number } from "../format.js";
 
 const PAGE = 50;
+const ORDERS = { 1: "ascending", "-1": "descending" };
+const COLLATOR = new Intl.Collator("en", { numeric: true }); // "Unit 9" comes before "Unit 10"
 
 export class Rows {
   #rows = new Map(); // by key: {element, fill, item}
   #items = [];
   #limit = PAGE;
   #stop = null;
+  #order = null; // {value, sign}, once a column is chosen
 
   // `build()` returns a new row's {element, fill(item)}; `open(item)` answers a click or Enter.
   constructor(list, { key, build, open }) {
@@ -26,8 +29,29 @@ export class Rows {
     list.addEventListener("focusin", ({ target }) => this.#moveStop(target.closest(".row")));
   }
 
+  // Fills `heading` with a button for each column of {title: value(item)}. A press sorts the rows upwards by
+  // that value, the next downwards, and the third as they come.
+  sortBy(heading, columns) {
+    const buttons = Object.entries(columns).map(([title, value]) =>
+      button(title, () => {
+        const sign = this.#order?.value !== value ? 1 : this.#order.sign > 0 ? -1 : 0;
+        this.#order = sign ? { value, sign } : null;
+        for (const each of buttons) {
+          const order = each.textContent === title && sign ? ORDERS[sign] : "";
+          each.dataset.order = order;
+          each.ariaLabel = `Sort by ${each.textContent}${order && `, now ${order}`}`;
+        }
+        this.show(this.#items, this.empty.textContent);
+        this.list.parentElement.scrollTop = 0;
+      }),
+    );
+    for (const each of buttons) each.ariaLabel = `Sort by ${each.textContent}`;
+    heading.append(...buttons);
+  }
+
   show(items, whenEmpty = "") {
     this.#items = items;
+    if (this.#order) items = sorted(items, this.#order);
     const hadFocus = this.list.contains(document.activeElement) && document.activeElement;
     const stopIndex = [...this.list.children].indexOf(this.#stop);
     const shown = new Map(items.slice(0, this.#limit).map((item) => [this.key(item), item]));
@@ -84,6 +108,14 @@ export class Rows {
     event.preventDefault();
     target.focus();
   }
+}
+
+// What has no value comes last, either way.
+function sorted(items, { value, sign }) {
+  const pairs = items.map((item) => [value(item), item]);
+  const compare = ([a], [b]) =>
+    typeof a === "string" ? sign * COLLATOR.compare(a, b) : Number.isNaN(a) - Number.isNaN(b) || sign * (a - b) || 0;
+  return pairs.sort(compare).map(([, item]) => item);
 }
 
 function setReachable(row, reachable) {

@@ -25,17 +25,21 @@ function controls({ grid, state }) {
   return [...units, ...devices(grid, state)];
 }
 
+const nameOf = ({ kind, place }) => `${kind ? `${kind}: ` : ""}${store.grid.nameOf(place)}`;
+const shareOf = ({ value, low, high }) => (high > low ? clamp((value - low) / (high - low) || 0, 0, 1) : 1);
+// NaN for a device, and for a unit that is out.
+const ofUnit = (column) => ({ kind, out, place }) => (kind || out ? NaN : store.state.gens[column][place.row]);
+
 function build() {
   const [name, setpoint, lowest, highest, bar, reactive, voltage] = Array.from({ length: 7 }, () => make("span"));
   const bounds = make("div", "bounds", lowest, make("div", "track", bar), highest);
   const element = make("div", "", name, setpoint, bounds, reactive, voltage);
 
-  function fill({ kind, unit, place, value, low, high, out }) {
-    const { grid, state } = store;
-    const share = high > low ? clamp((value - low) / (high - low) || 0, 0, 1) : 1;
+  function fill(control) {
+    const [{ kind, unit, place, value, low, high, out }, { state }] = [control, store];
     const digits = unit === "pu" ? 3 : Math.max(-low, high) < 100 && !Number.isInteger(high + low) ? 1 : 0;
     const [isRunningUnit, q] = [!kind && !out, state.gens.q_mvar[place.row]];
-    element.title = `${kind ? `${kind}: ` : ""}${grid.nameOf(place)}`;
+    element.title = nameOf(control);
     element.classList.toggle("out", out);
     element.classList.toggle("fixed", low === high);
     element.setAttribute("aria-current", isSelected(place));
@@ -46,7 +50,7 @@ function build() {
     const near = Math.max(Number.isFinite(high - low) ? AT_BOUND * (high - low) : 0, unit === "MW" ? AT_BOUND_MW : 0);
     lowest.classList.toggle("reached", value - low <= near);
     highest.classList.toggle("reached", high - value <= near);
-    bar.style.width = `${100 * share}%`;
+    bar.style.width = `${100 * shareOf(control)}%`;
     setText(reactive, isRunningUnit ? number(q, Math.abs(q) < 1000 ? 1 : 0) : "");
     setText(voltage, isRunningUnit ? number(state.gens.vm_pu[place.row], 3) : "");
   }
@@ -56,5 +60,12 @@ function build() {
 export function startSetpoints() {
   const key = ({ kind, place }) => `${kind}${place.row}`;
   const rows = new Rows(byId("setpoint-rows"), { key, build, open: ({ place }) => show(place) });
+  rows.sortBy(byId("setpoint-heading"), {
+    Control: nameOf,
+    Setpoint: ofUnit("p_mw"),
+    "Within its bounds": (control) => (control.out || control.low === control.high ? NaN : shareOf(control)),
+    MVAr: ofUnit("q_mvar"),
+    pu: ofUnit("vm_pu"),
+  });
   follow(["state", "selection"], () => rows.show(controls(store), "No setpoints"));
 }

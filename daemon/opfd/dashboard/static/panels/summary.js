@@ -48,14 +48,15 @@ function renderHeader() {
 
 function changeMode() {
   const { mode, suspended } = store.summary;
-  const [open, close] = ["advisory", "closed_loop"].map((wanted) => () => send({ command: "mode", mode: wanted }));
+  const [open, close] = ["advisory", "closed_loop"].map((wanted) => (reason) => send({ command: "mode", mode: wanted, reason }));
+  const ask = (title, text, actions) => offer(title, text, actions, { withReason: true });
   if (mode === "closed_loop") {
-    offer("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", { "Open the loop": open });
+    ask("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", { "Open the loop": open });
   } else if (suspended) {
     const text = `${capital(suspended)}. Once the loop is closed, setpoints are applied to the grid again.`;
-    offer("Close the loop?", text, { "Leave it open": open, "Close the loop": close });
+    ask("Close the loop?", text, { "Leave it open": open, "Close the loop": close });
   } else {
-    offer("Close the loop?", "From now on, setpoints are applied to the grid.", { "Close the loop": close });
+    ask("Close the loop?", "From now on, setpoints are applied to the grid.", { "Close the loop": close });
   }
 }
 
