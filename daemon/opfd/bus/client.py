@@ -35,6 +35,9 @@ class BranchSetpoints(Struct, frozen=True):
     tap: list[float]
     shift_deg: list[float]
     in_service: list[bool] = []
+    # As the case file numbers them; None where it does not. An earlier release of the daemon gives none.
+    tap_position: list[int | None] = []
+    shift_position: list[int | None] = []
 
     def __post_init__(self) -> None:
         if not self.in_service:
@@ -44,6 +47,19 @@ class BranchSetpoints(Struct, frozen=True):
 class ShuntSetpoints(Struct, frozen=True):
     bus: list[int]
     b_mvar: list[float]
+    position: list[int | None] = []
+
+
+class DcLineSetpoints(Struct, frozen=True):
+    id: list[int] = []
+    p_from_mw: list[float] = []
+    p_to_mw: list[float] = []
+    q_from_mvar: list[float] = []
+    q_to_mvar: list[float] = []
+    vm_from_pu: list[float] = []
+    vm_to_pu: list[float] = []
+    in_service: list[bool] = []
+    controlled: list[bool] = []  # where false, the power is the line's own schedule
 
 
 class Setpoints(Struct, frozen=True):
@@ -60,6 +76,7 @@ class Setpoints(Struct, frozen=True):
     shunts: ShuntSetpoints
     withheld: bool = False  # advisory only because they are worse than the last, which stay in force
     revoked: str | None = None  # why the loop was opened, in the message that says so
+    dc_lines: DcLineSetpoints = msgspec.field(default_factory=DcLineSetpoints)
 
 
 class SetpointFilter:

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 from msgspec import Raw
 
-from opfcore import LIVE_FIELDS, Result
+from opfcore import Result
 from opfd.bus.columns import Bools, encode, pack
-from opfd.core.fields import TABLES
+from opfd.core.fields import FIELDS, NAMED_LOADS, TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
+from opfd.core.positions import branch_positions, shunt_positions
 from opfd.core.solver import conditions
 
-_NOTHING_HELD = Raw(encode(dict.fromkeys(TABLES, ())))
-_NO_BRANCHES = Raw(encode(dict.fromkeys(("id", "tap", "shift_deg", "in_service"), ())))
-_NO_SHUNTS = Raw(encode(dict.fromkeys(("bus", "b_mvar"), ())))
+_NO_BRANCHES = Raw(
+    encode(dict.fromkeys(("id", "tap", "shift_deg", "in_service", "tap_position", "shift_position"), ()))
+)
+_NO_SHUNTS = Raw(encode(dict.fromkeys(("bus", "b_mvar", "position"), ())))
+_DC_COLUMNS = "id p_from_mw p_to_mw q_from_mvar q_to_mvar vm_from_pu vm_to_pu in_service controlled"
+_NO_DC_LINES = Raw(encode(dict.fromkeys(_DC_COLUMNS.split(), ())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +34,18 @@ class Answer:
 
     def setpoints(self) -> dict[str, Any]:
         result, gens = self.result, self.result.gens
-        branches: object = _NO_BRANCHES
+        branches: Any = _NO_BRANCHES
+        shunts: Any = _NO_SHUNTS
+        dc_lines: Any = _NO_DC_LINES
         if len(ids := result.controlled_branches):
             tap, shift_deg = result.branches.tap[ids - 1], result.branches.shift_deg[ids - 1]
             branches = {"id": ids, "tap": tap, "shift_deg": shift_deg, "in_service": tap > 0}
+            branches |= branch_positions(self.model.network, result)
+        if len(result.shunts.bus):
+            shunts = result.shunts.to_dict() | {"position": shunt_positions(self.model.network, result)}
+        if len((lines := result.dc_lines).id):
+            marks = {"in_service": lines.vm_from_pu > 0, "controlled": self.model.controlled_dc_lines}
+            dc_lines = lines.to_dict() | marks
         return {
             "based_on": self.based_on,
             "status": result.status,
@@ -49,7 +61,8 @@ class Answer:
                 "in_service": pack(gens.vm_pu > 0),
             },
             "branches": branches,
-            "shunts": result.shunts.to_dict() if len(result.shunts.bus) else _NO_SHUNTS,
+            "shunts": shunts,
+            "dc_lines": dc_lines,
             "held": self._held(),
             "network_version": self.model.version,
         }
@@ -61,9 +74,9 @@ class Answer:
         now = conditions(self.model, self.grid, set(self.grid.reported))
         now["p_mw"] = self.grid.reported["p_mw"]
         grid = {
-            name: {table.key: ids[name]}
-            | {column: pack(LIVE_FIELDS[field].stored(now[field])) for column, field in table.fields.items()}
-            for name, table in TABLES.items()
+            name: {"id" if name == NAMED_LOADS else table.key: ids[name]}
+            | {column: pack(FIELDS[field].stored(now[field])) for column, field in table.fields.items()}
+            for name, table in self.model.tables.items()
         }
         return {
             "status": result.status,
@@ -88,7 +101,7 @@ class Answer:
 
     @cached_property
     def held_at(self) -> Bools:
-        """For each bus, whether its load, or a unit or branch at it, is a held point."""
+        """For each bus, whether its load, or any element at it, is a held point."""
         at_bus = np.zeros(len(self.model.network.buses), bool)
         for table, held in self.grid.held.items():
             at_bus[self.model.ends[TABLES[table].element][:, held]] = True
@@ -96,10 +109,9 @@ class Answer:
 
     def _held(self) -> object:
         if not (held := self.grid.held):
-            return _NOTHING_HELD
-        return {
-            table: ids[held[table]].tolist() if table in held else [] for table, ids in self.model.ids.items()
-        }
+            return self.model.nothing_held
+        ids = self.model.ids
+        return {name: ids[name][held[name]].tolist() if name in held else [] for name in self.model.tables}
 
 
 def _packed(table: Any, ids: Raw) -> dict[str, Raw]:

@@ -11,6 +11,7 @@ from opfd.core.alarms import URGENCY, Alarm, AlarmList, Refused
 from opfd.core.answer import Answer
 from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.events import Entry, Events, Instant
+from opfd.core.fields import NAMED_LOADS
 from opfd.core.grid_state import GridState, is_same_grid
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
@@ -169,7 +170,8 @@ class Dispatcher:
 
     def adopt(self, model: NetworkModel, now: Instant) -> None:
         """Go on under a reloaded case and configuration. Call it between solves."""
-        if any(old != model.places[table][: len(old)] for table, old in self.model.places.items()):
+        numbered = {table: old for table, old in self.model.places.items() if table != NAMED_LOADS}
+        if any(old != model.places[table][: len(old)] for table, old in numbered.items()):
             self._suspend("The reloaded case numbers its elements differently", now)
         if model.places != self.model.places:
             self._last_applied = None
@@ -252,7 +254,7 @@ class Dispatcher:
             self.alarms.clear_now(WITHHELD, now)
 
     def _watch_held(self, now: Instant) -> str | None:
-        if reason := self.intake.alarms.check_held(self.intake.grid.held_load_share(), now):
+        if reason := self.intake.alarms.check_held(self.intake.grid.held_load_share(self.model), now):
             self._suspend(reason, now)
         return reason
 

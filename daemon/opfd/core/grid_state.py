@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore import LIVE_FIELDS
 from opfd.bus.columns import Bools, Floats
-from opfd.core.fields import TABLES
+from opfd.core.fields import FIELDS, NAMED_LOADS, TABLES
 from opfd.core.model import NetworkModel, Places
 
 # The share of a state's branches that another case must have, to be taken for the same grid.
@@ -33,21 +32,30 @@ class GridState(NamedTuple):
             rows = np.arange(len(new)) if old == new else [old_row.get(place, -1) for place in new]
             for field in table.fields.values():
                 grid.reported[field] = column = _column(parts.get(field), len(old), np.nan)[rows]
-                grid.values[field] = np.where(np.isnan(column), LIVE_FIELDS[field].of(model.network), column)
+                grid.values[field] = np.where(np.isnan(column), FIELDS[field].of(model.network), column)
             if (held := _column(parts.get(f"held_{name}"), len(old), False)[rows]).any():
                 grid.held[name] = held
+        if model.whole_switches:  # a stored state may know only the branch
+            switches, branches = model.whole_switches
+            grid.values["switch_closed"][switches] = grid.values["branch_in_service"][branches]
         return grid
 
     def moved(self, old: NetworkModel, new: NetworkModel) -> "GridState":
         """This state on an edited case. Nothing of it applies to another grid."""
         return GridState.of(new, self.parts() if is_same_grid(old.places, new.places) else {}, old.places)
 
-    def held_load_share(self) -> float:
+    def held_load_share(self, model: NetworkModel) -> float:
         """Of the real power of all loads, each by its magnitude."""
-        if "loads" not in self.held:
+        if "loads" not in self.held and NAMED_LOADS not in self.held:
             return 0.0
         size = np.abs(self.values["p_load_mw"])
-        return float(size[self.held["loads"]].sum() / (size.sum() or 1.0))
+        held = size * self.held.get("loads", False)
+        if (named := self.held.get(NAMED_LOADS)) is not None:
+            each, bus = np.abs(self.values["named_p_mw"]), model.ends["load"][0]
+            # Generation beside a load makes the bus's total smaller than either.
+            size = np.maximum(size, np.bincount(bus, each, len(size)))
+            held = np.where(self.held.get("loads", False), size, np.bincount(bus, each * named, len(size)))
+        return float(held.sum() / (size.sum() or 1.0))
 
     def parts(self) -> dict[str, bytes]:
         """The columns as they are stored."""

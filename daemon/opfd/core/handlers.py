@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+from opfcore import InputError
 from opfd.bus.commands import Ack, Command, SetMode, Shelve, Unshelve
 from opfd.bus.protocol import unix_seconds
 from opfd.core.alarms import Refused
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Entry, Instant
+from opfd.core.fields import ELEMENTS
 
 
 class Sender(NamedTuple):
@@ -34,15 +36,28 @@ def execute(dispatcher: Dispatcher, command: Command, now: Instant) -> dict[str,
     """The fields of the reply. Raises `Refused` with nothing changed."""
     match command:
         case Ack():
-            dispatcher.alarms.acknowledge(command.alarm)
+            dispatcher.alarms.acknowledge(_alarm_id(dispatcher, command.alarm))
         case Shelve():
-            return {"shelved_until": dispatcher.alarms.shelve(command.alarm, command.duration_s, now)}
+            alarm = _alarm_id(dispatcher, command.alarm)
+            return {"shelved_until": dispatcher.alarms.shelve(alarm, command.duration_s, now)}
         case Unshelve():
-            dispatcher.alarms.unshelve(command.alarm)
+            dispatcher.alarms.unshelve(_alarm_id(dispatcher, command.alarm))
         case SetMode():
             dispatcher.set_mode(command.mode, now)
             return {"mode": dispatcher.mode}
     return {}
+
+
+def _alarm_id(dispatcher: Dispatcher, given: str) -> str:
+    """In KIND:ELEMENT:ID, the element's name may stand for its id."""
+    kind, element, name = [*given.split(":", 2), "", ""][:3]
+    elements = [each for each in ELEMENTS.values() if each == element]
+    if not elements or name.isdecimal():
+        return given
+    try:
+        return f"{kind}:{element}:{dispatcher.model.names.id(elements[0], name)}"
+    except InputError as error:
+        raise Refused(f"the alarm's id {error}") from None
 
 
 def journal(
@@ -53,6 +68,8 @@ def journal(
         dispatcher.events.log_sparingly(now, "command refused", "the key may only read", key_name=sender.name)
         return
     subject, text = getattr(command, "alarm", getattr(command, "mode", "")), refusal or ""
+    if not refusal:
+        subject = _alarm_id(dispatcher, subject)
     if isinstance(command, Shelve) and not refusal:
         text = f"for {command.duration_s:g} s" + (f": {command.reason}" if command.reason else "")
     who = sender.key, sender.name, command.user or None, command.reason or None

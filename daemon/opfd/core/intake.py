@@ -90,7 +90,7 @@ class Intake:
                 for name, source in self.sources.items()
             },
             "held_points": sum(int(flags.sum()) for flags in self.grid.held.values()),
-            "held_load_share": self.grid.held_load_share(),
+            "held_load_share": self.grid.held_load_share(self._model),
         }
 
     def based_on(self) -> dict[str, int]:

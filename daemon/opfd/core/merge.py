@@ -4,15 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from opfcore import LIVE_FIELDS
-from opfd.bus.columns import Floats, Ints
-from opfd.core.fields import TABLES
+from opfd.bus.columns import Bools, Floats, Ints
+from opfd.core.fields import FIELDS, NAMED_LOADS, TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
-from opfd.core.telemetry import Readings, TableUpdate, TelemetryMessage
+from opfd.core.named_loads import NamedLoads
+from opfd.core.telemetry import NO_ROWS, Readings, TableUpdate, TelemetryMessage
 
 # Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
 UNRATED_MVA = 99_999.0
+_ABSURD = "absurd: the limit for this case is {:g}"
 
 
 class Merger:
@@ -27,7 +28,15 @@ class Merger:
             "bus": most_load,
             "gen": max(most_load, factor * _largest(gens.p_max_mw, gens.p_min_mw, gens.p_mw)),
             "branch": max(most_load, factor * _largest(branches.rate_mva), UNRATED_MVA),
+            "switch": 1.0,
         }
+        loads, lines = model.network.loads, model.network.dc_lines
+        self._named = NamedLoads(loads, model.ends["load"][0], len(buses)) if loads else None
+        self._most["load"] = max(most_load, factor * _largest(loads.p_mw, loads.q_mvar) if loads else 0)
+        dc_powers = (FIELDS[name].of(model.network) for name in ("dc_p_min_mw", "dc_p_max_mw"))
+        self._most["dc_line"] = max(
+            self._most["gen"], factor * _largest(lines.p_from_mw, *dc_powers) if lines else 0
+        )
         # Within this sum of squares, neither a load nor their sum can be absurd (Cauchy-Schwarz).
         self._plain_squares = most_load**2 / len(buses)
 
@@ -45,30 +54,56 @@ class Merger:
         return grid, has_readings
 
     def _laid(self, grid: GridState, part: TableUpdate) -> GridState:
-        reported, values, held = grid.reported.copy(), grid.values.copy(), grid.held.copy()
+        new = GridState(grid.reported.copy(), grid.values.copy(), grid.held.copy())
         for column, readings in part.columns.items():
             name = TABLES[part.table].fields[column]
             # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.
-            if part.table == "loads" or _differs(reported[name], readings):
-                reported[name], values[name] = (
-                    _merged(reported[name], readings),
-                    _merged(values[name], readings),
-                )
-        if len(part.held_rows) or part.table in held:
-            flags = held.pop(part.table, np.zeros_like(self._model.ids[part.table], bool)).copy()
-            for readings in part.columns.values():
-                flags[readings.rows] = False
-            flags[part.held_rows] = True
-            if flags.any():
-                held[part.table] = flags
-        return GridState(reported, values, held)
+            if part.table == "loads" or _differs(grid.reported[name], readings):
+                _lay(new, name, readings)
+        if len(part.held_rows) or part.table in new.held:
+            self._hold(
+                new.held, part.table, [readings.rows for readings in part.columns.values()], part.held_rows
+            )
+        if self._named:
+            self._follow_loads(self._named, part, grid, new)
+        if self._model.whole_switches:
+            self._follow_switches(*self._model.whole_switches, grid, new)
+        return new
+
+    def _hold(self, held: dict[str, Bools], table: str, released: list[Ints], rows: Ints = NO_ROWS) -> None:
+        flags = held.pop(table, np.zeros_like(self._model.ids[table], bool)).copy()
+        for each in released:
+            flags[each] = False
+        flags[rows] = True
+        if flags.any():
+            held[table] = flags
+
+    def _follow_loads(self, named: NamedLoads, part: TableUpdate, old: GridState, new: GridState) -> None:
+        """A bus's total follows its loads, and a good reading of either stands in for a held one."""
+        if part.table == NAMED_LOADS:
+            for column, readings in named.totals(part, old, new).items():
+                _lay(new, TABLES["loads"].fields[column], readings)
+                if "loads" in new.held:
+                    self._hold(new.held, "loads", [readings.rows[~named.has_unknown(new)[readings.rows]]])
+        elif part.table == "loads" and NAMED_LOADS in new.held:
+            self._hold(new.held, NAMED_LOADS, [named.at(each.rows) for each in part.columns.values()])
+
+    def _follow_switches(self, switches: Ints, branches: Ints, old: GridState, new: GridState) -> None:
+        """A switch that is a whole branch has one state, under two names."""
+        names = ("switch_closed", switches), ("branch_in_service", branches)
+        for (name, rows), (other, their_rows) in (names, names[::-1]):
+            if new.reported[name] is not old.reported[name]:
+                states = new.reported[name][rows]
+                is_read = ~np.isnan(states)
+                _lay(new, other, Readings(their_rows[is_read], states[is_read]))
+                return
 
     def _faults(self, part: TableUpdate, old: GridState, new: GridState) -> Iterator[tuple[Ints, str]]:
         """Rows that cannot be true, with the cause of the first."""
         table = TABLES[part.table]
         most = self._most[table.element]
         for column, (rows, values, _) in part.columns.items():
-            field, laid = LIVE_FIELDS[table.fields[column]], new.values[table.fields[column]]
+            field, laid = FIELDS[table.fields[column]], new.values[table.fields[column]]
             if laid is old.values[table.fields[column]] or not len(rows):
                 continue
             if part.table == "loads" and np.vdot(laid, laid) <= self._plain_squares:
@@ -76,7 +111,7 @@ class Merger:
             is_plain = part.table != "loads" and np.vdot(values, values) <= most**2
             if is_plain and field.is_valid(values).all():
                 continue
-            absurd = f"absurd: the limit for this case is {most:g}"
+            absurd = _ABSURD.format(most)
             for is_bad, fault in (
                 (~(field.is_valid(values) & np.isfinite(values)), f"not {field.must_be}"),
                 (np.abs(values) > most, absurd),
@@ -86,13 +121,31 @@ class Merger:
                     yield rows[is_bad], f"{self._label(part, rows[is_bad][0])} {cause}"
             if part.table == "loads" and abs(total := laid.sum()) > most:
                 yield rows, f"the loads' {column} would sum to {total:g}, which is {absurd}"
-        if part.table == "gens":
+        if part.table in ("gens", "dc_lines"):
             yield from self._reversed_bounds(part, new)
+        elif part.table == NAMED_LOADS and self._named:
+            yield from self._named_faults(self._named, part, new)
+
+    def _named_faults(
+        self, named: NamedLoads, part: TableUpdate, grid: GridState
+    ) -> Iterator[tuple[Ints, str]]:
+        for column, (rows, values, _) in part.columns.items():
+            if column == "p_mw" and (draws := values > named.most_drawn_mw[rows]).any():
+                cause = (
+                    f"has p_mw {values[draws][0]:g}, but is a static generator, whose output is negative here"
+                )
+                yield rows[draws], f"{self._label(part, rows[draws][0])} {cause}"
+            most, total = self._most["load"], grid.values[TABLES["loads"].fields[column]].sum()
+            if len(rows) and abs(total) > most:
+                yield rows, f"the loads' {column} would sum to {total:g}, which is {_ABSURD.format(most)}"
 
     def _reversed_bounds(self, part: TableUpdate, grid: GridState) -> Iterator[tuple[Ints, str]]:
-        low, high = grid.values["p_min_mw"], grid.values["p_max_mw"]
+        low, high = (grid.values[TABLES[part.table].fields[column]] for column in ("p_min_mw", "p_max_mw"))
         # The wind can fall below a unit's usual minimum, but not below nothing.
-        for column, most_floor in (("p_min_mw", np.inf), ("p_max_mw", 0.0)):
+        for column, most_floor in (
+            ("p_min_mw", np.inf),
+            ("p_max_mw", 0.0 if part.table == "gens" else np.inf),
+        ):
             if column in part.columns:
                 rows = part.columns[column].rows
                 if len(rows := rows[np.minimum(low[rows], most_floor) > high[rows]]):
@@ -105,6 +158,12 @@ class Merger:
 
 def _differs(old: Floats, readings: Readings) -> bool:
     return bool(np.count_nonzero((old if readings.is_whole else old[readings.rows]) != readings.values))
+
+
+def _lay(grid: GridState, name: str, readings: Readings) -> None:
+    """On a state that is still being made."""
+    grid.reported[name] = _merged(grid.reported[name], readings)
+    grid.values[name] = _merged(grid.values[name], readings)
 
 
 def _merged(old: Floats, readings: Readings) -> Floats:

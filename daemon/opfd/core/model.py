@@ -1,17 +1,27 @@
 """A case and a configuration that were loaded together, and what follows from the two alone."""
 
 import hashlib
+import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 import numpy as np
 from msgspec import Raw
 
-from opfcore import InputError, Names, Network, SettingsError, resolve_settings
-from opfd.bus.columns import Floats, Ints, encode, pack
+from opfcore import (
+    InjectionKind,
+    InputError,
+    Names,
+    Network,
+    Settings,
+    SettingsError,
+    SwitchPlace,
+    resolve_settings,
+)
+from opfd.bus.columns import Bools, Floats, Ints, encode, pack
 from opfd.config import Config
-from opfd.core.fields import TABLES
+from opfd.core.fields import FIELDS, NOUNS, TABLES
 
 Places = dict[str, list[tuple[int, ...]]]
 
@@ -20,19 +30,35 @@ class NetworkModel:
     """Never changes, so any thread may read it. A reload makes another."""
 
     def __init__(self, network: Network, config: Config) -> None:
-        buses, gens, branches = network.buses, network.gens, network.branches
         self.network, self.config, self.names = network, config, Names(network)
-        ids = {"bus": buses.id, "gen": np.arange(1, len(gens) + 1), "branch": np.arange(1, len(branches) + 1)}
-        self.ids = {name: ids[table.element] for name, table in TABLES.items()}
+        self.settings = resolve_settings(config.settings, network)
+        buses, ends = network.buses, _ends(network)
+        self.ids = {
+            name: buses.id if table.element == "bus" else np.arange(1, len(ends[table.element][0]) + 1)
+            for name, table in TABLES.items()
+        }
         self.packed_ids = {table: pack(ids) for table, ids in self.ids.items()}
-        ends = {"bus": [buses.id], "gen": [gens.bus], "branch": [branches.from_bus, branches.to_bus]}
+        # Those of which messages tell: a table of further elements is there only if the case has some.
+        self.tables = {
+            name: table
+            for name, table in TABLES.items()
+            if len(self.ids[name]) or table.element in ("gen", "branch")
+        }
+        self.nothing_held = Raw(encode(dict.fromkeys(self.tables, ())))
         # The rows of the buses at which each element is, a row for each of its ends.
         self.ends = {element: buses.rows(ends[element]) for element in ends}
         self.bus_row = {bus: row for row, bus in enumerate(buses.id.tolist())}
+        # The rows of the switches that are whole branches, and of those branches.
+        self.whole_switches = _whole_switches(network)
         # By where it is, an element is still known when rows are added to its file.
-        self.places = {name: _places(*ends[table.element]) for name, table in TABLES.items()}
+        marks = _marks(network)
+        self.places = {
+            name: _places(*ends[table.element], *marks.get(table.element, ()))
+            for name, table in TABLES.items()
+        }
+        self.controlled_dc_lines = _controlled_dc_lines(network, self.settings)
         self.ramp_mw = _ramp_mw(network, config, self.names)
-        description = _describe(network, config, self.ids)
+        description = _describe(network, self.settings)
         self.version = hashlib.sha256(encode(description)).hexdigest()[:12]
         self.description = Raw(encode(description | {"version": self.version}))
 
@@ -49,10 +75,45 @@ class NetworkModel:
             names, row, text = network.buses.name, self.bus_row[element_id], f"bus {element_id}"
         elif element == "gen":
             names, text = network.gens.name, f"unit {element_id} at bus {network.gens.bus[row]}"
+        elif element == "load":
+            assert network.loads
+            names, text = network.loads.name, f"load at bus {network.loads.bus[row]}"
         else:
-            ends = f"{network.branches.from_bus[row]}-{network.branches.to_bus[row]}"
-            names, text = network.branches.name, f"branch {element_id}, {ends}"
+            table = {"branch": network.branches, "switch": network.switches, "dc_line": network.dc_lines}
+            ends = "-".join(map(str, network.buses.id[self.ends[element][:, row]]))
+            names, text = getattr(table[element], "name", None), f"{NOUNS[element]} {element_id}, {ends}"
         return f"{text} ({names[row]})" if names and names[row] else text
+
+
+def _ends(network: Network) -> dict[str, list[Ints]]:
+    """The numbers of the buses at which each element is. A switch is at those of its branch."""
+    branches, lines, none = network.branches, network.dc_lines, np.empty(0, np.int64)
+    switched = network.switches.branch - 1 if network.switches else none
+    return {
+        "bus": [network.buses.id],
+        "gen": [network.gens.bus],
+        "branch": [branches.from_bus, branches.to_bus],
+        "load": [network.loads.bus if network.loads else none],
+        "switch": [branches.from_bus[switched], branches.to_bus[switched]],
+        "dc_line": [lines.from_bus, lines.to_bus] if lines else [none, none],
+    }
+
+
+def _marks(network: Network) -> dict[str, list[Ints]]:
+    """What tells an element from others at its buses, beside their order."""
+    marks = {}
+    if network.loads:
+        marks["load"] = [np.array([zlib.crc32(name.encode(errors="replace")) for name in network.loads.name])]
+    if network.switches:
+        marks["switch"] = [network.switches.place]
+    return marks
+
+
+def _whole_switches(network: Network) -> tuple[Ints, Ints] | None:
+    if not (switches := network.switches):
+        return None
+    rows = np.flatnonzero(switches.place == SwitchPlace.WHOLE)
+    return rows, switches.branch[rows] - 1
 
 
 def _places(*buses: Ints) -> list[tuple[int, ...]]:
@@ -85,8 +146,7 @@ def _ramp_mw(network: Network, config: Config, names: Names) -> Floats | None:
     return per_minute * config.setpoints.ramp_horizon_s / 60 if np.isfinite(per_minute).any() else None
 
 
-def _describe(network: Network, config: Config, ids: dict[str, Ints]) -> dict[str, Any]:
-    settings = resolve_settings(config.settings, network)
+def _describe(network: Network, settings: Settings) -> dict[str, Any]:
     east, north = (None, None) if network.buses.coordinates is None else network.buses.coordinates.T
     buses = _columns(network.buses, "id name kind area base_kv vm_min_pu vm_max_pu p_load_mw q_load_mvar")
     gens = _columns(network.gens, "name bus in_service p_min_mw p_max_mw q_min_mvar q_max_mvar")
@@ -99,12 +159,36 @@ def _describe(network: Network, config: Config, ids: dict[str, Ints]) -> dict[st
         "base_mva": network.base_mva,
         "objective": settings.objective,
         "buses": buses | {"east": east, "north": north},
-        "gens": {"id": ids["gens"]} | gens,
-        "branches": {"id": ids["branches"]} | branches,
+        "gens": _numbered(network.gens) | gens,
+        "branches": _numbered(network.branches) | branches,
         "taps": _rows_as_columns(settings.taps, "branch min max steps"),
         "shifters": _rows_as_columns(settings.shifters, "branch min_deg max_deg steps"),
         "shunts": _rows_as_columns(settings.shunts, "bus min_mvar max_mvar steps"),
+        **dict(_further_elements(network, settings)),
     }
+
+
+def _further_elements(network: Network, settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Only the tables that the case has."""
+    if loads := network.loads:
+        kinds = [InjectionKind(kind).name.lower() for kind in loads.kind.tolist()]
+        yield "loads", _numbered(loads) | _columns(loads, "name bus p_mw q_mvar") | {"kind": kinds}
+    if switches := network.switches:
+        places = [SwitchPlace(place).name.lower() for place in switches.place.tolist()]
+        yield "switches", _numbered(switches) | _columns(switches, "name branch closed") | {"place": places}
+    if lines := network.dc_lines:
+        columns = _numbered(lines) | _columns(lines, "name from_bus to_bus")
+        columns |= {column: FIELDS[field].of(network) for column, field in TABLES["dc_lines"].fields.items()}
+        yield "dc_lines", columns | {"controlled": _controlled_dc_lines(network, settings)}
+
+
+def _controlled_dc_lines(network: Network, settings: Settings) -> Bools:
+    ids = np.arange(1, len(network.dc_lines or ()) + 1)
+    return np.isin(ids, [line.id for line in settings.dc_lines])
+
+
+def _numbered(table: Sized) -> dict[str, Any]:
+    return {"id": np.arange(1, len(table) + 1)}
 
 
 def _columns(table: object, names: str) -> dict[str, Any]:

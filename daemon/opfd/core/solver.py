@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import opfcore
-from opfcore import Result
+from opfcore import LIVE_FIELDS, Result
 from opfd.bus.columns import Floats
 from opfd.core.grid_state import GridState
 from opfd.core.holding import is_worse_than_holding
@@ -28,6 +28,11 @@ def conditions(model: NetworkModel, grid: GridState, names: set[str]) -> dict[st
                 np.maximum(np.fmin(grid.reported["p_mw"] + model.ramp_mw, high), low),
             )
         columns |= {"p_min_mw": low, "p_max_mw": high}
+    if model.network.dc_lines and names & {"dc_p_from_mw", "dc_p_min_mw", "dc_p_max_mw"}:
+        # A line that is no control carries what is measured, whatever its range.
+        measured = np.where(model.controlled_dc_lines, np.nan, grid.reported["dc_p_from_mw"])
+        columns["dc_p_min_mw"] = np.fmin(grid.values["dc_p_min_mw"], measured)
+        columns["dc_p_max_mw"] = np.fmax(grid.values["dc_p_max_mw"], measured)
     return columns
 
 
@@ -49,7 +54,7 @@ class Solver:
         if self._broken:
             self._tracker, self._given = self._new_tracker(), {}
         changed = {name for name, column in grid.reported.items() if column is not self._given.get(name)}
-        if changed:
+        if changed := changed & LIVE_FIELDS.keys():
             self._tracker.update(
                 **conditions(self.model, grid, changed), **self._load_voltages(grid, changed)
             )

@@ -8,27 +8,28 @@ import numpy as np
 from msgspec import Meta, Raw
 from msgspec.msgpack import Decoder
 
-from opfcore import LIVE_FIELDS
+from opfcore import InputError, Names
 from opfd.bus.columns import NIL, Bools, Floats, Ints, array_length, unpack_doubles
 from opfd.bus.protocol import UNREADABLE, Reason, Rejected
-from opfd.core.fields import NOUNS, TABLES
-from opfd.core.telemetry import BadRows, Readings, TableUpdate
+from opfd.core.fields import FIELDS, NAMED_LOADS, NOUNS, TABLES
+from opfd.core.telemetry import NO_ROWS, BadRows, Readings, TableUpdate
 
 Decoded = TypeVar("Decoded")
 Quality = Literal["good", "substituted", "stale", "invalid"]
 
 REMEMBERED_COLUMNS = 16  # id and quality columns of one table, which feeds repeat from message to message
 MAX_EXTRA_ROWS = 10_000  # beyond the case's own, where bad rows are skipped
+MAX_NAME_LETTERS = 64
 
 # Whole doubles pass as ids and states: a feed that draws on a MATPOWER table has no other numbers.
 _WHOLE = Annotated[float, Meta(ge=-(2**53), le=2**53, multiple_of=1)]
-_IDS = Decoder(list[Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | _WHOLE])
+_IDS = Decoder(list[Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | _WHOLE | str])
+_NAMES = Decoder(list[str])
 _NUMBERS = Decoder(list[float | None])
 _STATES = Decoder(list[bool | float | None])
 _QUALITIES = Decoder(list[Quality | None])
 _RAW_CELLS = Decoder(list[Raw])
 _ARRAY_OF_ONE = b"\x91"
-_NO_ROWS = np.empty(0, np.int64)
 
 
 class _RowFault(NamedTuple):
@@ -38,10 +39,11 @@ class _RowFault(NamedTuple):
 
 
 class TableDecoder:
-    def __init__(self, table: str, ids: Ints) -> None:
-        element, self._key, fields = TABLES[table]
-        self._table, self._element, self._ids = table, NOUNS[element], ids
-        self._decoders = {name: _NUMBERS if LIVE_FIELDS[fields[name]].unit else _STATES for name in fields}
+    def __init__(self, table: str, ids: Ints, names: Names) -> None:
+        self._element, self._key, fields = TABLES[table]
+        self._table, self._ids, self._names = table, ids, names
+        self._sent_as = "loads" if table == NAMED_LOADS else table
+        self._decoders = {name: _NUMBERS if FIELDS[fields[name]].unit else _STATES for name in fields}
         self.columns = {self._key, "quality", *fields}
         self._order = np.argsort(ids)
         self._sorted_ids = ids[self._order]
@@ -56,7 +58,7 @@ class TableDecoder:
         rows, is_whole, faults = self._rows(columns[self._key])
         usable, mistyped = self._usable(columns["quality"]) if "quality" in columns else (None, [])
         faults = faults + mistyped
-        held_rows = _NO_ROWS if usable is None else rows[~usable & (rows >= 0)]
+        held_rows = NO_ROWS if usable is None else rows[~usable & (rows >= 0)]
         if faults:
             usable = (rows >= 0) if usable is None else usable & (rows >= 0)
         readings = {}
@@ -87,16 +89,16 @@ class TableDecoder:
                     raise Rejected("malformed", self._misshapen(name, theirs, length))
         if length and length > most_rows:
             raise Rejected(
-                "element", f"{self._table} has {length} rows, but the case has only {len(self._ids)}"
+                "element", f"{self._sent_as} has {length} rows, but the case has only {len(self._ids)}"
             )
         return columns if length else {}
 
     def _misshapen(self, name: str, length: int | None, ids_length: int | None) -> str:
         if length is None:
-            return f"{self._table}.{name} is not an array"
+            return f"{self._sent_as}.{name} is not an array"
         if ids_length is None:
-            return f"{self._table} has no array `{self._key}`"
-        return f"{self._table}.{name} has {length} values, but {self._key} has {ids_length}"
+            return f"{self._sent_as} has no array `{self._key}`"
+        return f"{self._sent_as}.{name} has {length} values, but {self._key} has {ids_length}"
 
     def _values(self, name: str, column: bytes, length: int) -> tuple[Floats, Bools | None, list[_RowFault]]:
         """The values, and which of them are reported; None if all are."""
@@ -109,8 +111,9 @@ class TableDecoder:
 
     def _find_rows(self, column: bytes) -> tuple[Ints, bool, list[_RowFault]]:
         """The network's row for each id, or -1; and whether these are all of its rows, in order."""
-        cells, faults = self._cells(self._key, column, _IDS)
-        ids = np.array([cell or 0 for cell in cells] if faults else cells, np.int64)
+        cells, faults = self._cells(self._key, column, _NAMES if self._key == "name" else _IDS)
+        numbers = self._numbers(cells, faults) if faults or str in set(map(type, cells)) else cells
+        ids = np.array(numbers, np.int64)
         rows = np.append(self._order, -1)[np.searchsorted(self._sorted_ids, ids)]
         rows[np.append(self._ids, 0)[rows] != ids] = -1
         for fault in faults:
@@ -120,10 +123,26 @@ class TableDecoder:
             ((rows >= 0) & (np.bincount(rows + 1)[rows + 1] > 1), " twice"),
         ):
             if at.any():
+                given = cells[first := int(at.argmax())]
+                element = repr(given[:MAX_NAME_LETTERS]) if isinstance(given, str) else ids[first]
                 faults.append(
-                    _RowFault(at, "element", f"{self._table} names {self._element} {ids[at][0]}{cause}")
+                    _RowFault(at, "element", f"{self._sent_as} names {NOUNS[self._element]} {element}{cause}")
                 )
         return rows, not faults and np.array_equal(ids, self._ids), faults
+
+    def _numbers(self, cells: list[Any], faults: list[_RowFault]) -> list[float]:
+        """The id for each name. One that is not of just one element adds a fault."""
+        numbers = [cell or 0 for cell in cells]
+        at, first = np.zeros(len(cells), bool), None
+        for row, cell in enumerate(cells):
+            if isinstance(cell, str):
+                try:
+                    numbers[row] = self._names.id(self._element, cell)
+                except InputError as error:
+                    numbers[row], at[row], first = 0, True, first or error
+        if first:
+            faults.append(_RowFault(at, "element", f"{self._sent_as} {first}"))
+        return numbers
 
     def _find_usable(self, column: bytes) -> tuple[Bools | None, list[_RowFault]]:
         """Which points can be used; None if all can."""
@@ -146,7 +165,7 @@ class TableDecoder:
                 (cells[index],) = decoder.decode(_ARRAY_OF_ONE + raw)
             except UNREADABLE:
                 is_bad[index] = True
-        return cells, [_RowFault(is_bad, "malformed", f"{self._table}.{name}: {cause}")]
+        return cells, [_RowFault(is_bad, "malformed", f"{self._sent_as}.{name}: {cause}")]
 
 
 def _remembering(decode: Callable[[bytes], Decoded]) -> Callable[[bytes], Decoded]:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore import LIVE_FIELDS
 from opfd.bus.columns import Bools, Floats, Ints
 from opfd.bus.protocol import Reason, Rejected
-from opfd.core.fields import TABLES
+from opfd.core.fields import FIELDS, TABLES
+
+NO_ROWS = np.empty(0, np.int64)
 
 
 class Readings(NamedTuple):
@@ -32,7 +33,7 @@ class TableUpdate(NamedTuple):
         """
         columns = {}
         for name, readings in self.columns.items():
-            field, kept = LIVE_FIELDS[TABLES[self.table].fields[name]], ~np.isin(readings.rows, rows)
+            field, kept = FIELDS[TABLES[self.table].fields[name]], ~np.isin(readings.rows, rows)
             columns[name] = readings.only(kept if field.unit else kept | field.is_valid(readings.values))
         return TableUpdate(self.table, columns, np.union1d(self.held_rows, rows))
 

@@ -6,26 +6,40 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from opfcore import BusKind
+from opfcore import BusKind, SwitchPlace
 from opfd.bus.columns import Bools, Ints
 from opfd.core.events import Entry, Instant
-from opfd.core.fields import TABLES
+from opfd.core.fields import FIELDS, TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 
 MAX_SWITCHINGS = 100  # journal entries for one table of one message; the rest are counted in one more
 
+# For each column that is a state: its event and words when it turns false, and when it turns true.
+_CHANGES = {
+    "in_service": (("tripped", "is out of service"), ("returned", "is back in service")),
+    "closed": (("tripped", "is open"), ("returned", "is closed")),
+}
+_STATES = [
+    (name, table.element, field, _CHANGES[column])
+    for name, table in TABLES.items()
+    for column, field in table.fields.items()
+    if column in _CHANGES
+]
+
 
 def switchings(model: NetworkModel, old: GridState, new: GridState, now: Instant) -> Iterator[Entry]:
-    for name, (element, _, fields) in TABLES.items():
-        if (field := fields.get("in_service")) is None or new.values[field] is old.values[field]:
+    for name, element, field, changes in _STATES:
+        if new.values[field] is old.values[field]:
             continue
         rows = np.flatnonzero(new.values[field] != old.values[field])
+        if element == "branch" and model.whole_switches:  # those are told of as switches
+            rows = np.setdiff1d(rows, model.whole_switches[1])
         for row in rows[:MAX_SWITCHINGS]:
             element_id = int(model.ids[name][row])
-            event, words = ("returned", "is back in") if new.values[field][row] else ("tripped", "is out of")
+            event, words = changes[bool(new.values[field][row])]
             label = model.label(element, element_id)
-            text = f"{label[0].upper()}{label[1:]} {words} service"
+            text = f"{label[0].upper()}{label[1:]} {words}"
             yield Entry(now.unix, "grid", event, f"{element}:{element_id}", text)
         if len(rows) > MAX_SWITCHINGS:
             text = f"{len(rows) - MAX_SWITCHINGS} more have tripped or returned"
@@ -33,17 +47,20 @@ def switchings(model: NetworkModel, old: GridState, new: GridState, now: Instant
 
 
 class Islands:
-    """Labels each bus with its island, again only when a branch has changed its state."""
+    """Labels each bus with its island, again only when a branch or a switch has changed its state."""
 
     def __init__(self, model: NetworkModel) -> None:
         self._model, self._is_used = model, model.network.buses.kind != BusKind.ISOLATED
-        self._states: object = None
-        self._of_case = self._labels = self._label(model.network.branches.in_service)
+        self._states: tuple[object, object] = None, None
+        self._of_case = self._labels = self._label(
+            model.network.branches.in_service, FIELDS["switch_closed"].of(model.network)
+        )
         self._is_split = False
 
     def labels(self, grid: GridState) -> Ints:
-        if (states := grid.values["branch_in_service"]) is not self._states:
-            self._states, self._labels = states, self._label(states != 0)
+        branches, switches = states = grid.values["branch_in_service"], grid.values["switch_closed"]
+        if branches is not self._states[0] or switches is not self._states[1]:
+            self._states, self._labels = states, self._label(branches != 0, switches != 0)
             self._is_split = not np.array_equal(self._labels, self._of_case)
         return self._labels
 
@@ -68,8 +85,11 @@ class Islands:
             f"Cut off from the main grid: {place}, with {p_mw[buses].sum():.2f} MW of load and {in_service}"
         )
 
-    def _label(self, is_closed: Bools) -> Ints:
-        return components(self._model, is_closed & np.logical_and(*self._is_used[self._model.ends["branch"]]))
+    def _label(self, in_service: Bools, closed: Bools) -> Ints:
+        joins = in_service & np.logical_and(*self._is_used[self._model.ends["branch"]])
+        if switches := self._model.network.switches:
+            joins[switches.branch[~closed & (switches.place != SwitchPlace.WHOLE)] - 1] = False
+        return components(self._model, joins)
 
 
 def components(model: NetworkModel, joins: Bools) -> Ints:

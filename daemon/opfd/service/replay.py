@@ -39,10 +39,10 @@ class Replayed(NamedTuple):
         if ours is None or theirs is None:
             return ours is theirs
         return ours["status"] == theirs["status"] and all(
-            len(column) == len(theirs[table][name]) and np.allclose(column, theirs[table][name], 0, SAME)
-            for table in ("gens", "branches", "shunts")
+            _is_close(column, theirs[table][name])
+            for table in ("gens", "branches", "shunts", "dc_lines")
             for name, column in ours[table].items()
-            if name in theirs[table]  # an earlier release had fewer
+            if name in theirs.get(table, ())  # an earlier release had fewer
         )
 
     def why_different(self, release: str) -> str | None:
@@ -52,6 +52,12 @@ class Replayed(NamedTuple):
         if self.start.is_midway:
             return "the recording begins in the middle of a run, so the solver started cold"
         return None
+
+
+def _is_close(ours: list[Any], theirs: list[Any]) -> bool:
+    """Nil is the same as nil."""
+    new, old = np.array(ours, float), np.array(theirs, float)
+    return len(new) == len(old) and np.allclose(new, old, rtol=0, atol=SAME, equal_nan=True)
 
 
 def replay(

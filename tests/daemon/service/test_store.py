@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 import opfcore
-from driving.core import CASES, DEMO, MINE_ALARM, Core, mine
+from driving.core import CASES, DEMO, MINE_ALARM, Core, mine, model
 from driving.live import PATIENCE_S, live, until
 from opfcore import LIVE_FIELDS, InputError
 from opfd.core.events import Entry
-from opfd.core.fields import TABLES
 from opfd.service import store
 from opfd.service.background import WakeupPipe
 from opfd.service.persistence import Persistence
@@ -91,7 +90,7 @@ def test_the_state_of_another_grid_is_refused(tmp_path):
 def all_reported(folder):
     """A state folder in which every live field has been reported, and a row of each table is held."""
     core = Core(solved=False)
-    for name, table in TABLES.items():
+    for name, table in STORED_TABLES.items():
         ids = core.dispatcher.model.ids[name][:2].tolist()
         columns = {column: [1, 1] for column in table.fields}
         assert core.send(**{name: {table.key: ids, "quality": ["good", "stale"], **columns}})
@@ -107,7 +106,10 @@ def restored(folder, *edit):
     return core.dispatcher.intake.grid
 
 
-STORED_FIELDS = {name: LIVE_FIELDS[name] for table in TABLES.values() for name in table.fields.values()}
+STORED_TABLES = model().tables
+STORED_FIELDS = {
+    name: LIVE_FIELDS[name] for table in STORED_TABLES.values() for name in table.fields.values()
+}
 
 
 @pytest.mark.parametrize("lacking", [*STORED_FIELDS, "held_gens"])
@@ -117,13 +119,13 @@ def test_a_column_that_the_folder_lacks_was_never_reported(tmp_path, lacking):
     for name, field in STORED_FIELDS.items():
         assert np.isnan(grid.reported[name]).all() == (name == lacking)
         assert grid.values[name][0] == (field.of(DEMO)[0] if name == lacking else 1)
-    assert grid.held.keys() == TABLES.keys() - {lacking.removeprefix("held_")}
+    assert grid.held.keys() == STORED_TABLES.keys() - {lacking.removeprefix("held_")}
 
 
 def test_a_column_of_a_later_release_is_passed_over_and_not_left_to_go_stale(tmp_path):
     all_reported(tmp_path)
     grid = restored(tmp_path, "INSERT INTO memory VALUES ('later_mw', x'010203')")
-    assert all(column[0] == 1 for column in grid.reported.values())
+    assert all(grid.reported[name][0] == 1 for name in STORED_FIELDS)
     assert on_disk(tmp_path, "later_mw") is None
 
 
