@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct, field
 
-from opfcore import Settings, SettingsError
+from opfcore import Meters, Settings, SettingsError
 from opfd.bus import endpoints
 from opfd.bus.protocol import Mode
 from opfd.logs import Level
@@ -86,6 +86,7 @@ class Config(Settings, frozen=True, kw_only=True):
     log_level: Level = "info"
     bus: BusConfig = field(default_factory=BusConfig)
     telemetry: TelemetryConfig = TelemetryConfig()
+    meters: Meters = Meters()
     setpoints: SetpointsConfig = SetpointsConfig()
     ramps: tuple[RampRate, ...] = field(default=(), name="ramp")
     alarms: AlarmsConfig = AlarmsConfig()

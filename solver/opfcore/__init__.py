@@ -4,6 +4,9 @@ The names listed here are the whole public interface; the modules behind them ma
 """
 
 from opfcore.errors import CaseError, InputError, SettingsError
+from opfcore.estimation.estimator import Estimator, estimate
+from opfcore.estimation.meters import Meters
+from opfcore.estimation.result import BadReading, Estimate
 from opfcore.formats import CaseReport, case_content, check_case, from_pypower, read_case, write_case
 from opfcore.formats.files import read_text
 from opfcore.model.costs import PiecewiseLinear, Polynomial
@@ -54,6 +57,7 @@ from opfcore.sensitivity.relief import Relief, find_relief
 __all__ = [
     "LIMIT_KINDS",
     "LIVE_FIELDS",
+    "BadReading",
     "BindingLimit",
     "Branches",
     "BusKind",
@@ -63,10 +67,13 @@ __all__ = [
     "Control",
     "DcLine",
     "DcLines",
+    "Estimate",
+    "Estimator",
     "Gens",
     "InjectionKind",
     "InputError",
     "Loads",
+    "Meters",
     "MoveCost",
     "MoveLimit",
     "Names",
@@ -101,6 +108,7 @@ __all__ = [
     "check_case",
     "check_settings",
     "compile_kernels",
+    "estimate",
     "find_relief",
     "from_pypower",
     "power_flow",

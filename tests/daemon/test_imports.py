@@ -12,9 +12,9 @@ import opfd
 PACKAGE = Path(opfd.__file__).parent
 # From the bottom up. A part may import itself and the layers below its own.
 LAYERS = [
-    {"__init__", "bus", "builtin", "exit_codes", "logs", "tomlfile"},
+    {"__init__", "bus", "builtin", "csvfile", "exit_codes", "logs", "tomlfile"},
     {"config"},
-    {"inputs", "core"},
+    {"inputs", "readings_file", "core"},
     {"service", "simulation", "dashboard", "reports"},
     {"cli", "testing"},
     {"__main__"},

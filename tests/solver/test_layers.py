@@ -14,7 +14,7 @@ PACKAGE = Path(opfcore.__file__).parent
 # From the bottom up. A part may import itself and those before it.
 ORDER = [
     *("arrays", "errors", "jit", "model", "linalg", "grid", "problem", "results", "powerflow", "sensitivity"),
-    *("opf.newton", "opf.gradient", "opf.discrete", "opf", "formats", ""),
+    *("opf.newton", "opf.gradient", "opf.discrete", "opf", "estimation", "formats", ""),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

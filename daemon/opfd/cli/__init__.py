@@ -12,7 +12,7 @@ from opfd.cli.options import say
 from opfd.exit_codes import BAD_INPUT
 
 # In the order of the help page. Each names a module here, and in that a function or a typer.Typer.
-_CASE_COMMANDS = ("demo", "simulate", "run", "solve", "flow", "compare", "check")
+_CASE_COMMANDS = ("demo", "simulate", "run", "solve", "flow", "estimate", "compare", "check")
 COMMANDS = (*_CASE_COMMANDS, "dashboard", "watch", "ctl", "replay", "keygen")
 
 

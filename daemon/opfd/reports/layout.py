@@ -3,10 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import typer
+from numpy.typing import NDArray
 from rich.cells import cell_len
 
 from opfd.logs import printable
+
+SHORT_TABLE = 40  # rows that are shown whole
+NOTABLE_ROWS = 15  # of a longer table, unless all are asked for
 
 
 class TextTable(NamedTuple):
@@ -33,6 +38,14 @@ def show(table: TextTable) -> None:
     typer.secho(f"\n{table.title}", bold=True)
     typer.secho(header, dim=True)
     typer.echo("\n".join([*lines, table.note] if table.note else lines))
+
+
+def chosen_rows(every_row: bool, ranked: NDArray[np.intp], which: str) -> tuple[list[int], str]:
+    """The rows to show, in file order, and a note if they are not all."""
+    if every_row or len(ranked) <= SHORT_TABLE:
+        return list(range(len(ranked))), ""
+    note = f"The {NOTABLE_ROWS} {which}, of {len(ranked):,}; --all shows every row."
+    return sorted(ranked[:NOTABLE_ROWS].tolist()), note
 
 
 def figure(value: float, decimals: int) -> str:

@@ -4,15 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import typer
-from numpy.typing import NDArray
 
 import opfcore
 from opfcore import BindingLimit, Network, Result, Violation, working_base
 from opfd.logs import printable
-from opfd.reports.layout import TextTable, counted, figure, show
+from opfd.reports.layout import TextTable, chosen_rows, counted, figure, show
 
-SHORT_TABLE = 40  # rows that are shown whole
-NOTABLE_ROWS = 15  # of a longer table, unless all are asked for
 AT_LIMIT_PU = 1e-4  # a unit this near to a limit is marked as on it
 
 _VERDICTS = {
@@ -74,8 +71,10 @@ class _View:
 
     def violations(self) -> TextTable:
         violations = self.result.violations
-        chosen, note = self._chosen(
-            np.arange(len(violations)), "first" if self.is_flow else "with the largest penalty"
+        chosen, note = chosen_rows(
+            self.every_row,
+            np.arange(len(violations)),
+            "first" if self.is_flow else "with the largest penalty",
         )
         shown = [violations[row] for row in chosen]
         reliefs = [()] * len(shown) if self.is_flow else opfcore.find_relief(self.result, shown)
@@ -95,7 +94,7 @@ class _View:
         base = working_base(self.network)
         worth = np.array([limit.price * opfcore.LIMIT_KINDS[limit.kind].scale(base) for limit in limits])
         order = np.argsort(-worth, kind="stable")
-        chosen, note = self._chosen(order, "with the highest price")
+        chosen, note = chosen_rows(self.every_row, order, "with the highest price")
         rows = [
             [
                 limit.kind,
@@ -113,7 +112,9 @@ class _View:
 
     def gens(self) -> TextTable:
         gens, case, near = self.result.gens, self.network.gens, AT_LIMIT_PU * working_base(self.network)
-        chosen, note = self._chosen(np.argsort(-np.abs(gens.p_mw), kind="stable"), "with the most output")
+        chosen, note = chosen_rows(
+            self.every_row, np.argsort(-np.abs(gens.p_mw), kind="stable"), "with the most output"
+        )
         rows = []
         for row in chosen:
             p, q = gens.p_mw[row], gens.q_mvar[row]
@@ -143,7 +144,7 @@ class _View:
             [self._element("bus", bus), "", "", self._power(b)]
             for bus, b in zip(shunts.bus, shunts.b_mvar, strict=True)
         ]
-        chosen, note = self._chosen(np.arange(len(rows)), "first")
+        chosen, note = chosen_rows(self.every_row, np.arange(len(rows)), "first")
         header = ["<Where", "Tap", "Shift deg", "Shunt MVAr"]
         return TextTable("Taps, shifters and shunts", header, [rows[row] for row in chosen], note)
 
@@ -152,8 +153,8 @@ class _View:
         margin = np.where(
             buses.vm_pu > 0, np.minimum(case.vm_max_pu - buses.vm_pu, buses.vm_pu - case.vm_min_pu), np.inf
         )
-        chosen, note = self._chosen(
-            np.argsort(margin, kind="stable"), "with the least room to a voltage limit"
+        chosen, note = chosen_rows(
+            self.every_row, np.argsort(margin, kind="stable"), "with the least room to a voltage limit"
         )
         prices = {"price_p": "MW/MW" if self.minimized_losses else "$/MWh", "price_energy": "Energy"}
         prices |= {"price_congestion": "Congestion", "price_loss": "Loss"}
@@ -180,7 +181,7 @@ class _View:
             np.hypot(flows.p_from_mw, flows.q_from_mvar), np.hypot(flows.p_to_mw, flows.q_to_mvar)
         )
         loading = mva / case.rate_mva
-        chosen, note = self._chosen(np.lexsort((-mva, -loading)), "most loaded")
+        chosen, note = chosen_rows(self.every_row, np.lexsort((-mva, -loading)), "most loaded")
         rows = [
             [
                 str(flows.id[row]),
@@ -200,14 +201,6 @@ class _View:
         ]
         header = ["Branch", "<Name", "From", "To", "P MW", "Q MVAr", "Loss MW", "Loading"]
         return TextTable("Branches (power into the from end)", header, rows, note)
-
-    def _chosen(self, ranked: NDArray[np.intp], which: str) -> tuple[list[int], str]:
-        """The rows to show, in file order, and a note if they are not all."""
-        if self.every_row or len(ranked) <= SHORT_TABLE:
-            return list(range(len(ranked))), ""
-        return sorted(
-            ranked[:NOTABLE_ROWS].tolist()
-        ), f"The {NOTABLE_ROWS} {which}, of {len(ranked):,}; --all shows every row."
 
     def _power(self, value: float) -> str:
         return figure(value, self.decimals)

@@ -12,7 +12,7 @@ from opfd.bus.sockets import Message
 from opfd.simulation.baselines import Alternatives, Baselines
 from opfd.simulation.disturbances import Disturbances
 from opfd.simulation.link import Link, TickReply
-from opfd.simulation.meters import Channel, Meters
+from opfd.simulation.meters import Channel, PlantMeters
 from opfd.simulation.plant import ActuatorModel, ControlValues, Plant, PlantState, excess_pu
 from opfd.simulation.record import RunRecord, Tick, violation_id
 from opfd.simulation.scenario import MAX_TICKS, AnyEvent, Freeze, Lose, Resume
@@ -32,7 +32,7 @@ class Simulation:
         self.alarms: list[Message] = []
         self._timing, self._link, self._objective = timing, link, plan.objective
         self._disturbances = Disturbances(plan.network, plan.scenario, plan.schedule)
-        self._meters, self._channel = Meters(plan.network, plan.scenario), Channel(plan.scenario)
+        self._meters, self._channel = PlantMeters(plan.network, plan.scenario), Channel(plan.scenario)
         self._plant = Plant(plan.network, plan.config.settings)
         self._baselines = Baselines(plan.network, plan.config.settings) if compare else None
         self._position = self._goal = ControlValues.of_case(plan.network)

@@ -14,7 +14,7 @@ from opfd.simulation.rng import Stream
 from opfd.simulation.scenario import Freeze, Lose, Scenario
 
 
-class Meters:
+class PlantMeters:
     """Each message repeats all that has ever left the case's value, so that a lost one is soon made good."""
 
     def __init__(self, model: Network, scenario: Scenario) -> None:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,10 @@ class _FirstCompilation(event.Listener):
         pass
 
 
+def announcing_compilation(notify: Callable[[], object] | None) -> AbstractContextManager[object]:
+    return event.install_listener("numba:compile", _FirstCompilation(notify))
+
+
 def compile_kernels(on_compile: Callable[[], object] | None = None) -> None:
     """Load the kernels from the user's cache. If they must be compiled first, call `on_compile` once.
 
@@ -40,8 +45,8 @@ def compile_kernels(on_compile: Callable[[], object] | None = None) -> None:
     with _lock:
         if _loaded.is_set():
             return
-        with event.install_listener("numba:compile", _FirstCompilation(on_compile)):
-            problem = Problem.of(_two_buses(), Settings())
+        with announcing_compilation(on_compile):
+            problem = Problem.of(two_buses(), Settings())
             method = Newton(problem)
             for load in (1.0, 1.01):
                 solution = method.solve(replace(problem, demand=problem.demand * load), Budget(50))
@@ -49,7 +54,7 @@ def compile_kernels(on_compile: Callable[[], object] | None = None) -> None:
         _loaded.set()
 
 
-def _two_buses() -> Network:
+def two_buses() -> Network:
     one, two, yes = np.ones(1), np.ones(2), np.ones(1, dtype=bool)
     buses = Buses(
         id=np.array([1, 2]), kind=np.array([BusKind.SLACK, BusKind.LOAD]), area=np.array([1, 1]),

@@ -16,13 +16,13 @@ Status = Literal["optimal", "violated", "partial", "failed", "solved"]
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns:
+class ResultTable:
     def to_dict(self) -> dict[str, list[Any]]:
         return {column.name: getattr(self, column.name).tolist() for column in fields(self)}
 
 
 @dataclass(frozen=True, eq=False)
-class BusResults(_Columns):
+class BusResults(ResultTable):
     id: Ints
     vm_pu: Floats
     va_deg: Floats
@@ -43,7 +43,7 @@ class BusResults(_Columns):
 
 
 @dataclass(frozen=True, eq=False)
-class GenResults(_Columns):
+class GenResults(ResultTable):
     id: Ints
     bus: Ints
     p_mw: Floats
@@ -52,7 +52,7 @@ class GenResults(_Columns):
 
 
 @dataclass(frozen=True, eq=False)
-class BranchResults(_Columns):
+class BranchResults(ResultTable):
     id: Ints
     tap: Floats
     shift_deg: Floats
@@ -63,7 +63,7 @@ class BranchResults(_Columns):
 
 
 @dataclass(frozen=True, eq=False)
-class ShuntResults(_Columns):
+class ShuntResults(ResultTable):
     """The switched shunts only."""
 
     bus: Ints
@@ -71,7 +71,7 @@ class ShuntResults(_Columns):
 
 
 @dataclass(frozen=True, eq=False)
-class DcLineResults(_Columns):
+class DcLineResults(ResultTable):
     id: Ints
     p_from_mw: Floats  # taken from the from bus
     p_to_mw: Floats  # delivered to the to bus

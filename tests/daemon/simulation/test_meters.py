@@ -7,7 +7,7 @@ import pytest
 
 import opfcore
 from opfd.builtin import DEMO_CASE
-from opfd.simulation.meters import Channel, Meters
+from opfd.simulation.meters import Channel, PlantMeters
 from opfd.simulation.scenario import Freeze, Lose, Scenario, Telemetry
 
 NETWORK = opfcore.read_case(DEMO_CASE)
@@ -27,14 +27,14 @@ def arrivals(ticks, *outages, **faults):
 
 
 def test_noise_has_the_size_asked_for_and_no_bias():
-    meters = Meters(NETWORK, Scenario(telemetry=Telemetry(noise=0.01)))
+    meters = PlantMeters(NETWORK, Scenario(telemetry=Telemetry(noise=0.01)))
     readings = np.array([meters.read(tick, NETWORK, None)["loads"]["p_mw"] for tick in range(1, 201)])
     errors = readings / NETWORK.buses.p_load_mw[LOADED] - 1
     assert (errors.std(), errors.mean()) == pytest.approx((0.01, 0), abs=5e-4)
 
 
 def test_a_frozen_reading_keeps_its_value_while_the_others_move():
-    meters = Meters(NETWORK, Scenario())
+    meters = PlantMeters(NETWORK, Scenario())
     meters.add(Freeze(tick=2, ticks=2, bus=30, quality="stale"))
     loads = [meters.read(tick, scaled(tick), None)["loads"] for tick in range(1, 5)]
     assert [table["p_mw"][-1] for table in loads] == [12, 12, 12, 48]
@@ -44,7 +44,7 @@ def test_a_frozen_reading_keeps_its_value_while_the_others_move():
 
 
 def test_a_switched_branch_is_repeated_so_that_a_lost_message_is_made_good():
-    meters = Meters(NETWORK, Scenario())
+    meters = PlantMeters(NETWORK, Scenario())
     tripped = replace(NETWORK, branches=replace(NETWORK.branches, in_service=np.arange(38) != 6))
     states = (NETWORK, NETWORK, tripped, NETWORK, NETWORK)
     tables = [meters.read(tick, truth, None).get("branches") for tick, truth in enumerate(states, 1)]

@@ -7,7 +7,7 @@ import numpy as np
 from dateutil import parser
 from numpy.typing import NDArray
 
-from opfd.simulation.profile.sheet import Sheet
+from opfd.csvfile.sheet import Sheet
 
 DAY_S = 86_400.0
 SHORTEST_MONTH_S = 28 * DAY_S

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from opfcore import Network
-from opfd.simulation.profile.sheet import MAX_CELLS, Column, Sheet
+from opfd.csvfile.sheet import MAX_CELLS, Column, Sheet
 from opfd.simulation.profile.targets import SCOPE_WORDS, UNITS, ElementNames, Scope
 
 _KEY = re.compile(

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfcore import Network, read_text
+from opfd.csvfile.numbers import cell_unit, decimal_mark, read_numbers
+from opfd.csvfile.sheet import Column, Sheet, read_sheet
+from opfd.simulation.profile.header import WEEKDAY, split_header
 from opfd.simulation.profile.long_form import widened
-from opfd.simulation.profile.numbers import cell_unit, decimal_mark, read_numbers
-from opfd.simulation.profile.sheet import WEEKDAY, Column, Sheet, read_sheet
 from opfd.simulation.profile.targets import UNITS, Target, TargetFinder, infer_unit, split_unit
 from opfd.simulation.profile.times import Times, read_times, time_role
 from opfd.simulation.scenario import MOST_FACTOR, ProfileFile
@@ -18,6 +19,7 @@ from opfd.simulation.scenario import MOST_FACTOR, ProfileFile
 MAX_BYTES = 64 * 2**20  # a year of 5-minute rows for 60 columns; its cells take about 1 GB while it is read
 MOST_MW = 1e7  # more than the whole world uses
 
+_SET_DECIMAL = ', or set decimal = "." or "," in the scenario\'s [[profile]]'
 _REMARK = re.compile(r"(?:note|comment|remark|label)s?|description|weekday|day of week", re.IGNORECASE)
 _END = re.compile(r"(?:\b|_)(?:end|ending|to|until)(?:\b|_)", re.IGNORECASE)
 
@@ -50,7 +52,7 @@ class Profile:
 
 def read_profile(source: ProfileFile, network: Network) -> Profile:
     path = Path(source.file)
-    sheet = read_sheet(read_text(path, MAX_BYTES), source.file)
+    sheet = read_sheet(read_text(path, MAX_BYTES), source.file, split_header)
     sheet, time_columns, columns = widened(sheet, *_sort_columns(sheet), network)
     times = read_times(sheet, time_columns, source.date_order)
     order = _rising_order(sheet, times)
@@ -59,7 +61,7 @@ def read_profile(source: ProfileFile, network: Network) -> Profile:
     headers = [column.header for column in columns]
     finder = TargetFinder(sheet, headers, network, source.numbers, source.wind_units)
     targets = [finder.find(header) for header in headers]
-    mark = source.decimal or decimal_mark(sheet, columns)
+    mark = source.decimal or decimal_mark(sheet, columns, _SET_DECIMAL)
     values = np.column_stack([read_numbers(sheet, column, mark) for column in columns])
     _require_values(sheet, columns, targets, values)
     units = [cell_unit(sheet, column) or split_unit(column.header)[1] or source.unit for column in columns]

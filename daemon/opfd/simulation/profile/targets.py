@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfcore import Network
-from opfd.simulation.profile.sheet import Sheet
+from opfd.csvfile.sheet import Sheet
 
 LARGEST_FACTOR = 5.0  # a larger number is not taken for a factor unless its column says so
 SMALLEST_SHARE = 0.05  # of the case's value: a column that never reaches it is not taken for megawatts

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from opfd.csvfile.numbers import MISSING, parse_number
+from opfd.csvfile.sheet import Column, Sheet
 from opfd.simulation.profile.dates import DAY_S, clock_seconds, read_dates
-from opfd.simulation.profile.numbers import MISSING, parse_number
-from opfd.simulation.profile.sheet import Column, Sheet, starts_like_a_number
+from opfd.simulation.profile.header import starts_like_a_number
 from opfd.simulation.profile.spellings import plain_times, unpacked_dates
 
 PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from opfd.simulation.profile.sheet import Column, Sheet
+from opfd.csvfile.sheet import Column, Sheet
 
 MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
 
@@ -26,7 +26,7 @@ def parse_number(cell: str, mark: str) -> float | None:
     return float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
 
 
-def decimal_mark(sheet: Sheet, columns: list[Column]) -> str:
+def decimal_mark(sheet: Sheet, columns: list[Column], other_remedy: str = "") -> str:
     """The mark that the first number with only one reading shows."""
     doubt: tuple[int, Column] | None = None
     for column in columns:
@@ -42,8 +42,7 @@ def decimal_mark(sheet: Sheet, columns: list[Column]) -> str:
         cell = column.cells[row]
         raise sheet.error(
             f"{cell!r} can be {parse_number(cell, '.'):g} or {parse_number(cell, ','):g}, and no other "
-            'number tells which; write one with another count of decimals, or set decimal = "." or "," '
-            "in the scenario's [[profile]]",
+            f"number tells which; write one with another count of decimals{other_remedy}",
             row,
             column,
         )
