@@ -5,6 +5,7 @@ import pytest
 
 import opfcore
 from driving.core import CASES, DEMO, MINE_ALARM, VALLEY_TRANSFORMER, Core, loads, mine, model
+from equipped import with_zip_loads
 from opfd.core.alarms import Refused
 from peers.ipopt import Ipopt
 from peers.pypower import judge
@@ -145,6 +146,16 @@ def test_the_cases_ramp_rates_count_on_request(case_ramps, most_mw):
     free_mw = core.first["gens"]["p_mw"][2]
     p_mw = core.tick(gens={"id": [3], "p_mw": [100.0]})["gens"]["p_mw"][2]
     assert p_mw == pytest.approx(min(most_mw, free_mw), abs=0.5)
+
+
+def test_a_reading_of_a_load_that_depends_on_voltage_is_its_power_at_the_present_voltage():
+    core = Core(with_zip_loads(DEMO))
+    buses, vm = DEMO.buses, np.array(core.state["buses"]["vm_pu"])
+    p_mw = buses.p_load_mw * (0.2 + 0.3 * vm + 0.5 * vm**2)
+    q_mvar = buses.q_load_mvar * (0.2 + 0.5 * vm + 0.3 * vm**2)
+    assert abs(p_mw.sum() / buses.p_load_mw.sum() - 1) > 0.005
+    setpoints = core.tick(loads={"bus": buses.id.tolist(), "p_mw": p_mw.tolist(), "q_mvar": q_mvar.tolist()})
+    assert setpoints["cost"] == pytest.approx(core.first["cost"], rel=1e-4)
 
 
 def test_a_ramp_never_takes_a_unit_beyond_what_is_available():

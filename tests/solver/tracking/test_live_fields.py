@@ -103,17 +103,11 @@ def with_further_elements():
     network = with_dc_line(published.read("case14"), 4, 14, 20, 19, loss_share=0.02, vm_to_pu=1.0)
     places = np.array([SwitchPlace.WHOLE, SwitchPlace.TO_END])
     switches = Switches(name=("a", "b"), branch=np.array([7, 5]), place=places, closed=np.ones(2, bool))
-    return replace(network, switches=switches)
+    return replace(with_zip_loads(network), switches=switches)
 
 
 @pytest.mark.parametrize(("name", "values"), OF_FURTHER_ELEMENTS.items())
 def test_an_update_of_a_further_element_gives_the_answer_of_a_cold_solve(name, values):
-    if name == "load_vm_pu":
-        network = with_zip_loads(published.read("case14"))
-        problem, changed = Problem.of(network, Settings()), with_column(network, "buses", name, values)
-        assert_same_problem(problem.under(changed), Problem.of(changed, Settings()))
-        assert problem.under(changed).demand.real.sum() < problem.demand.real.sum()
-        return
     tracker = Tracker(with_further_elements())
     first = tracker.solve()
     tracker.update(**{name: values})
