@@ -17,9 +17,9 @@ def nearest_flow(unfinished: KktSystem, budget: Budget) -> Solution | None:
     weight[:] = limits.clip(*tuning.POWER_WEIGHTS)
     for part in form.vm, form.devices:
         weight[part] = limits[part].clip(*tuning.VOLTAGE_WEIGHTS)
-    weight[form.variables :] = limits[form.variables :].clip(0, tuning.MAX_BRANCH_WEIGHT)
+    weight[form.variables :] = limits[form.variables :].clip(0, tuning.VOLTAGE_WEIGHTS[0])
     # Load that was being served is not shed for the sake of a short step.
-    is_shed = x[form.imbalances] > tuning.BEING_SHED
+    is_shed = x[form.imbalances] > tuning.UNUSED_IMBALANCE
     weight[form.imbalances] = np.where(is_shed, tuning.POWER_WEIGHTS[0], tuning.VOLTAGE_WEIGHTS[1])
 
     x[:] = x.clip(form.bounds.low, form.bounds.high)

@@ -70,10 +70,9 @@ STARTS = (
     ColdStart(start_mu=1e4, to_boundary=0.99, min_centering=0.0, max_price_level=1e7),
     ColdStart(start_mu=1e2, to_boundary=0.95, min_centering=0.2, max_price_level=1e7),
 )
-PRICED_STARTS = (
-    ColdStart(start_mu=1e1, to_boundary=0.99, min_centering=0.0, max_price_level=1e10),
-    ColdStart(start_mu=1e4, to_boundary=0.99, min_centering=0.0, max_price_level=1e10),
-    ColdStart(start_mu=1e2, to_boundary=0.95, min_centering=0.2, max_price_level=1e10),
+# The priced problem always has an answer, so no price is too high. It begins nearer to its own prices.
+PRICED_STARTS = tuple(
+    start._replace(max_price_level=float("inf")) for start in (STARTS[1]._replace(start_mu=10.0), *STARTS[1:])
 )
 MANY_SADDLES = 4  # cycles with a new inertia correction: such a path may have passed a better optimum
 LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
@@ -97,7 +96,6 @@ MAX_COLD_CYCLES = 200  # the hardest PGLib cases take over a hundred
 COLD_DAMPING = 1e-8  # keeps the pivot of an injection with a linear cost and no bounds off zero
 COLD_EXCESS = 3e-5  # pu past a limit that holds, at the end: a third of the audit's tolerance
 DUAL_TOLERANCE = 1e-5  # a gap: the dual infeasibility at the end is a tenth of the promised error
-PENALTY_TOLERANCE = 10.0  # times that of costs: at the penalties' prices, rounding allows no less
 COST_CYCLES = 12  # spent on the cost alone, once it is known well enough beside the penalties
 MIN_CORRECTOR_STEP = 0.5  # of the predictor's: a shorter step shows that the second-order term misleads
 SHORT_STEP = 0.1  # after one, the inertia correction is still needed and does not decay
@@ -115,9 +113,7 @@ MIN_BINDING = 20  # a count: with fewer, mu would be so large that a small netwo
 NARROW_RANGE = 1e-2  # pu: within this width, the barrier presses from both sides
 WARM_DAMPING = 1e-3  # curvature added to each injection, so that units of equal cost do not swap their loads
 HIGH_PRICE = 10.0  # a price above this comes from a limit that is strained, and is no guide elsewhere
-RELAXATION_PER_PRICE = 10.0  # where prices are that high, it is the penalty that counts and not the cost
 RESCALE = 2.0  # when prices, cost or penalties have changed by this factor, mu and the tolerances follow
-DIVERGED = 1e3  # pu of mismatch: more than any network's load
 STALE_RATIO = 10.0  # a weight that is off by this factor is that of a limit which has come or gone
 MAX_STALE_ROWS = 3  # with more such limits, a step on the kept factors is wasted
 MAX_TICKS_KEPT = 25  # the curvatures in kept factors age too
@@ -149,7 +145,5 @@ COUPLED_FLOW = Smoothing(sigma=2.0, margin=1.0, overshoot=0.1)  # a sum of flows
 
 # The nearest power flow. The limits' own weights are kept within ranges, so that what bound stays near.
 MAX_FLOW_STEPS = 30  # each bound that stops a variable costs a step
-BEING_SHED = 3e-5  # pu: less is only what the barrier leaves in an unused injection
-POWER_WEIGHTS = 1.0, 1e3
+POWER_WEIGHTS = 1.0, 1e3  # a power that was free moves thirty times as far as one that was bound
 VOLTAGE_WEIGHTS = 1e2, 1e5  # a voltage moves a tenth as far as a power
-MAX_BRANCH_WEIGHT = 1e2  # a flow's weight is multiplied by its admittance squared

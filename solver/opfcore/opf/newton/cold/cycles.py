@@ -125,7 +125,7 @@ class ColdCycles:
 
     def _is_stationary(self) -> bool:
         """Closing the flow in a flat valley disturbs the other conditions, so they are then relaxed."""
-        relaxation, size = 1 + self._flat, self._size + tuning.PENALTY_TOLERANCE * self.system.penalty
+        relaxation, size = 1 + self._flat, self._size + self.system.penalty
         if not self._complementarity < relaxation * self._gap * self._size:
             return False
         return self.system.dual_infeasibility() < relaxation * tuning.DUAL_TOLERANCE * size

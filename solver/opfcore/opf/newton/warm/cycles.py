@@ -63,7 +63,7 @@ class WarmCycles:
         # A user's objective, though, may not exist beyond the bounds.
         system.advance(share, share, project=system.form.problem.objective.user is not None)
         self._measure()
-        if not system.mismatch < tuning.DIVERGED:
+        if not system.mismatch < np.inf:
             return CycleStatus.FAILED
         if self._is_out_of_scale():
             self._rescale()
@@ -76,7 +76,7 @@ class WarmCycles:
         return CycleStatus.CONTINUE if self._count < tuning.MAX_WARM_CYCLES else CycleStatus.FAILED
 
     def _rescale(self) -> None:
-        """mu_i = mu * clip(r (L_i - L_high), 1, 1 + penalty / |f|), with L_i the price at quantity i's bus.
+        """mu_i = mu * clip(L_i - L_high, 1, 1 + penalty / |f|), with L_i the price at quantity i's bus.
 
         A violated limit raises prices near it. Raising mu only there keeps the rest accurate.
         """
@@ -86,9 +86,7 @@ class WarmCycles:
         price[:], relaxation[:] = system.price_level, 1.0
         if system.penalty > tuning.BARRIER_GAP * size or system.price_level > tuning.HIGH_PRICE:
             local = np.abs(system.point.price).sum(axis=1)[system.form.bus_of_quantities()]
-            relaxation[:] = (tuning.RELAXATION_PER_PRICE * (local - tuning.HIGH_PRICE)).clip(
-                1, 1 + system.penalty / size
-            )
+            relaxation[:] = (local - tuning.HIGH_PRICE).clip(1, 1 + system.penalty / size)
             price[:] = local.clip(1, system.price_level)
 
     def _magnitudes(self) -> tuple[float, float, float]:
