@@ -218,3 +218,11 @@ def test_a_stressed_solve_goes_on_across_small_budgets_to_the_same_answer():
 def test_a_price_that_makes_no_sense_is_refused_by_name(ring, price, cause):
     with pytest.raises(SettingsError, match=f"penalty.prices.overload .*{cause}"):
         opfcore.solve(ring, Settings(penalty=Penalty(prices=Prices(overload=price))))
+
+
+@pytest.mark.parametrize(("name", "branch", "bus"), [("case14_ieee", 14, 8), ("case118_ieee", 9, 10)])
+def test_a_unit_that_is_cut_off_alone_has_no_price(name, branch, bus):
+    network = variants.tripped(published.read(name), "branches", branch)
+    result = opfcore.solve(network, PRICED)
+    assert result.buses.price_p[result.buses.id == bus] == 0
+    assert np.abs(result.buses.price_p).max() < 1e4  # that of lost load, of which there is none

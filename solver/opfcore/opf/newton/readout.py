@@ -35,6 +35,16 @@ def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: b
     if form.regime.priced:
         # As in a market: a multiplier beyond every stated price comes from a last resort, and says nothing.
         price = price.clip(-form.problem.prices.highest_for_power, form.problem.prices.highest_for_power)
+    multiplier = multiplier * form.price_scale
+    if len(datum) > 1 or unserved is not None:
+        # Where an island serves no load, any multipliers fit. Its price is that of lost load, if it has any.
+        shed = np.zeros(len(vm)) if unserved is None else np.abs(unserved)
+        load = by_island(form.problem, np.abs(form.problem.demand))
+        if (is_idle := load - by_island(form.problem, shed) <= tuning.UNUSED_IMBALANCE * load).any():
+            idle = np.append(is_idle, False)[topology.island]
+            price[idle] = 0.0
+            price[idle, 0] = form.problem.prices.unserved.highest * (load > 0)[topology.island[idle]]
+            multiplier[idle[form.order.bus_row][form.bus_of_quantities()]] = 0.0
     p, q = form.outputs(x)
     return Solution(
         converged=converged,
@@ -45,7 +55,7 @@ def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: b
         devices=x[form.devices].copy(),
         price_p=price[:, 0],
         price_q=price[:, 1],
-        limit_prices=partial(_limit_prices, form, multiplier * form.price_scale, price[:, 1]),
+        limit_prices=partial(_limit_prices, form, multiplier, price[:, 1]),
         unserved=unserved,
         surplus=surplus,
         dc_p=x[form.taken].copy() if form.pieces.lines else None,
