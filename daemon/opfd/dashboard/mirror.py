@@ -25,7 +25,7 @@ class Mirror:
         self.endpoint = publish
         self.network: Message | None = None
         self.journal: list[Message] | None = None  # a new list at each change; None if the daemon offers none
-        self._journal_run: str | None = None
+        self._journal_at = ("", 0)  # the run and the newest entry's id, when it was last asked for
         self.problem: str | None = None  # why the daemon's command socket is of no use
         self._for_page = for_page  # which shows the network and the journal too
         self._newest: dict[str, Message] = {}
@@ -112,7 +112,7 @@ class Mirror:
                         self._behind.clear()
                         self.problem = self._ask(commander)
                     if self._for_page and not self.problem:
-                        self.problem = self._ask_journal(commander)
+                        self._ask_journal(commander)
                 except NoAnswer as error:
                     self.problem = str(error)
                 if self.problem:
@@ -134,15 +134,12 @@ class Mirror:
             self.network = reply["network"]
         return None
 
-    def _ask_journal(self, commander: Commander) -> str | None:
+    def _ask_journal(self, commander: Commander) -> None:
         status = self.newest("status")
         if status is None or "journal_id" not in status:
-            return None
-        known = self.journal if self.journal and self._journal_run == status["run"] else []
-        newest_id = known[-1]["id"] if known else 0
-        if status["journal_id"] > newest_id or self._journal_run != status["run"]:
-            reply = commander.ask("journal", after=newest_id, limit=MOST_ENTRIES)
-            if not reply["ok"]:
-                return str(reply["error"])
-            self.journal, self._journal_run = (known + reply["journal"])[-MOST_ENTRIES:], status["run"]
-        return None
+            return
+        if (newest := (status["run"], status["journal_id"])) != self._journal_at:
+            known = self.journal if self.journal and self._journal_at[0] == status["run"] else []
+            reply = commander.ask("journal", after=known[-1]["id"] if known else 0, limit=MOST_ENTRIES)
+            self.journal = (known + reply["journal"])[-MOST_ENTRIES:] if reply["ok"] else None
+            self._journal_at = newest
