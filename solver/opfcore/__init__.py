@@ -9,6 +9,7 @@ from opfcore.estimation.meters import Meters
 from opfcore.estimation.result import BadReading, Estimate
 from opfcore.formats import CaseReport, case_content, check_case, from_pypower, read_case, write_case
 from opfcore.formats.files import read_text
+from opfcore.grid.loads import loads_at
 from opfcore.model.costs import PiecewiseLinear, Polynomial
 from opfcore.model.limits import LIMIT_KINDS
 from opfcore.model.live_fields import LIVE_FIELDS
@@ -111,6 +112,7 @@ __all__ = [
     "estimate",
     "find_relief",
     "from_pypower",
+    "loads_at",
     "power_flow",
     "read_case",
     "read_text",

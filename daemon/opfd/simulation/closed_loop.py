@@ -3,10 +3,11 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+import opfcore
 from opfcore import InputError, Network, Result
 from opfd.bus.sockets import Message
 from opfd.simulation.baselines import Alternatives, Baselines
@@ -69,8 +70,9 @@ class Simulation:
         """The grid changes and is measured; the daemon answers; the controls move; the grid settles."""
         self.tick += 1
         self.truth = truth = self._disturbances.advance(self.tick)
-        measured = self._output_mw(truth)
-        answer = self._exchange(self._meters.read(self.tick, truth, measured))
+        before = self._before_moving(truth)
+        measured = before.gens.p_mw if before else None
+        answer = self._exchange(self._meters.read(self.tick, self._as_drawn(truth, before), measured))
         state, last_goal = self._published_state(answer.setpoints), self._goal if self._actuators else None
         applied = self._take(answer.setpoints, state)
         last = self._position
@@ -86,12 +88,12 @@ class Simulation:
             self._compare(row, self._baselines.at(row.time_s, truth, measured, self._goal))
         self.record.note_alarms(self.tick, self.alarms)
         for violation in self.flow.violations:
-            self.record.note_violation(self.tick, violation, excess_pu(violation, truth.base_mva))
+            self.record.note_violation(self.tick, violation, excess_pu(violation, self._plant.base_mva))
         self.record.ticks.append(row)
         return row
 
-    def _output_mw(self, truth: Network) -> NDArray[np.float64] | None:
-        """What the units give before the controls move.
+    def _before_moving(self, truth: Network) -> Result | None:
+        """The plant's power flow before the controls move, if it has one.
 
         A run for cost starts at its first setpoints, whatever the case's dispatch. One for losses keeps
         that dispatch, and so needs it balanced against the first load.
@@ -99,7 +101,18 @@ class Simulation:
         if self._actuators is None and self._objective == "cost":
             return None
         result = self._plant.flow(truth, self._position).result
-        return None if result.status == "failed" else result.gens.p_mw
+        return None if result.status == "failed" else result
+
+    def _as_drawn(self, truth: Network, flow: Result | None) -> Network:
+        """With each load at its present voltage. Before the first setpoints, that is the case's optimum's."""
+        if truth.loads is None or truth.loads.zip_shares is None:
+            return truth
+        if self._actuators is None:
+            flow = opfcore.solve(self.plan.network, self.plan.config.settings)
+        if flow is None or flow.status == "failed":
+            return truth
+        p_mw, q_mvar = opfcore.loads_at(truth, np.where(flow.buses.vm_pu > 0, flow.buses.vm_pu, 1.0))
+        return replace(truth, buses=replace(truth.buses, p_load_mw=p_mw, q_load_mvar=q_mvar))
 
     def _exchange(self, tables: Message) -> TickReply:
         timing, link = self._timing, self._link
@@ -150,6 +163,7 @@ class Simulation:
     def _require_same_case(self, setpoints: Message, network: Network) -> None:
         if (
             len(setpoints["gens"]["id"]) != len(network.gens)
+            or ("dc_lines" in setpoints and len(setpoints["dc_lines"]["id"]) != len(network.dc_lines or ()))
             or max(setpoints["branches"]["id"], default=0) > len(network.branches)
             or (network.buses.rows(setpoints["shunts"]["bus"]) < 0).any()
         ):
@@ -196,6 +210,10 @@ class Simulation:
             return
         flows, imbalances = flow.result.branches, [each for each in flow.violations if each.unit == "MW"]
         mva = np.hypot([flows.p_from_mw, flows.p_to_mw], [flows.q_from_mvar, flows.q_to_mvar])
+        if self.plan.config.ratings == "current":
+            branches = self.truth.branches
+            vm = flow.result.buses.vm_pu[self.truth.buses.rows([branches.from_bus, branches.to_bus])]
+            mva /= np.where(vm > 0, vm, 1.0)
         row.loading = float((mva / self.truth.branches.rate_mva).max(initial=0))
         row.unserved_mw = math.fsum(each.value for each in imbalances if each.kind == "load_unserved")
         row.surplus_mw = math.fsum(each.value for each in imbalances if each.kind == "generation_surplus")

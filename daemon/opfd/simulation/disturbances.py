@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfcore import LIVE_FIELDS, Network
+from opfcore import LIVE_FIELDS, Network, SwitchPlace
 from opfd.simulation.profile.targets import Scope, element_rows
 from opfd.simulation.rng import Stream
 from opfd.simulation.scenario import Freeze, Ramp, Rating, Restore, Scenario, StepEvent, Trip
@@ -13,6 +13,13 @@ from opfd.simulation.schedule import Schedule
 
 VARIATION_MEMORY = 0.9  # of a bus's random offset is left at the next tick
 SWING_TICKS = 200  # for the load to sink and return
+# The live field that a trip changes, by the key that names its element.
+STATES = {
+    "branch": "branch_in_service",
+    "gen": "gen_in_service",
+    "switch": "switch_closed",
+    "dc_line": "dc_in_service",
+}
 
 FactorKey = tuple[Scope, int, bool]  # the scope, its number, and whether the factor is on reactive load alone
 
@@ -75,10 +82,20 @@ class Disturbances:
             self._ramps[scope] = self._factors[scope], ticks, event.factor
         elif isinstance(event, Rating):
             self._set("rate_mva", int(event.branch), event.rate_mva or np.inf)
-        elif event.gen is not None:
-            self._set("gen_in_service", event.gen, isinstance(event, Restore))
-        elif event.branch is not None:
-            self._set("branch_in_service", int(event.branch), isinstance(event, Restore))
+        else:
+            for key, name in STATES.items():
+                if (number := getattr(event, key)) is not None:
+                    self._switch(name, number, isinstance(event, Restore))
+
+    def _switch(self, name: str, number: int, state: bool) -> None:
+        """A switch that is a whole branch has one state with that branch."""
+        self._set(name, number, state)
+        if switches := self._network.switches:
+            for row in np.flatnonzero(switches.place == SwitchPlace.WHOLE).tolist():
+                pair = {"switch_closed": row + 1, "branch_in_service": int(switches.branch[row])}
+                if pair.get(name) == number:
+                    for each in pair.items():
+                        self._set(*each, state)
 
     def _set(self, name: str, number: int, value: float) -> None:
         field = LIVE_FIELDS[name]

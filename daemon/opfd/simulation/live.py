@@ -8,6 +8,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from opfcore import resolve_settings
 from opfd.simulation.closed_loop import Simulation
 from opfd.simulation.launch import Endpoints
 from opfd.simulation.record import Tick
@@ -117,7 +118,9 @@ def _grid(simulation: Simulation) -> Table:
     if setpoints is None or result.status == "failed":
         return table
     buses, branches = network.buses.name or (), network.branches.name or ()
-    shifters = {shifter.branch for shifter in simulation.plan.config.shifters}
+    shifters = {
+        shifter.branch for shifter in resolve_settings(simulation.plan.config.settings, network).shifters
+    }
     for number, tap, shift in zip(
         *(setpoints["branches"][key] for key in ("id", "tap", "shift_deg")), strict=True
     ):

@@ -24,7 +24,10 @@ class PlantMeters:
         self._loaded = (model.buses.p_load_mw != 0) | (model.buses.q_load_mvar != 0)
         # The rows that are repeated, and the fields. A daemon that was running may have outages from before.
         self._rows = {"gens": np.ones(len(model.gens), bool), "branches": np.zeros(len(model.branches), bool)}
-        self._fields = {name for name, field in LIVE_FIELDS.items() if field.column == "in_service"}
+        for table in ("switches", "dc_lines"):
+            if count := len(getattr(model, table) or ()):
+                self._rows[table] = np.zeros(count, bool)
+        self._fields = {name for name, field in LIVE_FIELDS.items() if not field.unit}
         self._last: NDArray[np.float64] | None = None
 
     def add(self, event: Freeze) -> None:

@@ -10,11 +10,13 @@ from msgspec import convert
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import LIMIT_KINDS, Buses, BusKind, Network, Result, Settings, Violation
+from opfcore import LIMIT_KINDS, Buses, BusKind, DcLines, Network, Result, Settings, Violation
 from opfd.bus.sockets import Message
 from opfd.simulation.scenario import Actuators
 
 Floats = NDArray[np.float64]
+
+DC_COLUMNS = ("p_from_mw", "p_to_mw", "vm_from_pu", "vm_to_pu")
 
 
 class ControlValues(NamedTuple):
@@ -26,14 +28,14 @@ class ControlValues(NamedTuple):
     tap: Floats
     shift_deg: Floats
     b_mvar: Floats  # switched in at each bus
+    dc_lines: Floats  # a row for each of DC_COLUMNS
     imbalances: tuple[Violation, ...] = ()  # the load that is shed, and the surplus that is curtailed
 
     @classmethod
     def of_case(cls, network: Network) -> Self:
         gens, branches = network.gens, network.branches
-        return cls(
-            gens.p_mw, gens.q_mvar, gens.vm_pu, branches.tap, branches.shift_deg, np.zeros(len(network.buses))
-        )
+        b_mvar, dc_lines = np.zeros(len(network.buses)), _dc_values(network.dc_lines)
+        return cls(gens.p_mw, gens.q_mvar, gens.vm_pu, branches.tap, branches.shift_deg, b_mvar, dc_lines)
 
     def following(self, setpoints: Message, state: Message | None, network: Network) -> "ControlValues":
         """These controls, set as `setpoints` and their `state` say. Zeros mark what is out of service."""
@@ -47,13 +49,17 @@ class ControlValues(NamedTuple):
         tap[rows], shift[rows] = branches["tap"][live], branches["shift_deg"][live]
         b_mvar[network.buses.rows(shunts["bus"])] = shunts["b_mvar"]
         vm = np.where(gens["vm_pu"] > 0, gens["vm_pu"], self.vm_pu)
+        dc_lines = self.dc_lines
+        if network.dc_lines and (lines := setpoints.get("dc_lines")):  # an earlier release has none
+            is_set = (np.asarray(lines["vm_from_pu"]) > 0) & ~np.isnan(dc_lines)
+            dc_lines = np.where(is_set, [lines[name] for name in DC_COLUMNS], dc_lines)
         return ControlValues(
-            gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar, _imbalances(state, network)
+            gens["p_mw"], gens["q_mvar"], vm, tap, shift, b_mvar, dc_lines, _imbalances(state, network)
         )
 
 
 class ActuatorModel:
-    """Moves the controls towards the newest setpoints: all after a delay, and the units with a lag."""
+    """Moves the controls towards the newest setpoints: all after a delay, units and DC lines with a lag."""
 
     def __init__(self, start: ControlValues, actuators: Actuators, tick_s: float) -> None:
         self.position = start
@@ -68,6 +74,7 @@ class ActuatorModel:
             p_mw=goal.p_mw + self._left * (now.p_mw - goal.p_mw),
             q_mvar=goal.q_mvar + self._left * (now.q_mvar - goal.q_mvar),
             vm_pu=goal.vm_pu + self._left * (now.vm_pu - goal.vm_pu),
+            dc_lines=goal.dc_lines + self._left * (now.dc_lines - goal.dc_lines),
         )
         return self.position
 
@@ -86,6 +93,8 @@ class Plant:
     def __init__(self, model: Network, settings: Settings) -> None:
         buses, gens = model.buses, model.gens
         self._vm, self._va = buses.vm_pu, buses.va_deg
+        self._cost, self._ratings = opfcore.with_costs(model, settings).gens.cost, settings.ratings
+        self.base_mva = opfcore.working_base(model)  # of an excess in per unit
         # A unit regulates voltage wherever it is, as the daemon takes it to.
         sources = gens.bus if gens.q_per_p is None else gens.bus[np.isnan(gens.q_per_p)]
         self._kind = np.where(
@@ -96,9 +105,9 @@ class Plant:
         self._holds_q[[int(unit.id) - 1 for unit in units if unit.control == "reactive"]] = True
 
     def flow(self, truth: Network, controls: ControlValues) -> PlantState:
-        buses, gens = truth.buses, truth.gens
+        gens, lines = truth.gens, truth.dc_lines
         q = controls.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
-        buses, imbalances = _balanced(buses, controls.imbalances)
+        buses, imbalances = _balanced(truth, self._vm, controls.imbalances)
         network = replace(
             truth,
             buses=replace(
@@ -115,23 +124,36 @@ class Plant:
                 vm_pu=controls.vm_pu,
                 q_min_mvar=np.where(self._holds_q, q, gens.q_min_mvar),
                 q_max_mvar=np.where(self._holds_q, q, gens.q_max_mvar),
+                cost=self._cost,
+                zip_shares=None,  # a setpoint is the power itself
             ),
+            dc_lines=lines and replace(lines, **dict(zip(DC_COLUMNS, controls.dc_lines, strict=True))),
             branches=replace(truth.branches, tap=controls.tap, shift_deg=controls.shift_deg),
         )
-        result = opfcore.power_flow(network, enforce_q_limits=True, share_imbalance=True)
+        result = opfcore.power_flow(
+            network, enforce_q_limits=True, share_imbalance=True, ratings=self._ratings
+        )
         if result.status == "failed":
             return PlantState(result, [], None)
         live = result.buses.vm_pu > 0
         self._vm, self._va = np.where(live, [result.buses.vm_pu, result.buses.va_deg], [self._vm, self._va])
         violations = [*result.violations, *imbalances]
-        violations.sort(key=lambda violation: -excess_pu(violation, truth.base_mva))
-        return PlantState(result, violations, excess_pu(violations[0], truth.base_mva) if violations else 0.0)
+        violations.sort(key=lambda violation: -excess_pu(violation, self.base_mva))
+        return PlantState(result, violations, excess_pu(violations[0], self.base_mva) if violations else 0.0)
 
 
 def excess_pu(violation: Violation, base_mva: float) -> float:
     """How far a limit is exceeded, in per unit or radians."""
     kind = LIMIT_KINDS.get(violation.kind)  # an imbalance is no limit
     return abs(violation.value - violation.limit) / (kind.scale(base_mva) if kind else base_mva)
+
+
+def _dc_values(lines: DcLines | None) -> Floats:
+    """NaN for the voltage of an end that holds none, or whose converter is among the units."""
+    unset = np.full(len(lines or ()), np.nan)
+    return np.array(
+        [unset if (column := getattr(lines, name, None)) is None else column for name in DC_COLUMNS]
+    )
 
 
 def _imbalances(state: Message | None, network: Network) -> tuple[Violation, ...]:
@@ -147,15 +169,21 @@ def _imbalances(state: Message | None, network: Network) -> tuple[Violation, ...
     )
 
 
-def _balanced(buses: Buses, imbalances: tuple[Violation, ...]) -> tuple[Buses, list[Violation]]:
+def _balanced(
+    truth: Network, vm_pu: Floats, imbalances: tuple[Violation, ...]
+) -> tuple[Buses, list[Violation]]:
     """The loads after shedding at constant power factor and curtailing, and what came of each imbalance."""
-    p_mw, q_mvar, done = buses.p_load_mw.copy(), buses.q_load_mvar.copy(), []
+    buses, done = truth.buses, list[Violation]()
+    if not imbalances:
+        return buses, done
+    p_mw, q_mvar = buses.p_load_mw.copy(), buses.q_load_mvar.copy()
+    p_drawn, q_drawn = opfcore.loads_at(truth, vm_pu)
     for each, row in zip(imbalances, buses.rows([each.element_id for each in imbalances]), strict=True):
         if each.kind == "generation_surplus":
             p_mw[row] += each.value
             done.append(each)
-        elif (present := buses.p_load_mw[row] if each.unit == "MW" else abs(q_mvar[row])) > 0:
+        elif (present := p_drawn[row] if each.unit == "MW" else abs(q_drawn[row])) > 0:
             done.append(shed := replace(each, value=min(each.value, float(present))))
-            p_mw[row] -= shed.value if each.unit == "MW" else 0
+            p_mw[row] -= buses.p_load_mw[row] * shed.value / present if each.unit == "MW" else 0
             q_mvar[row] *= 1 - shed.value / present
     return replace(buses, p_load_mw=p_mw, q_load_mvar=q_mvar), done

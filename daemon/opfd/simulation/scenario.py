@@ -1,6 +1,7 @@
 """What happens in a simulation, and what must come of it. These are the tables of a scenario file.
 
-Ticks count from 1. A bus or an area is known by its number, a unit or a branch by its 1-based row.
+Ticks count from 1. A bus or an area is known by its number, any other element by its 1-based row, and
+any but an area also by its name.
 """
 
 from typing import Annotated, Literal
@@ -20,7 +21,7 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Spread = Annotated[float, Meta(ge=0, le=0.5)]
 Factor = Annotated[float, Meta(ge=0, le=MOST_FACTOR)]
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
-Branch = int | Literal["heaviest"]
+Reference = int | str  # a branch may also be "heaviest"
 
 
 class _ScenarioTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -36,7 +37,7 @@ class ProfileFile(_ScenarioTable, frozen=True, kw_only=True):
     numbers: Literal["area", "bus"] | None = None  # what a header that is a bare number names
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
-    wind_units: tuple[int, ...] = ()
+    wind_units: tuple[Reference, ...] = ()
 
 
 class Load(_ScenarioTable, frozen=True, kw_only=True):
@@ -69,8 +70,8 @@ class StepEvent(Event, frozen=True, kw_only=True, tag="step"):
 
     factor: Factor
     area: int | None = None
-    bus: int | None = None
-    gen: int | None = None
+    bus: Reference | None = None
+    gen: Reference | None = None
     reactive: bool = False  # a factor of its own, on the reactive load alone
 
 
@@ -81,8 +82,10 @@ class Ramp(StepEvent, frozen=True, kw_only=True, tag="ramp"):
 
 
 class Trip(Event, frozen=True, kw_only=True):
-    branch: Branch | None = None
-    gen: int | None = None
+    branch: Reference | None = None
+    gen: Reference | None = None
+    switch: Reference | None = None
+    dc_line: Reference | None = None
 
 
 class Restore(Trip, frozen=True, kw_only=True):
@@ -90,7 +93,7 @@ class Restore(Trip, frozen=True, kw_only=True):
 
 
 class Rating(Event, frozen=True, kw_only=True):
-    branch: Branch
+    branch: Reference
     rate_mva: Amount  # zero for no limit
 
 
@@ -105,7 +108,7 @@ class Freeze(Event, frozen=True, kw_only=True):
 
     ticks: Tick
     area: int | None = None
-    bus: int | None = None
+    bus: Reference | None = None
     quality: Literal["good", "substituted", "stale", "invalid"] = "good"
 
 
@@ -125,7 +128,7 @@ ALARM_KINDS = (
 
 class ExpectedAlarm(_ScenarioTable, frozen=True, kw_only=True):
     kind: Literal[ALARM_KINDS]  # type: ignore[valid-type]
-    element_id: int | None = None
+    element_id: Reference | None = None
     after_tick: Tick = 1
     within_ticks: Count | None = None
     cleared_by_tick: Tick | None = None

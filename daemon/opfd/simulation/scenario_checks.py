@@ -1,4 +1,8 @@
-"""Checks that a scenario fits its network, and finds the branch that it calls the heaviest."""
+"""Checks that a scenario fits its network, and finds the elements that it names."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -6,56 +10,78 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import opfcore
-from opfcore import Network, SettingsError
-from opfd.simulation.scenario import AnyEvent, Lose, Scenario, Trip
+from opfcore import LIMIT_KINDS, InputError, Names, Network, SettingsError
+from opfd.simulation.scenario import AnyEvent, ExpectedAlarm, Lose, ProfileFile, Reference, Scenario, Trip
 
-TARGET_KEYS = ("area", "bus", "gen", "branch")
+Row = TypeVar("Row")
+
+ELEMENT_KEYS = ("bus", "gen", "branch", "switch", "dc_line")
+HEAVIEST = "heaviest"
 
 
 def checked_scenario(scenario: Scenario, network: Network, name: str) -> Scenario:
-    """The scenario with a number for every branch. Raises with all that does not fit."""
-    problems = [
-        f"{name}: event number {number} (tick {event.tick}): {problem}"
-        for number, event in enumerate(scenario.events, 1)
-        if (problem := event_problem(event, network))
-    ]
-    for source in scenario.profiles:
-        problems += [
-            f"{name}: wind_units: {network.name} has no gen {unit}"
-            for unit in source.wind_units
-            if not 1 <= unit <= len(network.gens)
-        ]
+    """The scenario with an id for every element. Raises with all that does not fit."""
+    checker, problems = ScenarioChecker(network), []
+
+    def checked(rows: tuple[Row, ...], check: Callable[[Row], Row], place: str) -> tuple[Row, ...]:
+        done = []
+        for number, row in enumerate(rows, 1):
+            try:
+                done.append(check(row))
+            except InputError as error:
+                problems.append(f"{name}: {place.format(number=number, row=row)}: {error}")
+        return tuple(done)
+
+    events = checked(scenario.events, checker.event, "event number {number} (tick {row.tick})")
+    profiles = checked(scenario.profiles, checker.profile, "wind_units")
+    alarms = checked(scenario.expect.alarms, checker.alarm, "expected alarm number {number}")
     if problems:
         raise SettingsError("\n".join(problems))
-    if not any(map(_names_heaviest, scenario.events)):
-        return scenario
-    branch = heaviest_branch(network)
-    events = tuple(
-        replace(event, branch=branch) if _names_heaviest(event) else event for event in scenario.events
-    )
-    return replace(scenario, events=events)
+    return replace(scenario, events=events, profiles=profiles, expect=replace(scenario.expect, alarms=alarms))
 
 
-def event_problem(event: AnyEvent, network: Network) -> str | None:
-    targets = {key: value for key in TARGET_KEYS if (value := getattr(event, key, None)) is not None}
-    if len(targets) > 1:
-        return f"it names both {' and '.join(targets)}; write an event for each"
-    if isinstance(event, Trip) and not targets:
-        return "it needs the key 'branch' or 'gen'"
-    if getattr(event, "reactive", False) and "gen" in targets:
-        return "'reactive' scales a load, not a unit"
-    if isinstance(event, Lose) and event.tick == 1:
-        return "the first tick's telemetry starts the loop; lose it from tick 2 or later"
-    known = {
-        "area": network.buses.area.tolist(),
-        "bus": network.buses.id.tolist(),
-        "gen": range(1, len(network.gens) + 1),
-        "branch": range(1, len(network.branches) + 1),
-    }
-    for key, number in targets.items():
-        if number != "heaviest" and number not in known[key]:
-            return f"{network.name} has no {key} {number}"
-    return None
+class ScenarioChecker:
+    """Each method gives its table with ids for names, or raises `InputError`."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._names = network, Names(network)
+
+    def event(self, event: AnyEvent) -> AnyEvent:
+        keys = ("area", *ELEMENT_KEYS)
+        targets = {key: value for key in keys if (value := getattr(event, key, None)) is not None}
+        if len(targets) > 1:
+            raise SettingsError(f"it names both {' and '.join(targets)}; write an event for each")
+        if isinstance(event, Trip) and not targets:
+            raise SettingsError("it needs the key 'branch' or 'gen', or 'switch' or 'dc_line'")
+        if getattr(event, "reactive", False) and "gen" in targets:
+            raise SettingsError("'reactive' scales a load, not a unit")
+        if isinstance(event, Lose) and event.tick == 1:
+            raise SettingsError("the first tick's telemetry starts the loop; lose it from tick 2 or later")
+        if (area := targets.pop("area", None)) is not None and area not in self._network.buses.area.tolist():
+            raise SettingsError(f"{self._network.name} has no area {area}")
+        return replace(event, **{key: self._id(key, value) for key, value in targets.items()})
+
+    def profile(self, source: ProfileFile) -> ProfileFile:
+        return replace(source, wind_units=tuple(self._id("gen", unit) for unit in source.wind_units))
+
+    def alarm(self, alarm: ExpectedAlarm) -> ExpectedAlarm:
+        if not isinstance(alarm.element_id, str):
+            return alarm
+        element = LIMIT_KINDS[alarm.kind].element if alarm.kind in LIMIT_KINDS else "bus"
+        return replace(alarm, element_id=self._id(element, alarm.element_id))
+
+    def _id(self, element: Any, reference: Reference) -> int:
+        if (element, reference) == ("branch", HEAVIEST):
+            return self._heaviest
+        try:
+            return self._names.id(element, reference)
+        except InputError as error:
+            missing = f"{self._network.name} has no {element} {reference}"
+            raise SettingsError(f"it {error}" if isinstance(reference, str) else missing) from None
+
+    @cached_property
+    def _heaviest(self) -> int:
+        return heaviest_branch(self._network)
 
 
 def heaviest_branch(network: Network) -> int:
@@ -67,17 +93,13 @@ def heaviest_branch(network: Network) -> int:
         graph = coo_array((np.ones(closed.sum()), (ends[0][closed], ends[1][closed])), shape=(count, count))
         return connected_components(graph, directed=False)[0]
 
-    whole = parts(branches.in_service)
+    joins = branches.in_service.copy()
+    if switches := network.switches:
+        joins[switches.branch[~switches.closed] - 1] = False
+    whole = parts(joins)
     for row in np.argsort(-np.abs(result.branches.p_from_mw), kind="stable").tolist():
-        if (
-            branches.in_service[row]
-            and parts(branches.in_service & (np.arange(len(branches)) != row)) == whole
-        ):
+        if joins[row] and parts(joins & (np.arange(len(branches)) != row)) == whole:
             return row + 1
     raise SettingsError(
         f"{network.name} has no heaviest branch that can be lost without a split; name one by its row"
     )
-
-
-def _names_heaviest(event: AnyEvent) -> bool:
-    return getattr(event, "branch", None) == "heaviest"

@@ -28,7 +28,19 @@ class VoltageDependence(NamedTuple):
 
 def bus_loads(network: Network, topology: Topology) -> tuple[Complexes, VoltageDependence | None]:
     """Each bus's load at 1 per unit, and its dependence if there is any."""
-    buses, loads, scale = network.buses, network.loads, topology.live_bus / network.base_mva
+    return _scaled(network, topology.live_bus / network.base_mva)
+
+
+def loads_at(network: Network, vm_pu: Floats) -> tuple[Floats, Floats]:
+    """The MW and MVAr that each bus's load draws at these voltages."""
+    power, dependence = _scaled(network, np.ones(len(network.buses)))
+    if dependence is not None:
+        power = power + dependence.rise(np.asarray(vm_pu, dtype=float))
+    return power.real, power.imag
+
+
+def _scaled(network: Network, scale: Floats) -> tuple[Complexes, VoltageDependence | None]:
+    buses, loads = network.buses, network.loads
     if loads is None or (shares := loads.zip_shares) is None:
         power = np.empty(len(buses), dtype=complex)
         power.real, power.imag = buses.p_load_mw, buses.q_load_mvar

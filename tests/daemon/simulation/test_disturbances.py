@@ -108,6 +108,21 @@ def test_elements_trip_return_and_change_rating(plan):
     assert [truth.branches.rate_mva[0] for truth in ticks] == [300, 50, np.inf, np.inf]
 
 
+def test_a_scenario_takes_a_name_wherever_it_takes_an_id(plan):
+    scenario = plan("""
+        event = [
+            {kind = "trip", tick = 2, gen = "sunfield solar"},
+            {kind = "step", tick = 1, factor = 2, bus = "Dale Head Mine"},
+        ]
+        expect.alarm = [{kind = "voltage_low", element_id = "Dale Head Mine"}]
+        """).scenario
+    assert (scenario.events[0].gen, scenario.events[1].bus) == (
+        NETWORK.gens.name.index("Sunfield Solar") + 1,
+        30,
+    )
+    assert scenario.expect.alarms[0].element_id == 30
+
+
 def test_the_heaviest_branch_is_one_whose_loss_cuts_nothing_off(plan):
     (event,) = plan('event = [{kind = "trip", tick = 2, branch = "heaviest"}]').scenario.events
     flows = np.abs(opfcore.solve(NETWORK).branches.p_from_mw)
@@ -141,6 +156,8 @@ def test_the_seed_fixes_the_loads_and_the_impedances(plan):
         ('[[event]]\nkind = "trip"\ntick = 4', r"event number 1 \(tick 4\): it needs the key 'branch'"),
         ('[[event]]\nkind = "trip"\ntick = 1\nbranch = 39', "demo has no branch 39"),
         ('[[event]]\nkind = "trip"\ntick = 1\ngen = 0', "demo has no gen 0"),
+        ('[[event]]\nkind = "trip"\ntick = 1\nswitch = 1', "demo has no switch 1"),
+        ('[[event]]\nkind = "trip"\ntick = 1\ngen = "Atlas"', "generator 'Atlas', which demo does not"),
         ('[[event]]\nkind = "step"\ntick = 1\nfactor = 1\narea = 1\nbus = 3', "both area and bus"),
         ('[[event]]\nkind = "lose"\ntick = 1\nticks = 3', "from tick 2"),
         ('[[expect.alarm]]\nkind = "undervoltage"', "'undervoltage'.*voltage_low"),

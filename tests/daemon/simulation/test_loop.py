@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import opfcore
+from casefiles.samples import EVERY_FIELD_RAW
 from opfcore import InputError
 from opfd.builtin import DEMO_CONFIG
 from opfd.bus.sockets import Commander
@@ -42,6 +43,30 @@ def test_with_perfect_telemetry_the_plant_stands_at_the_optimum(simulated_grid):
     assert tick.held_objective == pytest.approx(tick.periodic_objective, rel=1e-4)
     with pytest.raises(InputError, match="no branch 21"):
         grid.event("trip", branch=21)
+
+
+def test_with_every_kind_of_element_the_plant_stands_where_the_daemon_says(
+    simulated_grid, scenario, tmp_path
+):
+    costs = [f"{{gen = {unit}, polynomial = [0.05, {10 * unit}, 0]}}" for unit in (1, 2, 3)]
+    (tmp_path / "opfd.toml").write_text(f'cost = [{", ".join(costs)}]\ndc_line = [{{id = "LINK"}}]')
+    judged = scenario("expect.max_state_error_pu = 1e-4")
+    grid = simulated_grid(EVERY_FIELD_RAW, config=tmp_path / "opfd.toml", scenario=judged)
+    assert abs(grid.step().gap) < 1e-4
+    assert grid.flow.dc_lines.p_from_mw[1] != pytest.approx(10.68, abs=1)  # its schedule
+
+    grid.event("trip", dc_line="POLE")
+    grid.event("step", bus="town", factor=1.1)
+    # The load's reading is at the voltage before the controls move, so the answer takes a few ticks.
+    tick = grid.run(4)[-1]
+    assert (grid.flow.dc_lines.p_from_mw[0], grid.setpoints["dc_lines"]["in_service"]) == (0, [False, True])
+    assert (abs(tick.gap) < 1e-4, tick.state_error_pu < 1e-4) == (True, True)
+
+    grid.event("trip", switch="BREAKER")
+    assert grid.step().worst == "load_unserved:bus:6"
+    assert "load_unserved:bus:6" in [alarm["id"] for alarm in grid.alarms]
+    grid.event("restore", branch="BREAKER")
+    assert grid.run(2)[-1].unserved_mw == 0
 
 
 def test_the_demo_s_morning_raises_and_clears_one_voltage_alarm(simulated_grid):

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 
 import opfcore
-from opfcore import Settings, Unit
+from equipped import read, with_columns, with_dc_line, with_zip_loads
+from opfcore import DcLine, Settings, Unit
 from opfd.builtin import DEMO_CASE
 from opfd.simulation.plant import ActuatorModel, ControlValues, Plant
 from opfd.simulation.scenario import Actuators
+from peers.ipopt import Ipopt
 
 NETWORK = opfcore.read_case(DEMO_CASE)
 START = ControlValues.of_case(NETWORK)
@@ -99,3 +101,22 @@ def test_a_shortage_that_no_one_names_shows_as_a_unit_beyond_its_capacity():
 
 def test_a_collapse_has_no_excess_rather_than_none_exceeded():
     assert flow(load=20).excess_pu is None
+
+
+@pytest.mark.parametrize("ratings", ["power", "current"])
+def test_at_the_optimum_s_setpoints_a_plant_with_further_elements_has_ipopts_cost(ratings):
+    network = with_zip_loads(read("case39_epri"))
+    gens = network.gens
+    corners = zip(gens.q_min_mvar, gens.q_max_mvar, gens.p_max_mw, strict=True)
+    curves = tuple(((0.0, low, high), (most, low, 0.7 * high)) for low, high, most in corners)
+    network = with_columns(network, "gens", capability=curves, regulated_bus=[2, *gens.bus[1:]])
+    limits = {"q_to_min_mvar": -40.0, "q_to_max_mvar": 40.0, "p_min_mw": -100.0, "p_max_mw": 200.0}
+    network = with_dc_line(network, 25, 8, 100, 97, loss_share=0.02, vm_to_pu=1.0, **limits)
+    settings = Settings(dc_lines=(DcLine(id=1),), ratings=ratings)
+    state = opfcore.solve(network, settings).to_dict()
+    plant = Plant(network, settings).flow(
+        network, ControlValues.of_case(network).following(state, state, network)
+    )
+    assert plant.result.cost == pytest.approx(Ipopt(network, settings).solve().cost, rel=1e-4)
+    assert plant.result.buses.vm_pu == pytest.approx(state["buses"]["vm_pu"], abs=1e-4)
+    assert plant.violations == []

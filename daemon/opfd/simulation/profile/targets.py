@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from opfcore import Network
+from opfcore import Names, Network
 from opfd.csvfile.sheet import Sheet
 
 LARGEST_FACTOR = 5.0  # a larger number is not taken for a factor unless its column says so
@@ -70,16 +70,26 @@ class ElementNames:
     """Finds buses and units by their names, whatever the case and punctuation."""
 
     def __init__(self, network: Network) -> None:
-        self._named: dict[tuple[str, ...], list[str]] = {}
-        for name, number in zip(network.buses.name or (), network.buses.id.tolist(), strict=False):
-            self._named.setdefault(tuple(_words(name)), []).append(f"bus {number}")
-        for number, name in enumerate(network.gens.name or (), 1):
-            self._named.setdefault(tuple(_words(name)), []).append(f"gen {number}")
-        self._named.pop((), None)
+        self._names = Names(network, spelling=lambda name: tuple(_words(name)))
 
     def find(self, name: str, scope: Scope | None = None) -> list[str]:
         """Each in a form such as 'bus 2'."""
-        return [label for label in self._named.get(tuple(_words(name)), ()) if label.startswith(scope or "")]
+        elements: tuple[Literal["bus", "gen"], ...] = ("bus", "gen")
+        return [
+            f"{element} {number}"
+            for element in elements
+            if scope in (None, element)
+            for number in self._names.find(element, name)
+        ]
+
+    def in_header(self, header: str) -> list[str]:
+        """A name alone, or after a word such as 'bus'; and perhaps a unit."""
+        words, _ = split_unit(header)
+        # These words have lost their capitals. The space keeps them from being taken for an exact name.
+        found = self.find(header) or self.find(f"{' '.join(words)} ")
+        if not found and words and (scope := SCOPE_WORDS.get(words[0])):
+            return self.find(f"{' '.join(words[1:])} ", scope)
+        return found
 
 
 class TargetFinder:
@@ -91,7 +101,7 @@ class TargetFinder:
         headers: list[str],
         network: Network,
         numbers: str | None,
-        wind_units: tuple[int, ...],
+        wind_units: tuple[int | str, ...],
     ) -> None:
         self._sheet, self._network, self._alone = sheet, network, len(headers) == 1
         self._wind_units = wind_units
@@ -111,9 +121,9 @@ class TargetFinder:
                 scope = SCOPE_WORDS[word]
                 quantity: Quantity = "available" if kinds or scope == "gen" else "load"
                 return self._target(header, quantity, scope, int(digits), kinds)
-            case _ if named := self._names.find(" ".join(words)):
+            case _ if named := self._names.in_header(header):
                 if len(named) > 1:
-                    choices = " or ".join(map(repr, named[:3]))
+                    choices = " or ".join(map(repr, named[:10]))
                     raise self._sheet.error(f"several elements have the name {header!r}; write {choices}")
                 return self.find(named[0])
             case []:
