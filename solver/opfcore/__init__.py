@@ -21,6 +21,7 @@ from opfcore.model.network import (
     DcLines,
     Gens,
     InjectionKind,
+    Interface,
     Loads,
     Network,
     SwitchedShunts,
@@ -44,7 +45,7 @@ from opfcore.model.settings import (
     Unit,
     UnitCost,
 )
-from opfcore.model.settings_checks import check_settings, resolve_settings, with_costs
+from opfcore.model.settings_checks import check_settings, resolve_settings, with_costs, with_interfaces
 from opfcore.model.working_network import working_base
 from opfcore.opf.tracker import Tracker, solve
 from opfcore.opf.warmup import compile_kernels
@@ -73,6 +74,7 @@ __all__ = [
     "Gens",
     "InjectionKind",
     "InputError",
+    "Interface",
     "Loads",
     "Meters",
     "MoveCost",
@@ -119,6 +121,7 @@ __all__ = [
     "resolve_settings",
     "solve",
     "with_costs",
+    "with_interfaces",
     "working_base",
     "write_case",
 ]

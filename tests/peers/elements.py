@@ -64,3 +64,9 @@ def dc_bounds(network, settings):
         limits = _column(lines, f"q_{end}_min_mvar", -np.inf), _column(lines, f"q_{end}_max_mvar", np.inf)
         parts.append(np.where(is_fixed, q, [q, *limits]))
     return [np.where(_column(lines, "in_service", True), part / network.base_mva, 0.0) for part in parts]
+
+
+def interface_limits(network, settings, p_from):
+    for each in (*network.interfaces, *settings.interfaces):
+        flow = sum(np.sign(branch) * p_from[abs(branch) - 1] for branch in each.branches)
+        yield flow, each.min_mw / network.base_mva, each.max_mw / network.base_mva

@@ -155,7 +155,11 @@ class Ipopt:
                 segments.append(line - x["height"][index])
         self._segment_count = len(segments)
 
-        more = [*elements.capability_limits(network, x, running), *(further(x) if further else ())]
+        more = [
+            *elements.interface_limits(network, settings, p_from),
+            *elements.capability_limits(network, x, running),
+            *(further(x) if further else ()),
+        ]
         self._further_bounds = np.reshape([bounds for _, *bounds in more], (-1, 2)).T
         segments += [expression for expression, _, _ in more]
 

@@ -71,3 +71,35 @@ def _segments(steps, size):
     parts = casadi.SX.sym("excess", len(size), len(steps))
     cost = casadi.sum1(parts @ casadi.DM([price for _, price in steps]))
     return casadi.vec(parts), casadi.sum2(parts), np.outer(np.diff(edges), size).ravel(), cost
+
+
+def optimum_with_rows(network, rows):
+    """Cost plus penalties, with coupling rows that have upper limits and two steps of price."""
+    peer, excess = Ipopt(network), casadi.SX.sym("excess", *rows.starts.shape)
+    x, count, units = peer.model["x"], len(network.buses), len(network.gens)
+    controls = casadi.vertcat(x[2 * count : 2 * count + units], x[(count + rows.buses).tolist()])
+    p, q = (
+        casadi.DM(part(rows.constant)) + casadi.DM(part(rows.slope)) @ controls for part in (np.real, np.imag)
+    )
+    size = casadi.DM(1.0 * rows.is_circle) * (casadi.sqrt(p**2 + q**2) - p) + p
+    limits = casadi.vec(casadi.repmat(size - rows.high, 1, 2) - rows.starts - excess)
+    model = peer.model | {
+        "x": casadi.vertcat(x, casadi.vec(excess)),
+        "f": peer.model["f"] + casadi.dot(casadi.DM(rows.rises), excess),
+        "g": casadi.vertcat(peer.model["g"], limits),
+    }
+    islands, zero = find_islands(network), np.zeros(rows.starts.size)
+    (start, low, high), (g_low, g_high) = (
+        peer.variable_bounds(network, islands),
+        peer.constraint_bounds(network, islands),
+    )
+    solver = casadi.nlpsol("rows", "ipopt", model, QUIET | {"ipopt": COLD})
+    bounds = {
+        "lbx": [*low, *zero],
+        "ubx": [*high, *zero + np.inf],
+        "lbg": [*g_low, *zero - np.inf],
+        "ubg": [*g_high, *zero],
+    }
+    answer = solver(x0=[*start, *zero], p=peer.parameters(network, islands), **bounds)
+    assert solver.stats()["success"]
+    return float(answer["f"])

@@ -22,4 +22,4 @@ def solve(
     options.load_kernels()
     result = opfcore.solve(network, loaded.settings)
     losses = opfcore.resolve_settings(loaded.settings, network).objective == "losses"
-    output.finish(network, result, minimized_losses=losses)
+    output.finish(opfcore.with_interfaces(network, loaded.settings), result, minimized_losses=losses)

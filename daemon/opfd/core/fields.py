@@ -17,7 +17,7 @@ ELEMENTS: dict[str, RowElement] = {
     "dc_lines": "dc_line",
 }
 NOUNS: dict[str, str] = {each: each for each in ELEMENTS.values()}
-NOUNS |= {"gen": "unit", "dc_line": "DC line"}
+NOUNS |= {"gen": "unit", "dc_line": "DC line", "interface": "interface"}
 
 # The rows of `loads` that have a name in place of a bus. The solver has only their buses' totals.
 NAMED_LOADS = "named_loads"

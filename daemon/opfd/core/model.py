@@ -18,6 +18,7 @@ from opfcore import (
     SettingsError,
     SwitchPlace,
     resolve_settings,
+    with_interfaces,
 )
 from opfd.bus.columns import Bools, Floats, Ints, encode, pack
 from opfd.config import Config
@@ -30,8 +31,9 @@ class NetworkModel:
     """Never changes, so any thread may read it. A reload makes another."""
 
     def __init__(self, network: Network, config: Config) -> None:
-        self.network, self.config, self.names = network, config, Names(network)
         self.settings = resolve_settings(config.settings, network)
+        network = with_interfaces(network, self.settings)
+        self.network, self.config, self.names = network, config, Names(network)
         buses, ends = network.buses, _ends(network)
         self.ids = {
             name: buses.id if table.element == "bus" else np.arange(1, len(ends[table.element][0]) + 1)
@@ -66,11 +68,18 @@ class NetworkModel:
         """The buses at which an element is; none if this case has no such element."""
         if element == "bus":
             return (self.bus_row[element_id],) if element_id in self.bus_row else ()
+        if element == "interface":
+            branches = (each.branches for each in self.network.interfaces[element_id - 1 : element_id])
+            return tuple(
+                bus for ids in branches for id in ids for bus in self.bus_rows("branch", abs(int(id)))
+            )
         return tuple(int(end[element_id - 1]) for end in self.ends[element] if element_id <= len(end))
 
     def label(self, element: str, element_id: int) -> str:
         """An element as an operator knows it."""
         network, row = self.network, element_id - 1
+        if element == "interface":
+            return f"interface {element_id} ({network.interfaces[row].name})"
         if element == "bus":
             names, row, text = network.buses.name, self.bus_row[element_id], f"bus {element_id}"
         elif element == "gen":

@@ -9,6 +9,7 @@ from opfd.core.model import NetworkModel
 # By a limit's unit, the excess from which a violation is of medium and of high priority. Any other is
 # always high.
 _PRIORITY_FROM = {"pu": (0.01, 0.03), "MVA": (0.02, 0.10), "deg": (radians(1), radians(5))}
+_PRIORITY_FROM["MW"] = _PRIORITY_FROM["MVA"]  # across an interface, in per unit: its limit may be zero
 # An exciter saturates at a reactive limit, so the plant would not do as the answer says. Only a user
 # who has put a fixed penalty on it expects it to give way.
 _PENALIZED_REACTIVE_FROM = (0.10, inf)

@@ -217,6 +217,10 @@ class _View:
             name = _name(network.buses.name, int(network.buses.rows([number])[0]))
         elif element == "gen":
             name = _name(network.gens.name, number - 1) or f"bus {network.gens.bus[number - 1]}"
+        elif element == "interface":
+            name = network.interfaces[number - 1].name
+        elif element == "dc_line":
+            name = _name(network.dc_lines.name if network.dc_lines else None, number - 1)
         else:
             ends = f"{network.branches.from_bus[number - 1]}-{network.branches.to_bus[number - 1]}"
             name = _name(network.branches.name, number - 1) or ends

@@ -11,6 +11,7 @@ from opfcore.errors import CaseError
 from opfcore.formats.columns import as_rating, unless
 from opfcore.formats.draft import Draft, RowLines, counted, located, origin_of
 from opfcore.formats.matpower_extensions import review_extensions
+from opfcore.formats.matpower_interfaces import read_interfaces
 from opfcore.formats.rows import Curve
 from opfcore.formats.size_limits import require_counts
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
@@ -32,6 +33,7 @@ def from_tables(case: Mapping[str, Any], source: str, name: str, lines: Mapping[
         raise CaseError(f"{source} is not a MATPOWER case: it has no {', '.join(missing)}")
     tables = _tables(case, source, lines)
     reader = _Reader(case, tables)
+    interfaces, of_interfaces, unused = read_interfaces(case)
     network = Network(
         name=name,
         base_mva=tables.pop("baseMVA").item(),
@@ -40,9 +42,14 @@ def from_tables(case: Mapping[str, Any], source: str, name: str, lines: Mapping[
         branches=reader.branches(),
         dc_lines=reader.dc_lines(),
         matpower_columns=tables,
+        interfaces=interfaces,
     )
     errors, warnings = review_extensions(case)
-    return Draft(replace(network, warnings=(*reader.warnings, *warnings)), [*reader.errors, *errors], lines)
+    return Draft(
+        replace(network, warnings=(*reader.warnings, *warnings, *unused)),
+        [*reader.errors, *errors, *of_interfaces],
+        lines,
+    )
 
 
 def _tables(case: Mapping[str, Any], source: str, lines: Mapping[str, RowLines]) -> dict[str, Floats]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from opfcore.formats.draft import counted
 from opfcore.formats.matpower import NO_ANGLE_LIMIT_DEG, PIECEWISE, POLYNOMIAL
+from opfcore.formats.matpower_interfaces import interface_tables
 from opfcore.formats.matpower_substitutes import Columns, substitute
 from opfcore.model.costs import Polynomial
 from opfcore.model.limits import LIMIT_KINDS
@@ -20,6 +21,8 @@ HEADINGS = {
     "branch": "from to r x b rateA rateB rateC ratio angle status angmin angmax "
     "Pf Qf Pt Qt mu_Sf mu_St mu_angmin mu_angmax",
     "gencost": "model startup shutdown count values",
+    "if.map": "ifnum branch",
+    "if.lims": "ifnum lower upper",
     "dcline": "from to status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
     "bus_coordinates": "east north",
 }
@@ -69,6 +72,9 @@ def to_tables(case: Network | Result) -> tuple[dict[str, Any], list[str], list[s
     fields |= {key: tuple(names) for key, names in optional.items() if names}
     if buses.coordinates is not None:
         fields["bus_coordinates"] = buses.coordinates
+    if network.interfaces:
+        fields["if"] = interface_tables(network)
+        notes.append("MATPOWER needs toggle_iflims to keep interface limits, and applies them to DC flows.")
     return fields, notes, warnings
 
 

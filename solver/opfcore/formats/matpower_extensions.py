@@ -22,12 +22,12 @@ _REFUSED = {
 }
 _NOT_ENFORCED = {
     "reserves": "reserve requirements",
-    "if": "interface flow limits",
     "softlims": "prices for exceeding limits",
     "dclinecost": "costs of DC lines",
 }
 _READ = (
-    "version baseMVA bus gen branch gencost dcline bus_name gen_name branch_name dcline_name bus_coordinates"
+    "version baseMVA bus gen branch gencost dcline if "
+    "bus_name gen_name branch_name dcline_name bus_coordinates"
 )
 _DESCRIPTIVE = "areas gentype genfuel name description source_type source_version"
 _RESULTS = "f success et iterations order om x mu var lin nln nle nli qdc nlc cost raw g dg"

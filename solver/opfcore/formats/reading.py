@@ -154,7 +154,7 @@ def _review(draft: Draft, source: str) -> CaseReport:
     if not errors:
         warnings += [*oddities(network), *dormant_contradictions(network)]
     elif is_connectable(network):
-        warnings += oddities(network)
+        warnings += oddities(replace(network, interfaces=()))
     return CaseReport(replace(network, warnings=tuple(warnings)), errors, tuple(warnings))
 
 

@@ -59,7 +59,8 @@ def _script(fields: dict[str, Any], notes: Sequence[str], stem: str) -> Iterator
     function = re.sub(r"\W", "_", stem, flags=re.ASCII)
     yield f"function mpc = {function if function[:1].isalpha() else f'case_{function}'}"
     yield from (f"% {_one_line(note)}" for note in notes)
-    for key, value in fields.items():
+    nested = {f"if.{key}": table for key, table in fields.get("if", {}).items()}
+    for key, value in ({key: value for key, value in fields.items() if key != "if"} | nested).items():
         if isinstance(value, np.ndarray):
             yield "\n%\t" + "\t".join(HEADINGS[key].split()[: value.shape[1]])
             yield f"mpc.{key} = ["

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from opfcore.arrays import Bools, Ints
@@ -28,6 +28,8 @@ class Topology:
     live_gen: Bools  # in service, at a live bus; a converter only with its line
     live_branch: Bools  # in service and closed at both ends, between live buses
     live_dc_line: Bools
+    live_interface: Bools  # it has a live branch
+    interface_signs: csr_array | None  # a row for each interface, with 1 or -1 at each of its live branches
     stubs: Ints  # the live ends of branches that are open at the other; from ends count first
     # Of each generator that is live:
     source: Bools  # its reactive power is not tied to its real power
@@ -59,6 +61,7 @@ class Topology:
         holds = roles.holds_voltage & live_gen
         holds |= forms_grid & (slack_bus & (np.bincount(gen_bus[holds], minlength=count) == 0))[gen_bus]
         jumpers = live_branch & _is_jumper(network)
+        signs = _interface_signs(network, live_branch)
         return cls(
             gen_bus=gen_bus,
             from_bus=ends[0],
@@ -69,6 +72,8 @@ class Topology:
             live_gen=live_gen,
             live_branch=live_branch,
             live_dc_line=live_dc_line,
+            live_interface=np.empty(0, dtype=bool) if signs is None else np.diff(signs.indptr) > 0,
+            interface_signs=signs,
             stubs=np.flatnonzero(attached & ~switched_in[::-1] & live_bus[ends]),
             source=live_gen & ~roles.keeps_power_factor,
             forms_grid=forms_grid,
@@ -131,6 +136,17 @@ def _live_dc_lines(network: Network, live_bus: Bools, live_gen: Bools) -> tuple[
         if ids is not None:
             live_gen[ids[~live & (ids > 0)] - 1] = False
     return live, live_gen
+
+
+def _interface_signs(network: Network, live_branch: Bools) -> csr_array | None:
+    if not network.interfaces:
+        return None
+    terms = np.array(
+        [(row, branch) for row, each in enumerate(network.interfaces) for branch in each.branches]
+    )
+    rows, branches = terms[live_branch[np.abs(terms[:, 1]) - 1]].T
+    shape = len(network.interfaces), len(live_branch)
+    return csr_array((1.0 * np.sign(branches), (rows, np.abs(branches) - 1)), shape=shape)
 
 
 def _slack(network: Network, gen_bus: Ints, units: Bools, island: Ints) -> tuple[Ints, Bools]:

@@ -8,22 +8,26 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.model.network import Network
 from opfcore.model.settings import Price, Settings
 
-Element = Literal["bus", "gen", "branch", "dc_line"]
+Element = Literal["bus", "gen", "branch", "dc_line", "interface"]
 Range = tuple[Floats, Floats]  # the lower and the upper limits; infinite where there is none
 # A derivative g by a complex z means d(value) = Re(conj(g) dz), entry by entry. z may be each bus's
 # "voltage" as dV/V + j dtheta, that change "across" each branch or at each "end", "reactive" output, or the
-# power "entering".
-Derivative = dict[Literal["voltage", "across", "end", "reactive", "entering"], Complexes | Floats | complex]
+# power "entering"; or the real power across an "interface".
+Variable = Literal["voltage", "across", "end", "reactive", "entering", "interface"]
+Derivative = dict[Variable, Complexes | Floats | complex]
 
 DEGREES = 180 / np.pi
 LIMIT_TOLERANCE = 1e-4  # per unit or radians: a limit exceeded by less still holds
 # For a limit on power, no more than this share of it; but no less than the mismatch of a power flow.
 RELATIVE_TOLERANCE, LEAST_TOLERANCE = 5e-3, 1e-6
+
+_NONE = np.empty(0)
 
 
 class FlowValues(NamedTuple):
@@ -36,6 +40,7 @@ class FlowValues(NamedTuple):
     from_bus: Ints
     to_bus: Ints
     on_current: bool = False  # the ratings are
+    interface_signs: csr_array | None = None  # as in `Topology`
 
     @property
     def rated_vm(self) -> Floats | float:
@@ -65,8 +70,8 @@ class LimitKind:
     def ids(self, network: Network) -> Ints:
         if self.element == "bus":
             return network.buses.id
-        table = {"gen": network.gens, "branch": network.branches, "dc_line": network.dc_lines or ()}
-        return np.arange(1, len(table[self.element]) + 1)  # type: ignore[arg-type]
+        table = {"gen": "gens", "branch": "branches", "dc_line": "dc_lines", "interface": "interfaces"}
+        return np.arange(1, len(getattr(network, table[self.element]) or ()) + 1)
 
     @property
     def relative_tolerance(self) -> float:
@@ -135,6 +140,18 @@ def _loading_derivative(flow: FlowValues) -> Derivative:
     return by_power | {"end": -_loading(flow)} if flow.on_current else by_power
 
 
+def _interface_bounds(network: Network, _: Settings) -> Range:
+    if not network.interfaces:
+        return _NONE, _NONE
+    low, high = np.array([[each.min_mw, each.max_mw] for each in network.interfaces], dtype=float).T.copy()
+    return low, high
+
+
+def _interface_flows(flow: FlowValues) -> Floats:
+    signs = flow.interface_signs
+    return _NONE if signs is None else signs @ flow.entering.real[: signs.shape[1]]
+
+
 # One per unit of voltage, or one radian, is a far larger excess than one of power, so its cap is higher.
 VOLTAGE = SoftLimit(
     "voltage", "bus", "pu", "voltage at", quantity="voltage", cap=1e6,
@@ -164,7 +181,14 @@ ANGLE = SoftLimit(
     value=lambda flow: flow.va.take(flow.from_bus) - flow.va.take(flow.to_bus),
     derivative=lambda flow: {"across": 1j},
 )  # fmt: skip
-SOFT_LIMITS = (VOLTAGE, REACTIVE, OVERLOAD, ANGLE)
+INTERFACE = SoftLimit(
+    "interface", "interface", "MW", "flow across", quantity="interface", cap=1e5,
+    price=2e3,  # as an overload
+    bounds=_interface_bounds,
+    value=_interface_flows,
+    derivative=lambda flow: {} if flow.interface_signs is None else {"interface": 1.0},
+)  # fmt: skip
+SOFT_LIMITS = (VOLTAGE, REACTIVE, OVERLOAD, ANGLE, INTERFACE)
 
 # Bounds on controls (15), which never give way.
 POWER = LimitKind("power", "gen", "MW", "output of")

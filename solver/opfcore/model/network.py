@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import ArrayLike
 
 from opfcore.arrays import Bools, Complexes, Floats, Ints
@@ -243,6 +244,18 @@ class DcLines:
         return len(self.from_bus)
 
 
+class Interface(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A soft limit on the sum of the real power into some branches' from ends. A minus sign reverses one.
+
+    A branch that is open at either end adds nothing.
+    """
+
+    name: str
+    branches: tuple[int | str, ...]  # ids; in settings, names too
+    min_mw: float = -np.inf
+    max_mw: float = np.inf
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Network:
     name: str
@@ -257,3 +270,4 @@ class Network:
     loads: Loads | None = field(default=None, repr=False)
     switches: Switches | None = field(default=None, repr=False)
     switched_shunts: SwitchedShunts | None = field(default=None, repr=False)
+    interfaces: tuple[Interface, ...] = field(default=(), repr=False)

@@ -14,7 +14,15 @@ import numpy as np
 from opfcore.arrays import Bools, Ints
 from opfcore.errors import CaseError
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
-from opfcore.model.network import BusKind, InjectionKind, Network, SwitchPlace, TapRanges, ZipShares
+from opfcore.model.network import (
+    BusKind,
+    InjectionKind,
+    Interface,
+    Network,
+    SwitchPlace,
+    TapRanges,
+    ZipShares,
+)
 
 Table = Literal["bus", "gen", "branch", "gencost", "dcline", "load", "switch", "switched shunt"]
 
@@ -22,6 +30,7 @@ Table = Literal["bus", "gen", "branch", "gencost", "dcline", "load", "switch", "
 # Points rounded to four digits dent a straight curve by about that much.
 ROUNDING_DENT = 1e-3
 MAX_LISTED = 10  # findings in one error message
+MAX_INTERFACES = 1000  # the optimizer factors a dense matrix with a row for each
 
 _FINITE = {
     "bus": {
@@ -83,7 +92,7 @@ def contradictions(network: Network) -> list[Finding]:
     if uneven := list(_uneven_columns(network)):
         return uneven
     found = [*_numbers(network), *_connections(network), *_buses(network), *_gens(network)]
-    found += [*_injections(network), *_dc_lines(network), *_shares(network)]
+    found += [*_injections(network), *_dc_lines(network), *_shares(network), *_interfaces(network)]
     return [*found, *_branches(network), *_costs(network), *_tied_reactive_costs(network)]
 
 
@@ -249,6 +258,34 @@ def _dc_lines(network: Network) -> Iterator[Finding]:
     if lines.loss_share is not None:
         for row in _rows(used & (np.abs(lines.loss_share) >= 1)):
             yield _about(network, "dcline", row, f"loses {lines.loss_share[row]:g} MW for each MW")
+
+
+def interface_fault(interface: Interface, network: Network) -> str | None:
+    branches, low, high = interface.branches, interface.min_mw, interface.max_mw
+    if not interface.name.strip():
+        return "needs a name"
+    if not branches:
+        return "has no branches"
+    seen: set[int] = set()
+    for branch in branches:
+        if isinstance(branch, str) or not 0 < abs(branch) <= len(network.branches):
+            return f"has branch {branch!r}, but their ids are 1 to {len(network.branches)}"
+        if abs(branch) in seen:
+            return f"has branch {abs(branch)} twice"
+        seen.add(abs(branch))
+    if not (low <= high and low < math.inf and high > -math.inf):
+        return f"has limits of {low:g} to {high:g} MW, which no flow is within"
+    return None
+
+
+def _interfaces(network: Network) -> Iterator[Finding]:
+    if len(network.interfaces) > MAX_INTERFACES:
+        yield Finding(f"there are {len(network.interfaces):,} interfaces, but the most is {MAX_INTERFACES:,}")
+    names: set[str] = set()
+    for row, interface in enumerate(network.interfaces):
+        if fault := "is given twice" if interface.name in names else interface_fault(interface, network):
+            yield Finding(f"interface {interface.name!r} {fault}", "if.lims", row)
+        names.add(interface.name)
 
 
 def _branches(network: Network) -> Iterator[Finding]:

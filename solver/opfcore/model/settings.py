@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 from opfcore.model.names import Reference
+from opfcore.model.network import Interface
 
 MethodName = Literal[
     "newton", "gradient", "optimum-gradient", "partan", "diagonal", "mixed", "quasi-newton", "fixed-hessian"
@@ -26,6 +27,7 @@ class Prices(SettingsTable, frozen=True, kw_only=True):
     voltage: Price | None = None  # for each per unit
     angle: Price | None = None  # for each degree
     unserved: Price | None = None  # for each MW; steps by share of the bus's load
+    interface: Price | None = None  # for each MW
 
 
 class Penalty(SettingsTable, frozen=True, kw_only=True):
@@ -142,3 +144,4 @@ class Settings(SettingsTable, frozen=True, kw_only=True):
     case_shunts: bool = False
     ratings: Literal["power", "current"] = "power"  # a rating on current is that of its MVA at 1 per unit
     costs: tuple[UnitCost, ...] = field(default=(), name="cost")
+    interfaces: tuple[Interface, ...] = field(default=(), name="interface")

@@ -10,6 +10,7 @@ from msgspec import structs
 from opfcore.errors import InputError, SettingsError
 from opfcore.model.costs import is_zero
 from opfcore.model.given_costs import cost_mistakes, laid_over
+from opfcore.model.interfaces import interfaces_laid_over, resolve_interfaces
 from opfcore.model.limits import SOFT_LIMITS
 from opfcore.model.names import NamedElement, Names
 from opfcore.model.network import Network, TapRanges
@@ -40,9 +41,17 @@ def with_costs(network: Network, settings: Settings) -> Network:
     return laid_over(network, resolve_settings(settings, network))
 
 
+def with_interfaces(network: Network, settings: Settings) -> Network:
+    """The network with the settings' interfaces after its own, as a solve has it."""
+    return interfaces_laid_over(network, resolve_settings(settings, network))
+
+
 def resolve_settings(settings: Settings, network: Network) -> Settings:
     """Checked settings, with ids for names, and the objective and ranges as the network decides them."""
     settings, mistakes = _with_ids(settings, network)
+    if settings.interfaces:
+        settings, of_interfaces = resolve_interfaces(settings, network)
+        mistakes += of_interfaces
     if not (mistakes := [*_options(settings), *mistakes, *cost_mistakes(settings)]):
         gens = laid_over(network, settings).gens
         has_costs = not all(map(is_zero, (*(gens.cost or ()), *(gens.q_cost or ()))))

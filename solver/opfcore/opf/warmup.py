@@ -9,7 +9,7 @@ import numpy as np
 from numba.core import event
 
 from opfcore.model.costs import Polynomial
-from opfcore.model.network import Branches, Buses, BusKind, Gens, Network
+from opfcore.model.network import Branches, Buses, BusKind, Gens, Interface, Network
 from opfcore.model.settings import Settings
 from opfcore.opf.newton.method import Newton
 from opfcore.problem.method import Budget
@@ -71,4 +71,11 @@ def two_buses() -> Network:
         r_pu=0.01 * one, x_pu=0.1 * one, b_pu=0 * one, tap=one, shift_deg=0 * one,
         rate_mva=100 * one, angle_min_deg=-30 * one, angle_max_deg=30 * one,
     )  # fmt: skip
-    return Network(name="two buses", base_mva=100.0, buses=buses, gens=gens, branches=branches)
+    return Network(
+        name="two buses",
+        base_mva=100.0,
+        buses=buses,
+        gens=gens,
+        branches=branches,
+        interfaces=(Interface(name="line", branches=(1,), max_mw=90.0),),
+    )

@@ -62,6 +62,7 @@ class Solution:
     unserved: Complexes | None = None  # demand that is shed at each bus
     surplus: Floats | None = None  # real power that is made at each bus, and that nothing can take
     dc_p: Floats | None = None  # what each DC line takes at its from end; None if all keep their schedule
+    coupling_price: Floats | None = None  # of each of the problem's coupling rows, as in `LimitPrices`
 
 
 class Method(Protocol):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.model.limits import OVERLOAD, SOFT_LIMITS, SoftLimit
+from opfcore.model.limits import INTERFACE, OVERLOAD, SOFT_LIMITS, SoftLimit
 from opfcore.model.settings import Price, Prices
 from opfcore.problem.objective import Objective
 from opfcore.problem.scaling import Scaling
@@ -64,7 +64,9 @@ class PenaltyPrices(NamedTuple):
             for kind in SOFT_LIMITS
         }
         unserved = steps("unserved", UNSERVED, 1.0, base)
-        return cls(limits, unserved, max(unserved.highest, limits[OVERLOAD].highest))
+        return cls(
+            limits, unserved, max(unserved.highest, limits[OVERLOAD].highest, limits[INTERFACE].highest)
+        )
 
 
 def _per_dollar(objective: Objective, scaling: Scaling) -> float:

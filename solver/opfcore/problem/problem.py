@@ -24,6 +24,7 @@ from opfcore.grid.voltage_control import Sharing, VoltageControl
 from opfcore.model.capability import CapabilityLines
 from opfcore.model.costs import CostTable
 from opfcore.model.given_costs import HOW_TO_GIVE_COSTS, free_units, laid_over
+from opfcore.model.interfaces import interfaces_laid_over
 from opfcore.model.limits import REACTIVE, SOFT_LIMITS, VOLTAGE, Range, SoftLimit
 from opfcore.model.live_fields import invalidated, replaced
 from opfcore.model.network import Network
@@ -31,6 +32,7 @@ from opfcore.model.network_checks import require_sound
 from opfcore.model.settings import Settings
 from opfcore.model.settings_checks import resolve_settings
 from opfcore.model.working_network import working_base, working_network
+from opfcore.problem.coupling import CouplingRows, Damping
 from opfcore.problem.objective import Objective, UserObjective, of_first_units
 from opfcore.problem.prices import PenaltyPrices
 from opfcore.problem.scaling import Scaling
@@ -82,6 +84,8 @@ class Problem:
     move_weight: float = 0.0
     p_last: Floats | None = None
     gap_share: float = 1.0  # of the optimality gap that a method usually accepts
+    coupling: CouplingRows | None = None
+    damping: Damping | None = None
 
     @classmethod
     def of(cls, case: Network, settings: Settings, user: UserObjective | None = None) -> "Problem":
@@ -89,7 +93,7 @@ class Problem:
         given = structs.replace(settings, objective="cost") if user else settings
         resolved, penalty = resolve_settings(given, case), given.penalty
         warnings = [*case.warnings, *free_units(case, resolved)]
-        case = laid_over(case, resolved)
+        case = interfaces_laid_over(laid_over(case, resolved), resolved)
         network = working_network(case, working_base(case))
         if user and len(network.gens) > len(case.gens):
             user = of_first_units(user, len(case.gens))
@@ -181,6 +185,7 @@ class Problem:
             "capability curves": self.capability,
             "ratings on current": self.settings.ratings == "current",
             "DC lines as controls": self.settings.dc_lines,
+            "coupling rows": self.coupling or self.damping,
         }
         return [name for name, there in present.items() if there]
 

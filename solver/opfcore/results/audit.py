@@ -56,11 +56,20 @@ def audit(problem: Problem, solution: Solution) -> Audit:
         entering[stubs] = circuit.y_stub.conj() * vm[topology.stub_bus] ** 2
         losses += float(entering[stubs].real.sum())
     flow = FlowValues(
-        vm, va, q, entering, topology.from_bus, topology.to_bus, problem.settings.ratings == "current"
+        vm,
+        va,
+        q,
+        entering,
+        topology.from_bus,
+        topology.to_bus,
+        problem.settings.ratings == "current",
+        topology.interface_signs,
     )
     gens, base, links, exceeded = network.gens, float(network.base_mva), problem.dc_links, []
     for kind in SOFT_LIMITS:
         (low, high), scale = kind.bounds(network, problem.settings), kind.scale(base)
+        if not len(low):
+            continue
         if problem.capability and kind is REACTIVE:
             (low, high), scale = problem.limits_at(kind, p), 1.0
         if _exceeds(kind.value(flow), low, high, scale, kind.relative_tolerance, topology.live(kind.element)):

@@ -76,6 +76,8 @@ class Linearization:
             "reactive": jacobian.reactive_part(unknowns),
             "entering": terms.own + terms.cross,
         }
+        if (signs := space.problem.topology.interface_signs) is not None:
+            change["interface"] = (signs @ change["entering"][..., : signs.shape[1]].T).T
         dh = np.zeros((*du.shape[:-1], space.rows[SOFT_LIMITS[-1]].stop))
         for rows, variable, slope in self._slopes:
             dh[..., rows] += (np.conj(slope) * change[variable]).real
@@ -141,6 +143,9 @@ class Linearization:
         by |= {"reactive": -prices.imag, "entering": by_end}
         for rows, variable, slope in self._slopes:
             by[variable] = by.get(variable, 0.0) + weights.by_quantity[..., rows] * slope
+        if (signs := self.space.problem.topology.interface_signs) is not None:
+            by_from = (signs.T @ by["interface"].T).T
+            by["entering"] = by["entering"] + np.concatenate([by_from, 0 * by_from], axis=-1)
         return by
 
     def _by_devices(self, by_control: Floats, ends: Complexes, shunt_worth: Floats) -> None:

@@ -57,5 +57,9 @@ class Sensitivity:
         change = {limit: tangent.dh[places] for limit, places in point.places.items()}
         own = du[space.q] + space.fleet.q_per_p * du[space.p]
         change[REACTIVE] = (point.reactive_share * change[REACTIVE] + own)[: point.units]
-        scaled = {name: change[limit] * limit.scale(base) for name, limit in QUANTITIES.items()}
+        scaled = {
+            name: change[limit] * limit.scale(base)
+            for name, limit in QUANTITIES.items()
+            if name in Response._fields
+        }
         return Response(bus_angle=tangent.voltage.imag * DEGREES, **scaled)

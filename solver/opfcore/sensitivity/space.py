@@ -93,7 +93,14 @@ class Space:
     def values(self, state: State, q: Floats) -> FlowValues:
         topology, on_current = self.problem.topology, self.problem.settings.ratings == "current"
         return FlowValues(
-            state.vm, state.va, q, state.entering, topology.from_bus, topology.to_bus, on_current
+            state.vm,
+            state.va,
+            q,
+            state.entering,
+            topology.from_bus,
+            topology.to_bus,
+            on_current,
+            topology.interface_signs,
         )
 
     def quantities(self, flow: SolvedFlow) -> Floats:

@@ -51,6 +51,11 @@ def table(output, title):
     return next(part for part in output.split("\n\n") if part.startswith(title)).splitlines()[2:]
 
 
+def test_an_interface_that_binds_is_listed_by_its_name(command):
+    given = config('[[interface]]\nname = "north"\nbranches = [1, 2]\nmax_mw = 150')
+    assert "interface 1 (north)" in command("solve", CASE14, *given).stdout
+
+
 @pytest.mark.parametrize("name", ["solve", "flow"])
 def test_json_has_the_contracts_keys_and_a_row_for_every_element(command, name):
     body = json.loads(command(name, CASE14, "--json").stdout)

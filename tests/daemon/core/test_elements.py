@@ -11,7 +11,7 @@ import pytest
 import opfcore
 from casefiles import FAULTS
 from casefiles import pandapower_nets as nets
-from driving.core import Core
+from driving.core import DEMO, MINE, Core, mine
 from opfd.bus.client import Setpoints
 from opfd.bus.commands import Ack
 from opfd.core.alarms import Refused
@@ -197,3 +197,18 @@ def test_a_value_between_or_beyond_the_files_steps_has_no_position():
     low, high, steps, first, last = np.array([[0.9], [1.1], [5], [2], [-2]])
     ranges = opfcore.TapRanges(min=low, max=high, steps=steps, position_at_min=first, position_at_max=last)
     assert positions(ranges, np.zeros(4, int), np.array([0.95, 0.97, 1.15, 0])) == [1, None, None, None]
+
+
+def test_an_interface_that_cannot_hold_is_an_alarm_by_its_name_until_it_can():
+    (feeder,) = np.flatnonzero(DEMO.branches.to_bus == MINE) + 1
+    core = Core(interface=[{"name": "to the mine", "branches": [-int(feeder)], "min_mw": -5}])
+    core.wait(2)
+    core.tick(loads=mine(10))
+    alarm = core.alarms()["interface_low:interface:1"]
+    assert alarm["text"].startswith("Flow across interface 1 (to the mine) would be -10.")
+    assert alarm["priority"] == "medium"
+    core.tick(loads=mine(4))
+    core.wait(3)
+    core.tick(loads=mine(4))
+    assert not core.state["violations"]
+    assert "interface_low:interface:1" not in core.alarms()

@@ -181,7 +181,7 @@ def test_a_network_made_in_code_is_checked_when_it_is_solved():
     ("statement", "words"),
     [
         ("mpc.reserves.req = 50;", "reserve requirements (reserves) are ignored"),
-        ("mpc.if.lims = [1 -50 50];", "interface flow limits (if) are ignored"),
+        ("mpc.if.lims = [1 -50 50];", "interfaces with no branch in if.map are ignored: 1"),
         ("mpc.gizmo = [1 2];", "not known, and are ignored: gizmo"),
         ("mpc.gen(2, 11:16) = [0 200 0 0 0 0];", "generator 2: Pc1, Pc2 and the Qc columns make no"),
     ],

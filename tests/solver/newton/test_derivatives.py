@@ -9,7 +9,7 @@ from msgspec import structs
 import opfcore
 from casefiles import five_bus
 from equipped import with_columns, with_dc_line, with_zip_loads
-from opfcore import DcLine, Settings, Shifter, Shunt, Tap
+from opfcore import DcLine, Interface, Settings, Shifter, Shunt, Tap
 from opfcore.linalg.ordering import order_buses
 from opfcore.linalg.trigonometry import cos_sin
 from opfcore.model.limits import OVERLOAD
@@ -18,6 +18,7 @@ from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.imbalance import tax
 from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.kkt.system import KktSystem
+from opfcore.problem.coupling import CouplingRows, Damping
 from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
 
@@ -36,9 +37,30 @@ def with_every_element(network):
     curve = (0.0, -100.0, 110.0), (100.0, -80.0, 90.0), (200.0, -20.0, 30.0)
     network = with_columns(network, "gens", regulated_bus=[2, 2], q_share=[1.0, 2.0], capability=((), curve))
     network = with_zip_loads(with_dc_line(network, 2, 5, 20, 19, loss_share=0.03))
-    return network, structs.replace(
+    interfaces = (
+        Interface(name="a", branches=(2, -4), max_mw=50),
+        Interface(name="b", branches=(-2, 5), min_mw=0),
+    )
+    return replace(network, interfaces=interfaces), structs.replace(
         CONTROLS, ratings="current", dc_lines=(DcLine(id=1, min_mw=0, max_mw=60),)
     )
+
+
+def with_coupling_rows(problem, random):
+    """A circle that holds, one that does not, and a voltage."""
+    rows = CouplingRows(
+        key=np.arange(3),
+        is_circle=np.array([True, True, False]),
+        buses=np.array([3, 1]),
+        slope=0.2 * random.standard_normal((3, 8)).view(complex),
+        constant=np.full(3, 0.5 + 0.5j),
+        low=np.array([-np.inf, -np.inf, 0.9]),
+        high=np.array([3.0, 0.1, 1.1]),
+        starts=np.zeros((3, 1)),
+        rises=np.full((3, 1), 1e5),
+    )
+    damping = Damping(np.array([300.0, 100]), np.ones(2), 1e4 * random.random(BUSES), np.ones(BUSES))
+    return replace(problem, coupling=rows, damping=damping)
 
 
 @pytest.fixture(params=range(10))
@@ -50,6 +72,7 @@ def system(request):
     leaks = {end: 0.01 * random.random(5) - 0.02j * random.random(5) for end in ("y_from_pu", "y_to_pu")}
     network = replace(network, branches=replace(network.branches, **leaks))
     problem = Problem.of(*(with_every_element(network) if request.param >= 4 else (network, CONTROLS)))
+    problem = with_coupling_rows(problem, random) if request.param >= 4 else problem
     pairs = np.array([[0, 1], [2, 4]])
     order = order_buses(BUSES, problem.topology.from_bus, problem.topology.to_bus, pairs)
     system = KktSystem(Formulation(problem, order, REGIMES[request.param % 2]))
@@ -105,7 +128,12 @@ def twin(form, point):
     )
     sizes = np.abs([s_from, s_to]) / (vm[[topology.from_bus, topology.to_bus]] if form.grid.on_current else 1)
     loadings = [np.where(s < rate, s**2 / (2 * rate), s - rate / 2) - overloads for s in sizes]
-    added = 0.0
+    coupled, added = [], 0.0
+    if rows := problem.coupling:
+        within, beyond, linear = rows.constant + rows.slope @ [*x[form.real], vm[3], vm[1]]
+        sums = s_from.real[1] - s_from.real[3], s_from.real[4] - s_from.real[1]
+        coupled = [*sums, abs(within) ** 2 / 6, abs(beyond) - 0.05, linear.real]
+        added = [300, 100] @ (x[form.real] - 1) ** 2 + problem.damping.vm_weight @ (vm - 1) ** 2
     if form.regime.priced:
         mismatch += x[form.sinks] * form.sink_shares[order.bus_place]
         others, table = slice(form.sinks.start, form.overloads.stop), form.table
@@ -113,11 +141,13 @@ def twin(form, point):
         shed = slice(form.shed.start - others.start, form.shed.stop - others.start)
         share[shed] = (load / np.maximum(np.abs(problem.load), 1e-30))[order.bus_row]
         np.add.at(mismatch, table.bus[form.of_injections(others)], -share * x[others])
-        added = (
+        added += (
             table.cost[form.of_injections(others), 1] @ x[others]
             + tax(problem, form.regime)[0] * x[form.real].sum()
         )
-    quantities = np.concatenate([x, *(column[order.branch_row] for column in (angle, *loadings)), linked])
+    quantities = np.concatenate(
+        [x, *(column[order.branch_row] for column in (angle, *loadings)), linked, coupled]
+    )
     curves = zip(problem.network.gens.cost, x[form.real], strict=True)
     cost = sum(np.polynomial.polynomial.polyval(100 * p, curve.coefficients) for curve, p in curves)
     return (cost + added) / form.price_scale, mismatch[order.bus_row].view(float), quantities

@@ -120,7 +120,9 @@ def violations(summary: Summary, network: Network, most: int) -> ReportTable:
 
 
 def element_name(network: Network, element: str, number: int) -> str:
-    names = {"bus": network.buses.name, "gen": network.gens.name, "branch": network.branches.name}[element]
+    names = {"bus": network.buses.name, "gen": network.gens.name, "branch": network.branches.name}.get(
+        element
+    )
     row = int(network.buses.rows([number])[0]) if element == "bus" else number - 1
     return f"{NOUNS[element]} {number}" + (f" ({names[row]})" if names and names[row] else "")
 

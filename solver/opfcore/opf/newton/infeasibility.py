@@ -61,7 +61,12 @@ def costs_more_than_any_dispatch(problem: Problem, priced: Solution, penalty: fl
     objective, controls = problem.objective, problem.controls
     if objective.user or not objective.q_curves.is_zero or problem.settings.penalty.mode == "fixed":
         return False
-    if problem.move_weight or not np.isfinite(controls.p_max - controls.p_min).all():
+    if (
+        problem.move_weight
+        or problem.coupling
+        or problem.damping
+        or not np.isfinite(controls.p_max - controls.p_min).all()
+    ):
         return False
     curves = objective.p_curves
     most = np.maximum(curves.value(controls.p_min), curves.value(controls.p_max)) - curves.value(priced.p)

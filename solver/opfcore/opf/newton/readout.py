@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from opfcore.arrays import Complexes, Floats
-from opfcore.model.limits import ANGLE, DEVICE_LIMITS, OVERLOAD, POWER, REACTIVE, TRANSFER, VOLTAGE
+from opfcore.model.limits import ANGLE, DEVICE_LIMITS, INTERFACE, OVERLOAD, POWER, REACTIVE, TRANSFER, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.imbalance import tax
@@ -59,6 +59,7 @@ def read_out(form: Formulation, point: Iterate, multiplier: Floats, converged: b
         unserved=unserved,
         surplus=surplus,
         dc_p=x[form.taken].copy() if form.pieces.lines else None,
+        coupling_price=multiplier[form.coupling_rows] if form.problem.coupling else None,
     )
 
 
@@ -89,6 +90,7 @@ def _limit_prices(form: Formulation, multiplier: Floats, price_q: Floats) -> Lim
     if (side := form.pieces.released).any():
         reactive[side != 0] = (side * (side * price_q[form.problem.topology.gen_bus]).clip(0))[side != 0]
     return {
+        INTERFACE: multiplier[form.interfaces],
         TRANSFER: multiplier[form.taken],
         VOLTAGE: multiplier[form.order.bus_place],
         POWER: _of_end_segments(form, multiplier, form.real, count),

@@ -39,7 +39,7 @@ MAX_WEIGHT_PER_PRICE = 1e7  # more for each unit of its multiplier, so that a de
 MAX_ADMITTANCE = 1e4  # pu: a rating's weight is divided by its branch's, up to this; or it would not hold
 MIN_DEVICE_PIVOT = 3e-5  # a device's own curvature can vanish, and it is eliminated before its buses
 EQUATION_WEIGHT = 1e12  # of a link that is an equation: finite, in case all its injections are held
-MIN_ROW_WEIGHT = 1e-9  # a coupling row with less changes no step, and is left out of the border
+MIN_ROW_WEIGHT = 1e-9  # of a column of the border, which takes its inverse: so little changes no step
 MIN_CIRCLE_CURVATURE = 1e-3  # as WARM_DAMPING: a circle with less across its radius needs no second column
 DEVICE_DELTA = 0.01  # of its branch's: a device that moves with its bus's voltage changes no flow
 

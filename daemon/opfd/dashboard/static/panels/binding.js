@@ -5,14 +5,16 @@ import { brief, capital, number, quantity } from "../format.js";
 import { follow, isSelected, show, store } from "../store.js";
 import { Rows, textRow } from "./rows.js";
 
-const QUANTITIES = { voltage: "V", power: "P", reactive: "Q", overload: "Flow" };
+const QUANTITIES = { voltage: "V", power: "P", reactive: "Q", overload: "Flow", interface: "Flow" };
+const NOUNS = { interface: "Interface", dc_line: "DC line" }; // of what has no place in the diagram
 
 function texts(limit) {
   const { grid } = store;
   const [what, side] = limit.kind.split("_");
   const isFloor = side === "low" || (what === "angle" && limit.limit < 0);
+  const place = grid.locate(limit);
   return [
-    grid.nameOf(grid.locate(limit)),
+    place ? grid.nameOf(place) : `${NOUNS[limit.element]} ${limit.element_id}`,
     `${QUANTITIES[what] ?? capital(what)} ${isFloor ? "≥" : "≤"} ${quantity(limit.limit, limit.unit)}`,
     `${brief(limit.price)} ${grid.worthUnit} per ${limit.per}`,
   ];
@@ -22,8 +24,8 @@ export function startBinding() {
   const place = (limit) => store.grid.locate(limit);
   const rows = new Rows(byId("binding-rows"), {
     key: ({ kind, element_id: id }) => `${kind} ${id}`,
-    build: () => textRow(["", "", ""], texts, (limit) => isSelected(place(limit))),
-    open: (limit) => show(place(limit)),
+    build: () => textRow(["", "", ""], texts, (limit) => Boolean(place(limit)) && isSelected(place(limit))),
+    open: (limit) => place(limit) && show(place(limit)),
   });
   rows.sortBy(byId("binding-heading"), {
     Element: (limit) => texts(limit)[0],

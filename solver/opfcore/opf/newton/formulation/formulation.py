@@ -1,5 +1,6 @@
 """A problem in the form that the kernels take."""
 
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
@@ -8,7 +9,7 @@ from opfcore.arrays import Complexes, Floats, Ints
 from opfcore.grid.devices import DeviceKind
 from opfcore.grid.loads import VoltageDependence
 from opfcore.linalg.ordering import Ordering
-from opfcore.model.limits import ANGLE, OVERLOAD, REACTIVE, VOLTAGE
+from opfcore.model.limits import ANGLE, INTERFACE, OVERLOAD, REACTIVE, VOLTAGE
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation import imbalance
 from opfcore.opf.newton.formulation.grid_arrays import device_arrays, grid_arrays
@@ -21,11 +22,13 @@ from opfcore.opf.newton.formulation.injections import (
 )
 from opfcore.opf.newton.formulation.links import links
 from opfcore.opf.newton.formulation.pieces import Anchor, Pieces
-from opfcore.opf.newton.formulation.ranges import price_steps, quantity_ranges, voltage_window
+from opfcore.opf.newton.formulation.ranges import coupling_steps, price_steps, quantity_ranges, voltage_window
 from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.formulation.transfers import transfer_injections
 from opfcore.opf.newton.layout import GridArrays, Injections
 from opfcore.problem.problem import Problem
+
+FIRST_COUPLING_KEY = 2**40  # beyond the place of any other quantity
 
 
 class Formulation:
@@ -56,12 +59,16 @@ class Formulation:
         self.devices, self.angles, self.flows = slices[10:]
         self.powers = slice(buses, self.devices.start)
         self.imbalances = slice(self.sinks.start, self.overloads.start)
-        self.limited = {VOLTAGE: self.vm, REACTIVE: self.reactive, ANGLE: self.angles, OVERLOAD: self.flows}
         self.variables = self.angles.start
         self.owner = np.concatenate([order.bus_row, table.owner])  # of each voltage and injection in x
         self.links = links(self)
-        self.linked = slice(self.flows.stop, self.flows.stop + (len(self.links.bus) if self.links else 0))
-        self.quantities = self.linked.stop
+        keys = problem.coupling.key if problem.coupling else np.empty(0, np.int64)
+        counts = len(self.links.bus) if self.links else 0, len(problem.network.interfaces), len(keys)
+        edges = np.cumsum([self.flows.stop, *counts]).tolist()
+        self.linked, self.interfaces, self.coupling_rows = map(slice, edges, edges[1:])
+        self.coupled, self.quantities = slice(self.interfaces.start, edges[-1]), edges[-1]
+        self.limited = {VOLTAGE: self.vm, REACTIVE: self.reactive, ANGLE: self.angles, OVERLOAD: self.flows}
+        self.limited[INTERFACE] = self.interfaces
 
         same_grid = like and like.problem.circuit is problem.circuit and like.problem.limits is problem.limits
         self.grid: GridArrays = like.grid if like and same_grid else grid_arrays(problem, order)
@@ -72,8 +79,10 @@ class Formulation:
         self.elements = self.grid, self.injections, self.device_arrays  # each kernel's first arguments
         self.ranges = quantity_ranges(self)
         self.bounds = self.ranges.bounds(self.variables)
-        layers = [self.ranges, *price_steps(self), *voltage_window(self)]
-        self.rows, self.slots = stacked_rows(layers, self.bounds.held, np.arange(self.quantities))
+        layers = [self.ranges, *price_steps(self), *voltage_window(self), *coupling_steps(self)]
+        keys = np.append(np.arange(self.coupling_rows.start), FIRST_COUPLING_KEY + keys)
+        self.rows, self.slots = stacked_rows(layers, self.bounds.held, keys)
+        self._has_moving_costs = False
         self.shed_shares = self.injections.share.view(complex)[self.of_injections(self.shed), 0]
         self.dependence: VoltageDependence | None = None
         self.follow(problem)
@@ -92,6 +101,10 @@ class Formulation:
             and old.capability is problem.capability
             and (old.dc_links is problem.dc_links or not self.pieces.lines)
         )
+        if old.coupling or problem.coupling:
+            same = same and bool(
+                old.coupling and problem.coupling and old.coupling.has_limits_of(problem.coupling)
+            )
         if not (same and self.regime.priced) or old.demand is problem.demand:
             return same
         # Shedding is scaled by each bus's load when this was made, and so are the steps of its price.
@@ -106,7 +119,15 @@ class Formulation:
         of_devices[devices.kind != DeviceKind.SHUNT] = near[devices.place[devices.kind != DeviceKind.SHUNT]]
         of_links = self.order.bus_place[self.links.bus] if self.links else near[:0]
         of_variables = np.arange(self.vm.stop), self.injections.bus, of_devices
-        return np.concatenate([*of_variables, near, near, far, of_links])
+        return np.concatenate([*of_variables, near, near, far, of_links, *self._bus_of_coupled()])
+
+    def _bus_of_coupled(self) -> Iterator[Ints]:
+        """The from bus of an interface's first branch, and the bus of the unit that moves a row most."""
+        topology, place = self.problem.topology, self.order.bus_place
+        if (signs := topology.interface_signs) is not None:
+            yield place[topology.from_bus[np.append(signs.indices, 0)[signs.indptr[:-1]]]]
+        if rows := self.problem.coupling:
+            yield place[topology.gen_bus[np.abs(rows.slope[:, : len(topology.gen_bus)]).argmax(axis=1)]]
 
     def has_rows_of(self, other: "Formulation") -> bool:
         """Whether the two differ only in their demand, their costs and where their bounds are."""
@@ -114,7 +135,7 @@ class Formulation:
         return other is self or (is_alike and np.array_equal(self.slots, other.slots))
 
     def follow(self, problem: Problem) -> None:
-        """Take the problem's demand, and its cost of moving."""
+        """Take the problem's demand, its coupling rows, and its costs of moving."""
         self.problem = problem
         rows, demand = self.order.bus_row, self.grid.demand.view(complex)[:, 0]
         problem.demand.take(rows, out=demand, mode="clip")
@@ -129,15 +150,22 @@ class Formulation:
             self.injections.cost[self.of_injections(self.shed), 1] = cost / self.price_scale
             if not problem.dependence:
                 self.shed_shares[:] = self._load_shares
-        if problem.move_weight:
-            count = self.real.stop - self.real.start
-            table, cost = self.table, self.injections.cost[:count]
-            cost[:] = table.cost[:count] / self.price_scale
-            if problem.p_last is not None:
-                last = problem.p_last[table.owner[:count]] - table.offset[:count]
-                weight = np.isfinite(last) * problem.move_weight / self.price_scale
-                last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
-                cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
+        if self._has_moving_costs:
+            real = self.of_injections(self.real)
+            self.injections.cost[real] = self.table.cost[real] / self.price_scale
+        self._has_moving_costs = bool(problem.move_weight or problem.damping)
+        if problem.move_weight and problem.p_last is not None:
+            self._add_cost_of_moving(np.isfinite(problem.p_last) * problem.move_weight, problem.p_last)
+        if problem.damping:
+            self._add_cost_of_moving(problem.damping.p_weight, problem.damping.p)
+
+    def _add_cost_of_moving(self, weight: Floats, centre: Floats) -> None:
+        """weight (p - centre)^2 for each unit, a segment of its curve at a time."""
+        table, real = self.table, self.of_injections(self.real)
+        units = table.owner[real]
+        last = np.nan_to_num(centre[units] - table.offset[real]).clip(table.low[real], table.high[real])
+        terms = np.array([last**2, -2 * last, np.ones(len(last))])
+        self.injections.cost[real, :3] += (weight[units] / self.price_scale * terms).T
 
     def sheddable(self, power: Complexes) -> Complexes:
         """What one unit of each bus's shedding takes off this part of its load."""

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from opfcore.arrays import Floats, Ints
-from opfcore.model.limits import ANGLE, LIMIT_TOLERANCE, OVERLOAD, REACTIVE, VOLTAGE
+from opfcore.model.limits import ANGLE, INTERFACE, LIMIT_TOLERANCE, OVERLOAD, REACTIVE, VOLTAGE, Range
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.imbalance import last_resort_price
 from opfcore.opf.newton.formulation.inequalities import QuantityRanges
 from opfcore.opf.newton.formulation.regime import at_buses
 from opfcore.opf.newton.formulation.transfers import curtailment_price, feeds_surplus
+from opfcore.problem.coupling import CouplingRows
 
 if TYPE_CHECKING:
     from opfcore.opf.newton.formulation.formulation import Formulation
@@ -31,8 +32,32 @@ def quantity_ranges(form: "Formulation") -> QuantityRanges:
     angle_min, angle_max = (limit[branches] for limit in problem.limits[ANGLE])
     flow_max, no_floor = problem.limits[OVERLOAD][1][branches] / 2, np.full(2 * len(branches), -np.inf)
     link_min, link_max = (form.links.low, form.links.high) if form.links else np.empty((2, 0))
-    low = np.concatenate([vm_min, table.low, devices.low, angle_min, no_floor, link_min])
-    high = np.concatenate([vm_max, table.high, devices.high, angle_max, flow_max, flow_max, link_max])
+    coupling_min, coupling_max = _coupling_range(problem.coupling)
+    low = np.concatenate(
+        [
+            vm_min,
+            table.low,
+            devices.low,
+            angle_min,
+            no_floor,
+            link_min,
+            problem.limits[INTERFACE][0],
+            coupling_min,
+        ]
+    )
+    high = np.concatenate(
+        [
+            vm_max,
+            table.high,
+            devices.high,
+            angle_max,
+            flow_max,
+            flow_max,
+            link_max,
+            problem.limits[INTERFACE][1],
+            coupling_max,
+        ]
+    )
     soft = np.ones((2, form.quantities), dtype=bool)
     soft[:, form.vm] = soft_vm[:, buses]
     soft[:, form.powers], soft[:, form.devices] = (table.soft_low, table.soft_high), False
@@ -47,14 +72,22 @@ def quantity_ranges(form: "Formulation") -> QuantityRanges:
         cap[form.reactive] = cap[form.linked] = cap[form.flows] = (
             tuning.LAST_RESORT * dearest / form.price_scale
         )
-        for kind in VOLTAGE, ANGLE:
+        for kind in VOLTAGE, ANGLE, INTERFACE:
             cap[form.limited[kind]] = problem.prices.limits[kind].rises[0] / form.price_scale
         for part, units in _reactive_limits(form):
             is_unholdable = np.isin(units, list(form.regime.unholdable))
             cap[part][is_unholdable] = problem.prices.limits[REACTIVE].highest / form.price_scale
+    if problem.coupling:
+        cap[form.coupling_rows] = problem.coupling.rises[:, 0] / form.price_scale
     gain = np.ones(form.quantities)
     gain[form.flows] = np.tile(np.abs(problem.circuit.series[branches]).clip(1.0, tuning.MAX_ADMITTANCE), 2)
     return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain, _strictness(form))
+
+
+def _coupling_range(rows: CouplingRows | None) -> Range:
+    return (
+        (rows.low, np.where(rows.is_circle, rows.high / 2, rows.high)) if rows else (np.empty(0), np.empty(0))
+    )
 
 
 def _reactive_limits(form: "Formulation") -> Iterator[tuple[slice, Ints]]:
@@ -67,6 +100,7 @@ def _reactive_limits(form: "Formulation") -> Iterator[tuple[slice, Ints]]:
 def _strictness(form: "Formulation") -> Floats:
     problem, tolerance = form.problem, np.full(form.quantities, LIMIT_TOLERANCE)
     tolerance[form.flows] = np.tile(OVERLOAD.tolerance(*problem.limits[OVERLOAD])[form.order.branch_row], 2)
+    tolerance[form.interfaces] = INTERFACE.tolerance(*problem.limits[INTERFACE])
     of_units = REACTIVE.tolerance(*problem.limits_at(REACTIVE, problem.controls.p_max))
     for part, units in _reactive_limits(form):
         tolerance[part] = of_units[units]
@@ -80,7 +114,7 @@ def price_steps(form: "Formulation") -> Iterator[QuantityRanges]:
     problem, ranges, prices, scale = form.problem, form.ranges, form.problem.prices, form.price_scale
     soft_low = np.where(ranges.soft_low & (ranges.inverse_penalty == 0), ranges.low, -np.inf)
     soft_high = np.where(ranges.soft_high & (ranges.inverse_penalty == 0), ranges.high, np.inf)
-    for kind in VOLTAGE, ANGLE:
+    for kind in VOLTAGE, ANGLE, INTERFACE:
         part = form.limited[kind]
         for start, rise in prices.limits[kind].further():
             yield ranges.only(part, soft_low[part] - start, soft_high[part] + start, rise / scale)
@@ -102,6 +136,15 @@ def price_steps(form: "Formulation") -> Iterator[QuantityRanges]:
             at_buses(problem, form.regime.shortage)[form.order.bus_row], soft_high[form.vm], np.inf
         )
         yield ranges.only(form.vm, -np.inf, high, last_resort_price(problem) / scale)
+
+
+def coupling_steps(form: "Formulation") -> Iterator[QuantityRanges]:
+    """Likewise for the coupling rows, which have their prices in every regime."""
+    if rows := form.problem.coupling:
+        low, high = _coupling_range(rows)
+        for start, rise in zip(rows.starts.T[1:], rows.rises.T[1:], strict=True):
+            start = np.where(rise > 0, start, np.inf)
+            yield form.ranges.only(form.coupling_rows, low - start, high + start, rise / form.price_scale)
 
 
 def voltage_window(form: "Formulation") -> Iterator[QuantityRanges]:

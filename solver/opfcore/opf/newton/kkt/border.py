@@ -64,8 +64,11 @@ class Border:
     ) -> bool:
         """Whether the whole has the inertia of a minimum, if K has `room` negative eigenvalues too few."""
         self._entries, diagonal = columns
-        if not len(diagonal):
-            return room >= 0
+        allowed = room + np.count_nonzero(
+            diagonal > 0
+        )  # each positive eigenvalue of S is a negative one more
+        if allowed < 0:
+            return False
         reduced, schur = self._eliminate_variables(form, factors, links)
         used = np.flatnonzero(reduced.any(axis=1))
         solved = solve_columns(form.order.pattern, factors.blocks, self.buses, reduced)
@@ -74,9 +77,6 @@ class Border:
         schur *= self._scale * self._scale[:, None]
         if not np.isfinite(schur).all():
             return False
-        allowed = room + np.count_nonzero(
-            diagonal > 0
-        )  # each positive eigenvalue of S is a negative one more
         if allowed < len(schur) and np.count_nonzero(np.linalg.eigvalsh(schur) > 0) > allowed:
             return False
         *self._lu, singular = lapack.dgetrf(schur)

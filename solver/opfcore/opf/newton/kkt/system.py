@@ -11,6 +11,7 @@ from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.transfers import curtailment_price, feeds_surplus
 from opfcore.opf.newton.kkt import conditions, direction, matrix
 from opfcore.opf.newton.kkt.border import Border, Columns
+from opfcore.opf.newton.kkt.coupling import CoupledQuantities
 from opfcore.opf.newton.kkt.links import LinkedInjections
 from opfcore.opf.newton.kkt.loads import DependentLoads
 from opfcore.opf.newton.kkt.overloads import SharedOverloads
@@ -33,13 +34,14 @@ class KktSystem:
     def __init__(self, form: Formulation) -> None:
         buses, branches, devices = len(form.order.bus_row), len(form.order.slot), len(form.device_arrays.kind)
         self.point = Iterate(np.zeros(buses), np.zeros((buses, 2)), np.zeros(form.variables))
-        self.values = empty_evaluation(buses, branches, form.variables, False)
+        self.values = empty_evaluation(buses, branches, form.variables, bool(form.problem.network.interfaces))
         overloads = form.overloads.stop - form.overloads.start
         shapes = form.variables, (devices, 8), devices, (devices, 2), (branches, 6), overloads
         self.factors = KktFactors(ldl.empty_blocks(form.order.pattern), *map(np.zeros, shapes))
         self._loads = DependentLoads() if form.dependence else None
         self._links: LinkedInjections | None = None
         self._take(form)
+        self._was_damped = False
         self.objective = self.mismatch = np.inf
         self._device_gradient = np.zeros(devices)  # the Lagrangian's gradient by each device
         self.excess_cost = self._variables_penalty = 0.0  # of the rows, and of priced variables
@@ -58,7 +60,9 @@ class KktSystem:
         self._links = LinkedInjections(form, form.links, self._links) if form.links else None
         self._held = self._links.held if self._links else form.bounds.held  # as the kernels see it
         self._sinks = SharedSinks(form) if form.regime.surplus else None
-        self._border = Border(form, self._sinks.buses, False) if self._sinks else None
+        self._coupled = CoupledQuantities(form) if form.coupled.stop > form.coupled.start else None
+        buses = [each.buses for each in (self._sinks, self._coupled) if each]
+        self._border = Border(form, np.concatenate(buses), bool(self._coupled)) if buses else None
 
     @property
     def penalty(self) -> float:
@@ -69,20 +73,21 @@ class KktSystem:
 
         Returns whether the factors can still be solved with.
         """
-        old = self.form
+        old, had_more = self.form, bool(self._links or self._border)
         if form is not old:
             variables = self.point.x[: form.variables]
             variables[:] = variables.clip(form.bounds.low, form.bounds.high)
             self._take(form)
         self.evaluate()
-        return form is old or not (old.links or self._links or self._border or self._loads)
+        return form is old or not (had_more or self._links or self._border or self._loads)
 
     def holds_limits(self) -> bool:
-        """Whether no multiplier is near its cap."""
+        """Whether no multiplier is near its cap, but for those of coupling rows."""
         if not self.excess_cost:
             return True
         ranges = self.form.ranges
         has_cap = (ranges.soft_low | ranges.soft_high) & (ranges.inverse_penalty == 0) & (ranges.cap > 0)
+        has_cap[self.form.coupling_rows] = False
         return not (has_cap & (np.abs(self.duals.multiplier) > ranges.cap / 2)).any()
 
     def evaluate(self) -> None:
@@ -97,11 +102,24 @@ class KktSystem:
             self._overloads.evaluate(self.point)
         if self._links:
             self.mismatch = max(self.mismatch, self._links.evaluate(self.point))
+        if self._coupled:
+            self._coupled.evaluate(self.point, self.values)
         if form.regime.priced:
             self._variables_penalty = form.penalty_of_variables(self.point.x)
             self.objective -= self._variables_penalty
+        if self._was_damped:
+            self.values.slope[form.vm] = self.values.curvature[form.vm] = 0.0
         if form.problem.objective.user and self.mismatch < np.inf:
             self._add_users_objective()
+        if damping := form.problem.damping:
+            rows, self._was_damped = form.order.bus_row, True
+            weight, move = (
+                damping.vm_weight[rows] / form.price_scale,
+                self.point.x[form.vm] - damping.vm[rows],
+            )
+            self.objective += float(weight @ move**2)
+            self.values.slope[form.vm] += 2 * weight * move
+            self.values.curvature[form.vm] += 2 * weight
 
     def _add_users_objective(self) -> None:
         form, problem, x = self.form, self.form.problem, self.point.x
@@ -122,7 +140,11 @@ class KktSystem:
 
     def differentiate(self) -> None:
         form = self.form
+        if self._coupled:
+            self._coupled.price_flows(self.values, self.duals)
         conditions.differentiate(*form.elements, self.point, self.values, self.duals.multiplier)
+        if self._coupled:
+            self._coupled.differentiate(self.values, self.duals)
         if self._overloads:
             self._overloads.differentiate(self.values)
         if self._sinks:
@@ -174,22 +196,28 @@ class KktSystem:
 
     def _is_minimum(self, room: int) -> bool:
         """Factor the border, if there is one. `room` is how many negative eigenvalues are to spare."""
-        if not self._border:
+        if not (border := self._border):
             return room >= 0
-        assert self._sinks
-        columns: Columns = self._sinks.columns(self._border, self.factors)
-        return self._border.factorize(self.form, self.factors, self._links, columns, room)
+        parts = [self._sinks.columns(border, self.factors)] if self._sinks else []
+        if self._coupled:
+            parts.append(self._coupled.columns(border, self.point, self.values, self.duals))
+        columns = Columns(*map(np.hstack, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
+        return border.factorize(self.form, self.factors, self._links, columns, room)
 
     def solve(self) -> float:
         """Find the step, and return the share of it that stays where the linear model is of use."""
         if self._overloads:
             self._overloads.eliminate_offsets(self.values)
         voltage, angle = self._solve_within_border(self.values)
-        if self._border:
-            assert self._sinks
-            solved = self._border.solve(self.step, self._sinks.right_side(self.step))
-            voltage, angle = self._solve_within_border(self._border.loaded(self.values, solved))
-            self._sinks.expand(self.step, solved)
+        if border := self._border:
+            of_sinks = self._sinks.right_side(self.step) if self._sinks else ()
+            of_rows = self._coupled.right_side(self.duals) if self._coupled else ()
+            solved = border.solve(self.step, np.append(of_sinks, of_rows))
+            voltage, angle = self._solve_within_border(border.loaded(self.values, solved))
+            if self._sinks:
+                self._sinks.expand(self.step, solved[: len(of_sinks)])
+            if self._coupled:
+                self._coupled.expand(border, self.step, solved[len(of_sinks) :])
         if self._overloads:
             self._overloads.expand(self.step)
         return 1 / max(1.0, voltage / tuning.MAX_VOLTAGE_STEP, angle / tuning.MAX_ANGLE_STEP)

@@ -38,8 +38,11 @@ class CentralPath(NamedTuple):
             (form.angles, tuning.ANGLE),
             (form.flows, tuning.FLOW),
             (form.linked, tuning.REACTIVE),
+            (form.coupled, tuning.COUPLED_FLOW),
         ):
             table[:, part] = np.array(kind)[:, None]
+        if rows := form.problem.coupling:
+            table[:, form.coupling_rows][:, ~rows.is_circle] = np.array(tuning.VOLTAGE)[:, None]
         table[1, form.flows] *= form.ranges.high[form.flows]
         sigma, margin, overshoot = table.take(form.rows.quantity, axis=1)
         weight, tangent, gap = np.zeros((3, len(z)))

@@ -17,6 +17,7 @@ class WarmCycles:
         self._path = CentralPath.of(system.form, z.copy())
         self._scales = LocalScales(*np.ones((2, system.form.quantities)))
         self._binding, self._ticks = tuning.MIN_BINDING, 0
+        self._damping = system.form.problem.damping
         self._age: int | None = None  # of the factors, in ticks; None if they are of no use
 
     def begin(self, form: Formulation) -> bool:
@@ -29,6 +30,9 @@ class WarmCycles:
             self._path, self._age = CentralPath.of(form, z), None
             self._scales = LocalScales(*np.ones((2, form.quantities)))
         if not system.adopt(form):
+            self._age = None
+        has_same_damping, self._damping = form.problem.damping is self._damping, form.problem.damping
+        if not has_same_damping:
             self._age = None
         if form.problem.gap_share < 1:
             self._age = None  # a bound that has moved away would still weigh in the factors, and hide a gain
@@ -44,7 +48,7 @@ class WarmCycles:
                 2 * self._mu / np.maximum(width, tuning.MIN_SOFT_RANGE) * (width < tuning.NARROW_RANGE)
             )
         self._ticks += 1
-        self._count, self._is_routine, self._has_tried_closing = 0, form is old, False
+        self._count, self._is_routine, self._has_tried_closing = 0, form is old and has_same_damping, False
         self._measure()
         return True
 

@@ -1,0 +1,114 @@
+"""Limited quantities that span distant buses: interfaces, and then the problem's coupling rows.
+
+Each is a column a of the border, its gradient, with C = 1 / weight. An interface's curvature is that of its
+branches' flows, which the kernels add at `flow_price`. A circle is a flow as in `layout.py`. Its curvature
+is z / max(|s|, rating) across the radius, and within the rating along it too; so one that is pressed on has
+a second column.
+"""
+
+import numpy as np
+
+from opfcore.arrays import Floats
+from opfcore.grid.devices import DeviceKind
+from opfcore.opf.newton import tuning
+from opfcore.opf.newton.formulation.formulation import Formulation
+from opfcore.opf.newton.kkt.border import Border, Columns
+from opfcore.opf.newton.layout import Direction, Duals, Evaluation, Iterate
+
+
+class CoupledQuantities:
+    def __init__(self, form: Formulation) -> None:
+        self._form, order, count = form, form.order, form.coupled.stop - form.coupled.start
+        # Of each term of an interface:
+        self._interface, self._branch, self._sign = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+        if (signs := form.problem.topology.interface_signs) is not None:
+            terms = signs.tocoo()
+            self._interface, self._branch, self._sign = terms.row, order.branch_place[terms.col], terms.data
+        rows = form.problem.coupling
+        self._voltages = order.bus_place[rows.buses] if rows else np.empty(0, np.int64)
+        self.buses = np.append(form.grid.ends[self._branch], self._voltages)
+        self._rows = slice(form.interfaces.stop - form.coupled.start, count)  # the problem's, among these
+        self._length = np.ones(count)  # of each one's gradient, in multiples of its column
+
+    def evaluate(self, point: Iterate, values: Evaluation) -> None:
+        form, x = self._form, point.x
+        if len(values.flow_price):
+            x[form.interfaces] = np.bincount(
+                self._interface, self._sign * values.flow[self._branch, 0], self._rows.start
+            )
+        if rows := form.problem.coupling:
+            p = np.bincount(form.owner[form.real], x[form.real]).astype(float, copy=False)
+            value = rows.values(p, x[self._voltages])
+            size, rate = np.abs(value), np.where(rows.is_circle, rows.high, 1.0)
+            self._radial = np.where(rows.is_circle & (size > 0), np.sign(value), 1.0)
+            self._is_within, self._scale = size <= rate, rows.is_circle / np.maximum(size, rate)
+            self._slope = np.where(rows.is_circle, size * self._scale, 1.0)
+            flow = np.where(self._is_within, size**2 / (2 * rate), size - rate / 2)
+            x[form.coupling_rows] = np.where(rows.is_circle, flow, value.real)
+
+    def price_flows(self, values: Evaluation, duals: Duals) -> None:
+        """Before the kernels differentiate."""
+        if count := len(values.flow_price):
+            prices = self._sign * duals.multiplier[self._form.interfaces][self._interface]
+            values.flow_price[:] = np.bincount(self._branch, prices, count)
+
+    def differentiate(self, values: Evaluation, duals: Duals) -> None:
+        form = self._form
+        if rows := form.problem.coupling:
+            pull = (
+                (duals.multiplier[form.coupling_rows] * self._slope * self._radial.conj()) @ rows.slope
+            ).real
+            values.residual[form.real] += pull[form.owner[form.real]]
+            values.bus_residual[self._voltages, 1] += pull[len(pull) - len(self._voltages) :]
+
+    def columns(self, border: Border, point: Iterate, values: Evaluation, duals: Duals) -> Columns:
+        """One for each quantity, and then the circles' second ones."""
+        form, weight = self._form, duals.weight[self._form.coupled].copy()
+        if rows := form.problem.coupling:
+            curvature = duals.multiplier[form.coupling_rows] * self._scale
+            is_pressed, self._length[self._rows] = curvature > tuning.MIN_CIRCLE_CURVATURE, self._slope
+            weight[self._rows] = weight[self._rows] * self._slope**2 + curvature * self._is_within
+            weight = np.append(weight, curvature[is_pressed])
+        entries = border.empty_columns(len(weight))
+        if rows:
+            turned = self._radial.conj()[:, None] * rows.slope
+            by_control, own = (
+                np.concatenate([turned.real, turned.imag[is_pressed]]).T,
+                entries[:, self._rows.start :],
+            )
+            own[len(border.unknowns) :][: form.real.stop - form.real.start] = by_control[
+                form.owner[form.real]
+            ]
+            own[border.rows_of(self._voltages) + 1] = by_control[len(by_control) - len(self._voltages) :]
+        if len(self._branch):
+            self._add_interfaces(entries, border, point, values)
+        self._entries, self._inverse_weight = entries, 1 / np.maximum(weight, tuning.MIN_ROW_WEIGHT)
+        return Columns(entries, self._inverse_weight)
+
+    def _add_interfaces(self, entries: Floats, border: Border, point: Iterate, values: Evaluation) -> None:
+        """The derivatives of P_from; see `branch.py`."""
+        grid, devices, k, column = self._form.grid, self._form.device_arrays, self._branch, self._interface
+        (g, b, g_from), (c, s), (f, t) = grid.admittance[k, :3].T, values.cross[k].T, grid.ends[k].T
+        ratio, cross = grid.setting[k, 0], -g * c - b * s
+        by_angle, by_log_u = g * s - b * c, 2 * g_from * (point.x[f] * ratio) ** 2 + cross
+        near, far = border.rows_of(f), border.rows_of(t)
+        slopes = np.array([by_angle, -by_angle, by_log_u / point.x[f], cross / point.x[t]])
+        np.add.at(entries, (np.array([near, far, near + 1, far + 1]), column), self._sign * slopes)
+        for kind, slope in (DeviceKind.TAP, -by_log_u * ratio), (DeviceKind.SHIFTER, -by_angle):
+            if len(these := np.flatnonzero(devices.kind == kind)):
+                row = np.zeros(len(grid.slot), np.int64)  # counted from the end, where the devices are
+                row[devices.place[these]] = these - len(devices.kind)
+                entries[row[k], column] += self._sign * slope * (row[k] < 0)
+
+    def right_side(self, duals: Duals) -> Floats:
+        """s = -C offset, so that m is the step of the multiplier."""
+        self._right = np.zeros(len(self._inverse_weight))
+        self._right[: len(self._length)] = duals.offset[self._form.coupled] * self._length
+        self._right *= -self._inverse_weight
+        return self._right
+
+    def expand(self, border: Border, step: Direction, solved: Floats) -> None:
+        """a'y = C m + s. A large weight would multiply the rounding in a'y, and a small one that in m."""
+        by_multiplier = self._inverse_weight * solved + self._right
+        change = np.where(self._inverse_weight < 1, by_multiplier, border.gather(step) @ self._entries)
+        step.x[self._form.coupled] = self._length * change[: len(self._length)]
