@@ -25,6 +25,7 @@ _TABLES = {
     "dc_line": ("dc_lines", "DC line"),
 }
 _LABELLED = re.compile(r"(\w+\[\d+\]) (.+)", re.DOTALL)  # pandapower's table and index, then the user's name
+_ID = re.compile(r"-?[0-9]{1,18}")
 _QUOTED = re.compile(r"([\d-]+) '(.*)'")  # PSS/E's buses, and identifier
 
 
@@ -65,6 +66,16 @@ class Names:
             rest = [f"{len(found) - len(listed)} more"] * (len(found) > len(listed))
             raise InputError(f"{named}, which is ambiguous: it can be {' or '.join(listed + rest)}")
         return found[0]
+
+    def element(self, text: str) -> tuple[NamedElement, int]:
+        """What may have an outage, from "branch:12", "gen:3" or "dc_line:1". A name may stand for the id."""
+        kind, _, reference = text.partition(":")
+        for element in ("branch", "gen", "dc_line"):
+            if kind == element and (reference := reference.strip()):
+                return element, self.id(element, int(reference) if _ID.fullmatch(reference) else reference)
+        raise InputError(
+            f"names {text[:MOST_LETTERS]!r}, but an element is like branch:12, gen:3 or dc_line:1"
+        )
 
     def find(self, element: NamedElement, name: str) -> list[int]:
         """The ids of all that have this name."""

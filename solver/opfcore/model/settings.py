@@ -12,6 +12,9 @@ MethodName = Literal[
 ]
 ObjectiveName = Literal["cost", "losses"]
 
+OUTAGE_SETS = ("branches", "gens", "dc_lines", "branch_pairs")
+_OUTAGE_ELEMENTS = ("branch:", "gen:", "dc_line:")
+
 
 class SettingsTable(Struct, frozen=True, forbid_unknown_fields=True):
     """A group of settings, in which an unknown key is an error."""
@@ -27,6 +30,7 @@ class Prices(SettingsTable, frozen=True, kw_only=True):
     voltage: Price | None = None  # for each per unit
     angle: Price | None = None  # for each degree
     unserved: Price | None = None  # for each MW; steps by share of the bus's load
+    post_outage: float | None = None  # for each MVA above an emergency rating, for each outage and branch
     interface: Price | None = None  # for each MW
 
 
@@ -125,6 +129,31 @@ class Step(SettingsTable, frozen=True, kw_only=True):
     length: float | None = None  # the factor c of (14) for `gradient`; found by trial without it
 
 
+class OutageGroup(SettingsTable, frozen=True, kw_only=True):
+    """Elements that are lost together, each written as in `Security.outages`: "branch:12"."""
+
+    name: str
+    elements: tuple[str, ...]
+
+
+class Security(SettingsTable, frozen=True, kw_only=True):
+    """Which outages are analysed, how the grid answers one, and the limits that hold afterwards."""
+
+    mode: Literal["off", "monitor", "enforce"] = "off"
+    outages: tuple[str, ...] = ("branches", "gens")  # `OUTAGE_SETS`, elements such as "branch:12", and files
+    groups: tuple[OutageGroup, ...] = field(default=(), name="group")
+    rating_factor: float = 1.2  # times the rating, where the case has no higher second one
+    voltage_margin_pu: float = 0.05  # how much wider the band is after an outage
+    q_limits: bool = True
+    sharing: Literal["capacity", "slack"] = "capacity"
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """Those of `outages` that name a file."""
+        others = (entry for entry in self.outages if entry not in OUTAGE_SETS)
+        return tuple(entry for entry in others if not entry.startswith(_OUTAGE_ELEMENTS))
+
+
 class Settings(SettingsTable, frozen=True, kw_only=True):
     objective: ObjectiveName | None = None  # cost, or losses for a case with no costs
     method: MethodName = "newton"
@@ -145,3 +174,4 @@ class Settings(SettingsTable, frozen=True, kw_only=True):
     ratings: Literal["power", "current"] = "power"  # a rating on current is that of its MVA at 1 per unit
     costs: tuple[UnitCost, ...] = field(default=(), name="cost")
     interfaces: tuple[Interface, ...] = field(default=(), name="interface")
+    security: Security = Security()

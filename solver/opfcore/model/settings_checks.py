@@ -1,5 +1,6 @@
 """Refuses settings that are out of range or name what the network lacks, and fills in their defaults."""
 
+from collections import Counter
 from collections.abc import Iterator
 from math import inf, isfinite
 from typing import Any, get_args
@@ -14,7 +15,18 @@ from opfcore.model.interfaces import interfaces_laid_over, resolve_interfaces
 from opfcore.model.limits import SOFT_LIMITS
 from opfcore.model.names import NamedElement, Names
 from opfcore.model.network import Network, TapRanges
-from opfcore.model.settings import DcLine, MethodName, ObjectiveName, Price, Settings, Shifter, Shunt, Tap
+from opfcore.model.settings import (
+    OUTAGE_SETS,
+    DcLine,
+    MethodName,
+    ObjectiveName,
+    Price,
+    Security,
+    Settings,
+    Shifter,
+    Shunt,
+    Tap,
+)
 
 MAX_STEPS = 10_000  # positions of one device; more is a typing mistake
 MAX_PRICE_STEPS, MAX_PRICE = 10, 1e15
@@ -49,6 +61,7 @@ def with_interfaces(network: Network, settings: Settings) -> Network:
 def resolve_settings(settings: Settings, network: Network) -> Settings:
     """Checked settings, with ids for names, and the objective and ranges as the network decides them."""
     settings, mistakes = _with_ids(settings, network)
+    mistakes += _security(settings.security, network)
     if settings.interfaces:
         settings, of_interfaces = resolve_interfaces(settings, network)
         mistakes += of_interfaces
@@ -109,6 +122,8 @@ def _options(settings: Settings) -> Iterator[str]:
         ("method", settings.method, get_args(MethodName)),
         ("objective", settings.objective or "cost", get_args(ObjectiveName)),
         ("penalty.mode", penalty.mode, ("adaptive", "fixed", "priced")),
+        ("security.mode", settings.security.mode, ("off", "monitor", "enforce")),
+        ("security.sharing", settings.security.sharing, ("capacity", "slack")),
         ("ratings", settings.ratings, ("power", "current")),
         ("step.parabola", settings.step.parabola, ("exploratory", "theoretical", "closed-form")),
         *(
@@ -135,6 +150,30 @@ def _options(settings: Settings) -> Iterator[str]:
     for name, value in (("per_mw_squared", move.per_mw_squared), ("per_step", move.per_step)):
         if not (isfinite(value) and value >= 0):
             yield f"move_cost.{name} is {value}, but must be zero or more"
+
+
+def _security(security: Security, network: Network) -> Iterator[str]:
+    if not (isfinite(security.rating_factor) and security.rating_factor > 0):
+        yield f"security.rating_factor is {security.rating_factor}, but must be above zero"
+    if not security.voltage_margin_pu >= 0:
+        yield f"security.voltage_margin_pu is {security.voltage_margin_pu}, but must be zero or more"
+    if isinstance(security.outages, str):
+        yield f"security.outages must be a list, such as [{security.outages!r}]"
+        return
+    names, others = Names(network), {*OUTAGE_SETS, *security.files}
+    listed = [("security.outages", [entry for entry in security.outages if entry not in others])]
+    listed += [(f"[[security.group]] {group.name!r}", list(group.elements)) for group in security.groups]
+    for place, elements in listed:
+        for element in elements:
+            try:
+                names.element(element)
+            except InputError as error:
+                yield f"{place} {error}"
+    for name, count in Counter(group.name for group in security.groups).items():
+        if count > 1:
+            yield f"[[security.group]] has the name {name!r} twice"
+    if not all(group.name.strip() and group.elements for group in security.groups):
+        yield "[[security.group]] needs a name and at least one element"
 
 
 def _price(price: Price) -> str | None:

@@ -13,6 +13,7 @@ from opfcore.problem.objective import Objective
 from opfcore.problem.scaling import Scaling
 
 UNSERVED = 1e4  # $/MWh: the value of lost load in ERCOT and MISO is 5,000 to 10,000
+POST_OUTAGE = 2e3  # $/h for each MVA: as the first step of an overload before any outage
 # The default prices suit marginal costs in this range, in $/MWh. Others are taken for another currency.
 DOLLAR_RANGE = 0.5, 500.0
 USUAL_COST = 40.0  # $/MWh: what such costs are converted to, and what a MW of losses is worth
@@ -48,6 +49,7 @@ class PenaltyPrices(NamedTuple):
     limits: dict[SoftLimit, PriceSteps]
     unserved: PriceSteps  # the starts are shares of a bus's load
     highest_for_power: float
+    post_outage: PriceSteps
 
     @classmethod
     def of(cls, given: Prices, objective: Objective, scaling: Scaling) -> "PenaltyPrices":
