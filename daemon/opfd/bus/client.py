@@ -12,8 +12,9 @@ from msgspec.structs import force_setattr
 
 from opfd.bus import endpoints
 from opfd.bus.keys import ClientKeys
+from opfd.bus.link import LinkState, log_link
 from opfd.bus.protocol import Mode
-from opfd.bus.sockets import Message, Subscriber
+from opfd.bus.sockets import Endpoints, Message, OnLink, Subscriber
 
 REMEMBERED_RUNS = 100
 
@@ -134,15 +135,21 @@ class SetpointClient:
 
     def __init__(
         self,
-        endpoint: str = endpoints.PUBLISH,
+        endpoint: Endpoints = endpoints.PUBLISH,
         keys: ClientKeys | None = None,
         *,
         on_revoke: Callable[[str], object] | None = None,
+        on_link: OnLink = log_link,
     ) -> None:
-        self._subscriber = Subscriber(endpoint, ["setpoints"], keys)
+        self._subscriber = Subscriber(endpoint, ["setpoints"], keys, on_link=on_link)
         self._filter, self._on_revoke = SetpointFilter(), on_revoke
         self._in_force: Setpoints | None = None
         self.ignored = self._filter.ignored
+
+    @property
+    def links(self) -> list[LinkState]:
+        """The state of each endpoint's link, as of the last call that waited."""
+        return self._subscriber.links
 
     def wait_until_joined(self, timeout_s: float = 10.0) -> None:
         self._subscriber.wait_until_joined(timeout_s)

@@ -12,11 +12,14 @@ TELEMETRY = "tcp://127.0.0.1:5601"
 PUBLISH = "tcp://127.0.0.1:5602"
 COMMAND = "tcp://127.0.0.1:5603"
 
-# A dead peer is noticed after 10 + 3 * 5 seconds.
-_KEEPALIVE_IDLE_S, _KEEPALIVE_INTERVAL_S, _KEEPALIVE_PROBES = 10, 5, 3
+# A peer that acknowledges nothing for this long is dropped. Otherwise TCP doubles its pause at each
+# retransmission, and stays silent after an outage for about as long as the outage lasted.
+DEAD_PEER_S = 5
+_KEEPALIVE_IDLE_S, _KEEPALIVE_INTERVAL_S = 2, 1
+_MAX_RECONNECT_MS = 400
 
 
-def new_socket(context: "zmq.Context", kind: int, endpoint: str) -> "zmq.Socket":
+def new_socket(context: "zmq.Context", kind: int) -> "zmq.Socket":
     """A socket that never blocks an exit, and notices a dead peer.
 
     It uses TCP keepalive: ZeroMQ's own heartbeats can abort the process when a queue is full.
@@ -26,8 +29,9 @@ def new_socket(context: "zmq.Context", kind: int, endpoint: str) -> "zmq.Socket"
     socket.tcp_keepalive = 1
     socket.tcp_keepalive_idle = _KEEPALIVE_IDLE_S
     socket.tcp_keepalive_intvl = _KEEPALIVE_INTERVAL_S
-    socket.tcp_keepalive_cnt = _KEEPALIVE_PROBES
-    socket.ipv6 = "[" in endpoint
+    socket.tcp_keepalive_cnt = (DEAD_PEER_S - _KEEPALIVE_IDLE_S) // _KEEPALIVE_INTERVAL_S
+    socket.tcp_maxrt = socket.handshake_ivl = 1000 * DEAD_PEER_S
+    socket.reconnect_ivl_max = _MAX_RECONNECT_MS
     return socket
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 REDRAW_S = 0.5
 LINE_S = 1.0
 QUEUED_STATES = 50  # messages kept for a slow pipe, where each can be megabytes
+QUEUED_OTHERS = 1000
 
 
 def watch(
@@ -83,15 +84,14 @@ def _json_lines(publish: str, topics: list[str], keys: "ClientKeys | None") -> I
     from opfd.dashboard.mirror import SILENCE_S
 
     # The status tells a daemon with nothing to say from one that is not there.
-    with Subscriber(publish, {*topics, "status"}, keys) as subscriber:
-        if "state" in topics:
-            subscriber.socket.rcvhwm = QUEUED_STATES
+    queued = QUEUED_STATES if "state" in topics else QUEUED_OTHERS
+    with Subscriber(publish, {*topics, "status"}, keys, queued=queued) as subscriber:
         while True:
-            while received := subscriber.receive(SILENCE_S):
-                if received[0] in topics:
-                    yield _json_line(*received)
-            options.say(f"no word from {publish}: is the daemon running, and are the keys right?")
-            subscriber.socket.poll()
+            if (received := subscriber.receive(SILENCE_S)) is None:
+                options.say(f"no word from {publish}: {subscriber.hint}")
+                received = subscriber.receive()
+            if received and received[0] in topics:
+                yield _json_line(*received)
 
 
 def _summary_lines(mirror: "Mirror") -> Iterator[str]:

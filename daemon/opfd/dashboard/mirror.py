@@ -86,16 +86,15 @@ class Mirror:
         following = None
         with subscriber:
             while not self._stopping.is_set():
-                if not subscriber.socket.poll(round(1000 * POLL_S)):
+                if (received := subscriber.receive_undecoded(POLL_S)) is None:
                     continue
-                frames = subscriber.socket.recv_multipart()
-                topic, payload = frames[0], frames[-1]
-                if topic == b"state":
+                _, topic, payload = received
+                if topic == "state":
                     with self._lock:
                         self._undecoded_state = payload
-                elif topic == b"alarms":
+                elif topic == "alarms":
                     self._keep("alarms", decode_message(payload))
-                elif topic == b"status" and (status := decode_message(payload)):
+                elif topic == "status" and (status := decode_message(payload)):
                     self._keep("status", status)
                     self._heard_at = time.monotonic()
                     # After a gap a state may have been missed too, and none is sent twice.

@@ -157,6 +157,9 @@ class Daemon:
         dispatcher.advance(now)
         for rejection in self._sockets.reconnect():
             dispatcher.intake.reject(rejection, now)
+        while self._sockets.feed_changes:
+            link = self._sockets.feed_changes.popleft()
+            dispatcher.events.log("info" if link.state == "up" else "warning", "feed link", **link._asdict())
         while authenticator is not None and authenticator.refused:
             socket, key = authenticator.refused.popleft()
             dispatcher.events.log_sparingly(now, "key refused", f"not listed for {socket}", key=key)

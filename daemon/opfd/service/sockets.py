@@ -3,19 +3,19 @@
 import errno
 import os
 import socket as system_socket
-import time
-from collections.abc import Callable
+from collections import deque
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from opfcore import InputError, Network
 from opfd.bus import endpoints
 from opfd.bus.commands import MAX_COMMAND_BYTES
 from opfd.bus.keys import read_public_key
+from opfd.bus.link import BusLink, LinkState
 from opfd.bus.protocol import Rejected
 from opfd.config import BusConfig
 from opfd.service.authenticator import Authenticator
@@ -29,7 +29,6 @@ MAX_SUBSCRIPTION_BYTES = 4096
 QUEUE_BYTES = 16e6  # for each peer, in messages of the size that this network's have
 QUEUED_COMMANDS = 100
 MAX_ROUTE_FRAMES = 8
-RECONNECT_S = 1.0
 
 _IN, _MORE, _NOW, _EVENTS = int(zmq.POLLIN), int(zmq.SNDMORE), int(zmq.NOBLOCK), int(zmq.EVENTS)
 
@@ -42,16 +41,17 @@ class DaemonSockets:
         self._elements = len(network.buses) + len(network.gens) + len(network.branches)
         self._feed_keys = {feed: read_public_key(Path(file)) for feed, file in config.feed_keys.items()}
         self._inputs: list[zmq.Socket] = []
+        self._feeds: list[BusLink] = []
+        self.feed_changes: deque[LinkState] = deque()
         self.authenticator: Authenticator | None = None
         try:
             # Before any socket is bound: without it, CURVE lets in all who know the public key.
             self.authenticator = Authenticator(self._context, Path(config.keys)) if config.keys else None
-            self._telemetry = self._bound(self._subscriber(config.telemetry), "telemetry")
+            self._telemetry = self._bound(self._subscriber(), "telemetry")
             self._publish = self._bound(self._publisher(), "publish")
             self._command = self._bound(self._router(), "command")
-            self._feeds = [
-                _FeedConnection(endpoint, self._connect) for endpoint in dict.fromkeys(config.feed)
-            ]
+            for feed in dict.fromkeys(config.feed):
+                self._feeds.append(BusLink(feed, partial(self._feed_socket, feed), self.feed_changes.append))
         except BaseException:
             self.close()
             raise
@@ -95,18 +95,24 @@ class DaemonSockets:
         self._command.send_multipart([*route, payload], _NOW)
 
     def reconnect(self) -> list[Rejected]:
-        """Make again each feed's socket that ZeroMQ has given up on."""
+        """Redial each feed that is down, and say which were cut off."""
         lost = []
         for feed in self._feeds:
-            if feed.is_dead():
-                if feed.was_cut:
-                    cause = f"{feed.endpoint} sent a frame too large to read, or broke the protocol"
-                    lost.append(Rejected("oversized", cause))
-                feed.renew()
+            cuts = feed.cuts
+            if feed.tend():
                 self._list_inputs()
+            if feed.cuts > cuts:
+                cause = f"{feed.endpoint} sent a frame too large to read, or broke the protocol"
+                lost.append(Rejected("oversized", cause))
         return lost
 
+    @property
+    def feeds(self) -> list[LinkState]:
+        return [feed.state for feed in self._feeds]
+
     def close(self) -> None:
+        for feed in self._feeds:
+            feed.close()
         if self.authenticator is not None:
             self.authenticator.close()
         self._context.destroy()
@@ -134,29 +140,31 @@ class DaemonSockets:
         self._inputs = [self._telemetry, *(feed.socket for feed in self._feeds)]
         self._polled: list[tuple[Any, int]] = [(socket, _IN) for socket in (*self._inputs, self._command)]
 
-    def _subscriber(self, endpoint: str) -> zmq.Socket:
-        socket = endpoints.new_socket(self._context, zmq.SUB, endpoint)
+    def _subscriber(self) -> zmq.Socket:
+        socket = endpoints.new_socket(self._context, zmq.SUB)
         socket.maxmsgsize = round(CUT_FACTOR * self._config.max_message_mb * 1e6)
         socket.rcvhwm = _queue_length(message_bytes=10 * self._elements, least=32, most=10_000)
         socket.subscribe(TOPIC)
         return socket
 
     def _publisher(self) -> zmq.Socket:
-        socket = endpoints.new_socket(self._context, zmq.PUB, self._config.publish)
+        socket = endpoints.new_socket(self._context, zmq.PUB)
         socket.maxmsgsize = MAX_SUBSCRIPTION_BYTES
         socket.sndhwm = _queue_length(message_bytes=70 * self._elements, least=32, most=1000)
         socket.linger = 200  # ms, for the last messages to leave
         return socket
 
     def _router(self) -> zmq.Socket:
-        socket = endpoints.new_socket(self._context, zmq.ROUTER, self._config.command)
+        socket = endpoints.new_socket(self._context, zmq.ROUTER)
         socket.maxmsgsize = CUT_FACTOR * MAX_COMMAND_BYTES
         socket.rcvhwm = socket.sndhwm = QUEUED_COMMANDS
+        socket.router_handover = 1  # a peer that comes back under its identity replaces its dead connection
         socket.linger = 200
         return socket
 
     def _bound(self, socket: zmq.Socket, name: str) -> zmq.Socket:
         endpoint = getattr(self._config, name)
+        socket.ipv6 = "[" in endpoint
         if self.authenticator is not None:
             self.authenticator.guard(socket, name)
         try:
@@ -169,47 +177,13 @@ class DaemonSockets:
             ) from None
         return socket
 
-    def _connect(self, endpoint: str) -> tuple[zmq.Socket, zmq.Socket]:
-        socket = self._subscriber(endpoint)
+    def _feed_socket(self, endpoint: str) -> zmq.Socket:
+        socket = self._subscriber()
         if self.authenticator is not None and endpoint in self._feed_keys:
             self.authenticator.trust(socket, self._feed_keys[endpoint])
         elif self.authenticator is not None:
             self.authenticator.guard(socket, "telemetry")
-        events = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-        monitor = socket.get_monitor_socket(events, f"inproc://feed-{time.monotonic_ns()}")
-        try:
-            socket.connect(endpoint)
-        except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot connect --feed to {endpoint}: {zmq.strerror(error.errno or 0)}"
-            ) from None
-        return socket, monitor
-
-
-class _FeedConnection:
-    """A socket to a feed that exists already. After a protocol error ZeroMQ never reconnects it."""
-
-    def __init__(self, endpoint: str, connect: Callable[[str], tuple[zmq.Socket, zmq.Socket]]) -> None:
-        self.endpoint, self._connect = endpoint, connect
-        self.socket, self._monitor = connect(endpoint)
-        self.was_cut = False
-        self._down_since: float | None = None
-
-    def is_dead(self) -> bool:
-        """Whether it was disconnected, and has not tried again since."""
-        while self._monitor.poll(0):
-            event = recv_monitor_message(self._monitor)["event"]
-            self._down_since = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
-            if event != zmq.EVENT_DISCONNECTED:
-                self.was_cut = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-        return self._down_since is not None and time.monotonic() - self._down_since > RECONNECT_S
-
-    def renew(self) -> None:
-        self.socket.disable_monitor()
-        self._monitor.close(0)
-        self.socket.close()
-        self.socket, self._monitor = self._connect(self.endpoint)
-        self.was_cut, self._down_since = False, None
+        return socket
 
 
 def _key_of(frame: zmq.Frame) -> bytes:
