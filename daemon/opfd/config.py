@@ -103,8 +103,9 @@ def load_config(path: Path | None = None, flags: Mapping[str, Any] | None = None
     """Read a file, and lay over it those `flags` that are not None, given by keys such as `bus.publish`."""
     if path is None:
         return overridden(Config(), flags or {})
-    tables = msgspec.to_builtins(read_toml(path, Config, version=VERSION))
-    _anchor_paths(tables, path.parent)
+    config = read_toml(path, Config, version=VERSION)
+    tables = msgspec.to_builtins(config)
+    _anchor_paths(tables, path.parent, config.security.files)
     return overridden(msgspec.convert(tables, Config), flags or {})
 
 
@@ -124,10 +125,12 @@ def write_config(config: Config, path: Path) -> None:
     path.write_bytes(msgspec.toml.encode(_without_nones(msgspec.to_builtins(config))))
 
 
-def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
+def _anchor_paths(tables: dict[str, Any], folder: Path, outage_files: tuple[str, ...]) -> None:
     """A path in a file is relative to that file, wherever the daemon is started."""
     feed_keys = tables["bus"]["feed_keys"]
-    places = [_holder(tables, dotted) for dotted in _PATHS] + [(feed_keys, feed) for feed in feed_keys]
+    outages = tables["security"]["outages"] = list(tables["security"]["outages"])
+    places: list[tuple[Any, Any]] = [(outages, k) for k, entry in enumerate(outages) if entry in outage_files]
+    places += [_holder(tables, dotted) for dotted in _PATHS] + [(feed_keys, feed) for feed in feed_keys]
     for table, key in places:
         if table[key] is not None:
             table[key] = os.path.abspath(folder / os.path.expanduser(table[key]))

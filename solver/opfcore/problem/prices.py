@@ -66,9 +66,8 @@ class PenaltyPrices(NamedTuple):
             for kind in SOFT_LIMITS
         }
         unserved = steps("unserved", UNSERVED, 1.0, base)
-        return cls(
-            limits, unserved, max(unserved.highest, limits[OVERLOAD].highest, limits[INTERFACE].highest)
-        )
+        highest = max(unserved.highest, limits[OVERLOAD].highest, limits[INTERFACE].highest)
+        return cls(limits, unserved, highest, steps("post_outage", POST_OUTAGE, 1.0, base))
 
 
 def _per_dollar(objective: Objective, scaling: Scaling) -> float:
