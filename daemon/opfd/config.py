@@ -48,6 +48,19 @@ class TelemetryConfig(_ConfigTable, frozen=True, kw_only=True):
     max_held_share: Annotated[float, Meta(ge=0, le=1)] = 0.5  # of the load, before the loop is suspended
 
 
+class EstimatorConfig(_ConfigTable, frozen=True, kw_only=True):
+    enabled: bool = True
+    max_age_s: Positive = 60.0  # of a reading
+
+
+class FeedbackConfig(_ConfigTable, frozen=True, kw_only=True):
+    enabled: bool = True
+    # Kept from each limit, beside the back-off for noise.
+    voltage_margin_pu: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
+    overload_margin: Annotated[float, Meta(ge=0, le=0.5)] = 0.0  # share of the rating
+    reactive_margin: Annotated[float, Meta(ge=0, le=0.25)] = 0.0  # share of the unit's range
+
+
 class SetpointsConfig(_ConfigTable, frozen=True, kw_only=True):
     valid_s: Finite = 10.0
     budget_ms: Positive = 1000.0
@@ -87,6 +100,8 @@ class Config(Settings, frozen=True, kw_only=True):
     bus: BusConfig = field(default_factory=BusConfig)
     telemetry: TelemetryConfig = TelemetryConfig()
     meters: Meters = Meters()
+    estimator: EstimatorConfig = EstimatorConfig()
+    feedback: FeedbackConfig = FeedbackConfig()
     setpoints: SetpointsConfig = SetpointsConfig()
     ramps: tuple[RampRate, ...] = field(default=(), name="ramp")
     alarms: AlarmsConfig = AlarmsConfig()

@@ -110,8 +110,8 @@ class Answer:
     def _held(self) -> object:
         if not (held := self.grid.held):
             return self.model.nothing_held
-        ids = self.model.ids
-        return {name: ids[name][held[name]].tolist() if name in held else [] for name in self.model.tables}
+        none: dict[str, list[int]] = {name: [] for name in self.model.tables}
+        return none | {name: self.model.ids[name][rows].tolist() for name, rows in held.items()}
 
 
 def _packed(table: Any, ids: Raw) -> dict[str, Raw]:

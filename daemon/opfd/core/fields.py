@@ -1,9 +1,12 @@
-"""The solver's live fields, as the tables and columns of telemetry."""
+"""The solver's live fields and the meters' readings, as the tables and columns of telemetry."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from opfcore import LIVE_FIELDS
+import numpy as np
+
+from opfcore import LIVE_FIELDS, Network
+from opfd.bus.columns import Bools, Floats
 
 RowElement = Literal["bus", "gen", "branch", "load", "switch", "dc_line"]
 
@@ -19,14 +22,65 @@ ELEMENTS: dict[str, RowElement] = {
 NOUNS: dict[str, str] = {each: each for each in ELEMENTS.values()}
 NOUNS |= {"gen": "unit", "dc_line": "DC line", "interface": "interface"}
 
+
+@dataclass(frozen=True)
+class MeasuredField:
+    """A column that only a meter gives. It is no condition of the solver's, and has no value in the case."""
+
+    table: str
+    unit: str
+    reported_as: tuple[str, str]
+
+    @property
+    def must_be(self) -> str:
+        return "zero or more" if self.unit == "pu" else "a number"
+
+    def of(self, network: Network) -> Floats:
+        return np.full(len(getattr(network, self.table)), np.nan)
+
+    def is_valid(self, values: Floats) -> Bools:
+        return np.isfinite(values) & ((values >= 0) | (self.unit != "pu"))
+
+    def stored(self, values: Floats) -> Floats:
+        return values
+
+
+FLOWS = "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"
+MEASURED = {
+    "vm_pu": MeasuredField("buses", "pu", ("buses", "vm_pu")),
+    "q_mvar": MeasuredField("gens", "MVAr", ("gens", "q_mvar")),
+    **{
+        name: MeasuredField("branches", unit, ("branches", name))
+        for name, unit in (
+            *zip(FLOWS, ("MW", "MVAr") * 2, strict=True),
+            *(("tap", "pu"), ("tap_position", "position"), ("shift_deg", "deg")),
+        )
+    },
+    "shunt_b_mvar": MeasuredField("buses", "MVAr", ("shunts", "b_mvar")),
+}
+# The readings that have errors and age, each with the estimator's name for it.
+WEIGHED = {
+    "vm_pu": ("bus", "vm_pu"),
+    "p_load_mw": ("load", "p_mw"),
+    "q_load_mvar": ("load", "q_mvar"),
+    "p_mw": ("gen", "p_mw"),
+    "q_mvar": ("gen", "q_mvar"),
+    "dc_p_from_mw": ("dc_line", "p_from_mw"),
+    **{name: ("branch", name) for name in FLOWS},
+}
+LOADS = "p_load_mw", "q_load_mvar"
+GRID_READINGS = frozenset(("vm_pu", *FLOWS))  # a feed with none of these gets no estimate
+
 # The rows of `loads` that have a name in place of a bus. The solver has only their buses' totals.
 NAMED_LOADS = "named_loads"
-FIELDS = LIVE_FIELDS | {
+_NAMED = {
     f"named_{column}": replace(
         LIVE_FIELDS[total], table="loads", column=column, reported_as=(NAMED_LOADS, column)
     )
     for column, total in (("p_mw", "p_load_mw"), ("q_mvar", "q_load_mvar"))
 }
+FIELDS = LIVE_FIELDS | _NAMED | MEASURED
+STATES = "gen_in_service", "branch_in_service", "switch_closed", "dc_in_service"
 
 
 class TelemetryTable(NamedTuple):
@@ -35,7 +89,7 @@ class TelemetryTable(NamedTuple):
     fields: dict[str, str]  # the field of each other column
 
 
-_KEYS = {"loads": "bus", NAMED_LOADS: "name"}
+_KEYS = {"loads": "bus", "shunts": "bus", NAMED_LOADS: "name"}
 
 TABLES: dict[str, TelemetryTable] = {}
 for _name, _field in FIELDS.items():
@@ -44,3 +98,10 @@ for _name, _field in FIELDS.items():
     _table, _column = _field.reported_as
     _empty = TelemetryTable(ELEMENTS[_field.table], _KEYS.get(_table, "id"), {})
     TABLES.setdefault(_table, _empty).fields[_column] = _name
+
+# The same without the measured columns, and without the tables that have no others.
+CONDITION_TABLES = {
+    name: table._replace(fields=fields)
+    for name, table in TABLES.items()
+    if (fields := {column: field for column, field in table.fields.items() if field not in MEASURED})
+}

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats
-from opfd.core.fields import FIELDS, NAMED_LOADS, TABLES
+from opfd.core.fields import FIELDS, MEASURED, NAMED_LOADS, TABLES, WEIGHED
 from opfd.core.model import NetworkModel, Places
+from opfd.core.read_times import ReadTimes
 
 # The share of a state's branches that another case must have, to be taken for the same grid.
 SAME_GRID = 0.8
@@ -18,6 +19,7 @@ class GridState(NamedTuple):
     reported: dict[str, Floats]  # by live field; NaN where telemetry has said nothing
     values: dict[str, Floats]  # the same, with the case's value in place of NaN
     held: dict[str, Bools]  # for the tables that have stale or invalid points
+    times: ReadTimes | None = None  # from the first voltage or flow on
 
     @classmethod
     def of(cls, model: NetworkModel, parts: dict[str, bytes], places: Places) -> "GridState":
@@ -25,7 +27,7 @@ class GridState(NamedTuple):
 
         A column that they lack was never reported, and one that is no live field is passed over.
         """
-        grid = cls({}, {}, {})
+        grid, read_at = cls({}, {}, {}), {}
         for name, table in TABLES.items():
             old, new = places.get(name, []), model.places[name]
             old_row = {} if old == new else {place: row for row, place in enumerate(old)}
@@ -33,12 +35,15 @@ class GridState(NamedTuple):
             for field in table.fields.values():
                 grid.reported[field] = column = _column(parts.get(field), len(old), np.nan)[rows]
                 grid.values[field] = np.where(np.isnan(column), FIELDS[field].of(model.network), column)
+                if field in WEIGHED:
+                    read_at[field] = _column(parts.get(f"read_at_{field}"), len(old), -np.inf)[rows]
             if (held := _column(parts.get(f"held_{name}"), len(old), False)[rows]).any():
                 grid.held[name] = held
         if model.whole_switches:  # a stored state may know only the branch
             switches, branches = model.whole_switches
             grid.values["switch_closed"][switches] = grid.values["branch_in_service"][branches]
-        return grid
+        clock = parts.get("read_clock")
+        return grid._replace(times=ReadTimes.stored(clock, read_at)) if clock else grid
 
     def moved(self, old: NetworkModel, new: NetworkModel) -> "GridState":
         """This state on an edited case. Nothing of it applies to another grid."""
@@ -59,7 +64,16 @@ class GridState(NamedTuple):
 
     def parts(self) -> dict[str, bytes]:
         """The columns as they are stored."""
-        parts = {name: column.astype("<f8", copy=False).tobytes() for name, column in self.reported.items()}
+        columns = {
+            name: column
+            for name, column in self.reported.items()
+            if name not in MEASURED or not np.isnan(column).all()
+        }
+        parts = {}
+        if self.times:
+            columns |= {f"read_at_{field}": column for field, column in self.times.read_at.items()}
+            parts["read_clock"] = self.times.clock_part()
+        parts |= {name: column.astype("<f8", copy=False).tobytes() for name, column in columns.items()}
         return parts | {f"held_{name}": bytes(self.held.get(name, b"")) for name in TABLES}
 
 

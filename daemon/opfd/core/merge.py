@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats, Ints
-from opfd.core.fields import FIELDS, NAMED_LOADS, TABLES
+from opfd.core.fields import FIELDS, GRID_READINGS, LOADS, NAMED_LOADS, STATES, TABLES, WEIGHED
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.named_loads import NamedLoads
+from opfd.core.positions import taps_at
+from opfd.core.read_times import ReadTimes
 from opfd.core.telemetry import NO_ROWS, Readings, TableUpdate, TelemetryMessage
 
 # Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
@@ -42,19 +44,60 @@ class Merger:
 
     def merge(self, grid: GridState, message: TelemetryMessage) -> tuple[GridState, bool]:
         """The new state, and whether it took any reading. A bad row is skipped, or raises `Rejected`."""
-        has_readings = False
+        has_readings, is_metered, before, parts = False, grid.times is not None, grid, []
         for part in message.tables:
+            if "tap" in part.columns or "tap_position" in part.columns:
+                part = self._with_ratios(part, message)
             while fault := next(self._faults(part, grid, new := self._laid(grid, part)), None):
                 rows, cause = fault
                 message.bad_rows.add(len(rows), "value", cause)
                 part = part.without(rows)
             grid = new
-            for readings in part.columns.values():
-                has_readings |= len(readings.rows) > 0
+            parts.append(part)
+            for column, readings in part.columns.items():
+                if len(readings.rows):
+                    has_readings = True
+                    is_metered = is_metered or TABLES[part.table].fields[column] in GRID_READINGS
+        if is_metered:
+            grid = grid._replace(times=self._times(before, grid, message, parts))
         return grid, has_readings
 
+    def _times(
+        self, old: GridState, new: GridState, message: TelemetryMessage, parts: list[TableUpdate]
+    ) -> ReadTimes:
+        times = (old.times or ReadTimes.beginning(old.reported, old.held)).heard(message.source, message.time)
+        for state in STATES:
+            if new.values[state] is not old.values[state] and (new.values[state] != old.values[state]).any():
+                # What was read before a switching is of another network. Only the loads are much the same.
+                times.void(WEIGHED.keys() - set(LOADS))
+        for table, columns, held_rows in parts:
+            bus = self._model.ends["load"][0] if table == NAMED_LOADS else None
+            for column, field in TABLES[table if bus is None else "loads"].fields.items():
+                if field in WEIGHED and (column in columns or len(held_rows)):
+                    rows, _, is_whole = columns.get(column, (NO_ROWS, None, False))
+                    if bus is None:
+                        times.note(field, None if is_whole else rows, held_rows)
+                    else:
+                        times.note(field, bus[rows], bus[held_rows])
+        return times
+
+    def _with_ratios(self, part: TableUpdate, message: TelemetryMessage) -> TableUpdate:
+        """A position becomes a ratio, unless its row has one. A ratio of 0 is what an open branch has."""
+        columns, bad = dict(part.columns), NO_ROWS
+        taps = columns.get("tap", Readings(NO_ROWS, np.empty(0)))
+        taps = taps.only(taps.values != 0)
+        if (given := columns.pop("tap_position", None)) is not None:
+            rows, positions, _ = given.only(~np.isin(given.rows, taps.rows))
+            ratios = taps_at(self._model.network.branches.tap_ranges, rows, positions)
+            if len(bad := rows[is_bad := np.isnan(ratios)]):
+                cause = f"has tap_position {positions[is_bad][0]:g}, but the case numbers no such position"
+                message.bad_rows.add(len(bad), "value", f"{self._label(part, bad[0])} {cause}")
+            taps = Readings(np.append(taps.rows, rows), np.append(taps.values, ratios))
+        part = part._replace(columns=columns | {"tap": taps})
+        return part.without(bad) if len(bad) else part
+
     def _laid(self, grid: GridState, part: TableUpdate) -> GridState:
-        new = GridState(grid.reported.copy(), grid.values.copy(), grid.held.copy())
+        new = GridState(grid.reported.copy(), grid.values.copy(), grid.held.copy(), *grid[3:])
         for column, readings in part.columns.items():
             name = TABLES[part.table].fields[column]
             # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.

@@ -22,7 +22,7 @@ from opfcore import (
 )
 from opfd.bus.columns import Bools, Floats, Ints, encode, pack
 from opfd.config import Config
-from opfd.core.fields import FIELDS, NOUNS, TABLES
+from opfd.core.fields import CONDITION_TABLES, FIELDS, NOUNS, TABLES
 
 Places = dict[str, list[tuple[int, ...]]]
 
@@ -43,7 +43,7 @@ class NetworkModel:
         # Those of which messages tell: a table of further elements is there only if the case has some.
         self.tables = {
             name: table
-            for name, table in TABLES.items()
+            for name, table in CONDITION_TABLES.items()
             if len(self.ids[name]) or table.element in ("gen", "branch")
         }
         self.nothing_held = Raw(encode(dict.fromkeys(self.tables, ())))

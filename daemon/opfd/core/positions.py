@@ -22,6 +22,17 @@ def positions(ranges: TapRanges | None, rows: Ints, values: Floats) -> Positions
     return [int(number) if on else None for number, on in zip(nearest.tolist(), is_on.tolist(), strict=True)]
 
 
+def taps_at(ranges: TapRanges | None, rows: Ints, places: Floats) -> Floats:
+    """The ratio at each of these positions; NaN where the file numbers no such position."""
+    if ranges is None or ranges.position_at_min is None or ranges.position_at_max is None:
+        return np.full(len(rows), np.nan)
+    first, last = ranges.position_at_min[rows], ranges.position_at_max[rows]
+    places = np.where(np.isfinite(places), places, np.nan)
+    share = (places - first) / np.where(last == first, 1.0, last - first)
+    is_on = (places == np.round(places)) & (share >= 0) & (share <= (last != first))
+    return np.where(is_on, ranges.min[rows] + share * (ranges.max - ranges.min)[rows], np.nan)
+
+
 def branch_positions(network: Network, result: Result) -> dict[str, Positions]:
     """Of the controlled branches."""
     rows, branches = result.controlled_branches - 1, network.branches
