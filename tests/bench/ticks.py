@@ -11,13 +11,24 @@ from peers.misses import COST_GAP, EXCESS
 from peers.pypower import judge
 
 CASES = ("case1354_pegase", "case2000_goc", "case2869_pegase", "case4661_sdet", "case9241_pegase")
+SPEEDUPS = {"case1354_pegase": 200, "case2869_pegase": 400, "case9241_pegase": 1000}
 SPEEDUP, SLOWEST, DROP_SPEEDUP = 100, 5, 30
 CYCLES, SHARE_WITH_KEPT_FACTORS, CASE_OF_THESE_TWO = 4, 0.5, "case1354_pegase"
+PAUSE_S = 0.15  # a feed always pauses, which cools the caches and lets the daemon work ahead
 DROPS = 3  # from the case's own load each time; their median is reported
 
 _QUALITY = ["Cost gap", "Excess"]
 _HEADERS = {
-    "walk": ["Case", "Median tick", "Warm Ipopt", "Times faster", "Slowest / median", "Cycles", *_QUALITY],
+    "walk": [
+        "Case",
+        "Median tick",
+        "Warm Ipopt",
+        "Times faster",
+        "Slowest / median",
+        "Cycles",
+        *_QUALITY,
+        "With no pause",
+    ],
     "small_walk": ["Case", "Median tick", "Ticks with no factorization", *_QUALITY],
     "drop": ["Case", "Status", "Recovery", "Cold Ipopt", "Times faster", "Cycles", *_QUALITY],
 }
@@ -25,7 +36,7 @@ _HEADERS = {
 
 def run(options):
     rows, notes = {name: [] for name in _HEADERS}, [REUSED] * options.reuse_ipopt
-    count = options.count or variants.WALK_TICKS
+    count, pause_s = options.count or variants.WALK_TICKS, options.pause_s or PAUSE_S
     for name in options.cases(CASES):
         peer = reference(name, options.reuse_ipopt)
         network = peer.network
@@ -33,13 +44,14 @@ def run(options):
         small_steps = variants.walk(network, ticks=count, size=variants.SMALL_WALK)
         dropped = variants.scaled(network, variants.DROP)
         with running_daemon(published.case_path(name)) as daemon, Feed(daemon) as feed:
-            walk = feed.play(steps, options.pause_s)
-            small_walk = feed.play([network, *small_steps], options.pause_s)[1:]
-            drops = feed.play([network, dropped] * DROPS, options.pause_s)[1::2]
+            walk = feed.play(steps, pause_s)
+            hurried = duration(median_seconds(feed.play([network, *steps])[1:]))
+            small_walk = feed.play([network, *small_steps], pause_s)[1:]
+            drops = feed.play([network, dropped] * DROPS, pause_s)[1::2]
 
         # The daemon has ended, so Ipopt has the machine to itself.
         optima = peer.along("walk", steps)
-        rows["walk"].append([name, *_walk_cells(name, walk, optima), *_quality(steps, walk, optima)])
+        rows["walk"].append([name, *_walk_cells(name, walk, optima), *_quality(steps, walk, optima), hurried])
         last = peer.solve(("small", count), small_steps[-1], warm=peer.cold())
         rows["small_walk"].append(
             [name, *_small_walk_cells(name, small_walk), *_quality(small_steps[-1:], small_walk[-1:], [last])]
@@ -60,7 +72,7 @@ def _walk_cells(name, ticks, optima):
     return [
         duration(median),
         duration(theirs),
-        at_least(theirs / median, SPEEDUP),
+        at_least(theirs / median, SPEEDUPS.get(name, SPEEDUP)),
         at_most(max(tick.seconds for tick in ticks) / median, SLOWEST, "{:.1f}"),
         at_most(cycles, CYCLES if name == CASE_OF_THESE_TWO else np.inf, "{:g}"),
     ]

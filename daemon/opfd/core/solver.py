@@ -67,6 +67,12 @@ class Solver:
             self._vm_pu = result.buses.vm_pu
         return result
 
+    def prepare(self) -> None:
+        if not self._broken:
+            self._broken = True
+            self._tracker.prepare()
+            self._broken = False
+
     def withholds(self, result: Result, last: Result | None) -> bool:
         """Whether the result of the last solve is unfinished, and worse than holding the `last` setpoints."""
         if result.status != "partial" or not result.violations:

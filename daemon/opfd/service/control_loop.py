@@ -9,6 +9,7 @@ from opfcore import InputError, Result
 from opfd.bus.protocol import Rejected
 from opfd.core.dispatcher import Dispatcher, Task
 from opfd.core.events import LogLine
+from opfd.core.pauses import Pauses
 from opfd.core.solver import Solver
 from opfd.logs import COMPILING
 from opfd.service import clock
@@ -16,7 +17,7 @@ from opfd.service.log_queue import LogQueue
 from opfd.service.loop_lock import LoopLock
 from opfd.service.publisher import Publisher
 from opfd.service.recorder import Recorder
-from opfd.service.recording import Began, Ended, Received
+from opfd.service.recording import Began, Ended, Prepared, Received
 from opfd.service.sockets import DaemonSockets
 from opfd.service.warmup import warm_up
 
@@ -41,6 +42,7 @@ class ControlLoop:
     ) -> None:
         self._dispatcher, self._sockets, self._publisher = dispatcher, sockets, publisher
         self._recorder, self._log, self._lock = recorder, log, lock
+        self.pauses = Pauses()
 
     def start(self) -> Result | None:
         """Load the kernels, and do the first solve. Raises `InputError` if the settings do not fit."""
@@ -68,6 +70,16 @@ class ControlLoop:
         task = self._begin()
         self._conclude(task, self._lock.released_for(partial(self._attempt, task)))
 
+    def prepare(self) -> None:
+        """Let the solver work ahead, if the feed is in the middle of a pause."""
+        if self.pauses.take(time.monotonic()):
+            if self._recorder is not None:
+                self._recorder.add(Prepared())
+            try:
+                self._lock.released_for(self.solver.prepare)
+            except Exception as error:
+                self._log.add(LogLine("error", "the solver raised an error", {"exc_info": error}))
+
     def _begin(self) -> Task:
         self._publisher.revoke()  # it must not wait for a solve
         if self._recorder is not None:
@@ -93,6 +105,8 @@ class ControlLoop:
             self.solver.note_published(result, setpoints)
         now = clock.now()
         dispatcher.review(task, result, now, error)
+        if task.max_ms is not None:  # with no time budget, the clock has no part in any answer
+            self.pauses.note(task.started, now.steady)
         if self._recorder is not None:
             self._recorder.add(Ended(task.max_ms, self.solver.clock_readings, payload))
             self._recorder.advance(now)

@@ -114,7 +114,7 @@ class Daemon:
     def _work(self) -> None:
         dispatcher, control, wakeup = self._dispatcher, self._control, self._wakeup
         while not self._is_stopping:
-            wake_at = self._serve()
+            wake_at = min(self._serve(), control.pauses.prepare_at)
             control.solver = self._reloader.between_solves(control.solver)
             self._systemd.alive(self._housekeeping_at)
             timeout_s = 0 if dispatcher.wants_solve else max(0, wake_at - time.monotonic())
@@ -122,6 +122,8 @@ class Daemon:
             control.drain(MAX_DRAIN_S)
             if dispatcher.wants_solve:
                 control.solve()
+            else:
+                control.prepare()
             if (wakeup.file, 1) in woken:
                 wakeup.drain()
 

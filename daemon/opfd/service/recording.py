@@ -15,7 +15,8 @@ from msgspec import Struct
 
 from opfcore import InputError
 
-VERSION = 2  # version 1 has no `Revoked`, and its readers know neither nil cells nor skipped rows
+# Version 1 has no `Revoked` or `Prepared`, and its readers know neither nil cells nor skipped rows.
+VERSION = 2
 _NAME = b"opfd recording "
 FIRST_LINE = b"%s%d\n" % (_NAME, VERSION)
 
@@ -59,11 +60,15 @@ class Ended(RecordingItem):
     setpoints: bytes | None  # as published
 
 
+class Prepared(RecordingItem):
+    """The solver had time to prepare for the next solve."""
+
+
 class Revoked(RecordingItem):
     setpoints: bytes  # as published
 
 
-_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Began | Ended | Revoked)
+_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Began | Ended | Prepared | Revoked)
 
 
 class Damaged(Exception):

@@ -21,7 +21,7 @@ from opfd.core.grid_state import GridState
 from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.solver import Solver
-from opfd.service.recording import Began, Ended, Loaded, Received, RecordingItem, Revoked, Start
+from opfd.service.recording import Began, Ended, Loaded, Prepared, Received, RecordingItem, Revoked, Start
 
 SAME = 1e-6  # in each column's own unit: far below what can be applied
 MAX_CASE_BYTES = 200_000_000
@@ -83,6 +83,8 @@ def replay(
                 computed = session.solve(record, recorded or {})
                 last = computed or last
                 yield Replayed(computed and (recorded or {}) | computed, recorded or None, start)
+            case Prepared() if session:
+                session.prepare()
             case Revoked() if start:
                 recorded = msgspec.msgpack.decode(record.setpoints)
                 yield Replayed(recorded | last, recorded, start, is_solve=False)
@@ -117,7 +119,7 @@ class _Session:
         self._solver.adopt(model)
         if before:
             self._solver.last_published = before._solver.last_published
-        self.grid, self.based_on = GridState.of(model, load.grid, model.places), load.based_on
+        self.grid, self.based_on = GridState.of(model, load.grid, model.places), dict(load.based_on)
         self.taken = self.grid, self.based_on
 
     def take(self, payload: bytes) -> None:
@@ -127,6 +129,9 @@ class _Session:
         except Rejected as rejection:
             raise InputError(f"recorded telemetry is refused under this configuration: {rejection}") from None
         self.based_on[message.source] = message.seq
+
+    def prepare(self) -> None:
+        self._solver.prepare()
 
     def solve(self, ended: Ended, recorded: dict[str, Any]) -> dict[str, Any] | None:
         """The setpoints without their numbering, times and mode, which are taken from the recording."""

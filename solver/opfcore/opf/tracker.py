@@ -15,6 +15,7 @@ from opfcore.model.live_fields import updated
 from opfcore.model.network import Network
 from opfcore.model.settings import MoveLimit, Settings
 from opfcore.opf.discrete.method import DiscreteSearch
+from opfcore.opf.load_trend import LoadTrend
 from opfcore.opf.move_limits import MoveLimits
 from opfcore.opf.newton.method import Newton
 from opfcore.opf.warmup import compile_kernels
@@ -60,6 +61,7 @@ class Tracker:
         self._method = _method(problem.settings.method, problem)
         self._fallback: Method | None = None
         self._last: Result | None = None  # that did not fail
+        self._trend, self._is_prepared = LoadTrend(), True
         self._unreported_s = clock() - began
 
     @property
@@ -136,9 +138,19 @@ class Tracker:
         if result._solution:
             self._last = result
             vars(result.buses)["_split"] = partial(price_components, result._problem, result._solution)
+        self._is_prepared = False
         spent_s, self._unreported_s = self._unreported_s + clock() - began, 0.0
         vars(result)["solve_ms"] = 1000 * spent_s  # so that it covers the audit too
         return result
+
+    def prepare(self) -> None:
+        """Use the time between two ticks: move to the optimum that the loads' trend leads to, and factor.
+
+        Call it after `solve`. The next solve then needs fewer cycles, and is held to the same tolerances.
+        """
+        if not self._is_prepared and isinstance(self._method, Newton) and not self._move_limits:
+            self._method.prepare(self._problem, self._trend.after(self._problem))
+        self._is_prepared = True
 
     def _answer(self, budget: Budget) -> Result:
         problem, method = self._narrowed, self._problem.settings.method

@@ -173,6 +173,11 @@ class Problem:
             new["limits"] = _limits(network, settings, topology, self.controls)
         return replaced(self, case=case, network=network, **new)
 
+    def differs_only_in_demand(self, other: "Problem") -> bool:
+        theirs = vars(other)
+        changed = {name for name, part in vars(self).items() if part is not theirs[name]}
+        return changed <= {"case", "network", "load", "demand"}
+
     def demand_at(self, dc_p: Floats | None) -> Complexes:
         """With the DC lines at these powers; None is their schedule."""
         return self.demand if dc_p is None or not self.dc_links else self.load + self.dc_links.demand(dc_p)

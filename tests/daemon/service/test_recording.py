@@ -1,4 +1,5 @@
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -9,7 +10,17 @@ from opfcore import InputError
 from opfd.builtin import DEMO_CASE, DEMO_CONFIG
 from opfd.config import RecordConfig, load_config
 from opfd.service.recorder import CappedFile
-from opfd.service.recording import FIRST_LINE, Damaged, Ended, Loaded, Received, Start, framed, read_records
+from opfd.service.recording import (
+    FIRST_LINE,
+    Damaged,
+    Ended,
+    Loaded,
+    Prepared,
+    Received,
+    Start,
+    framed,
+    read_records,
+)
 from opfd.service.replay import replay
 
 
@@ -54,6 +65,23 @@ def test_replay_gives_the_very_same_setpoints_from_the_recording_alone(recorded)
     assert "partial" in [setpoints["status"] for setpoints in published]
     replayed = json_lines(ended.stdout)[-len(published) :]
     assert list(map(comparable, replayed)) == list(map(comparable, published))
+
+
+def test_replay_works_ahead_where_the_daemon_did(tmp_path):
+    path, factors = tmp_path / "recording", np.linspace(0.99, 0.89, 20)
+    with live(DEMO_CASE, "--record", path) as daemon:
+        daemon.join()
+        for factor in factors:
+            daemon.apply(loads={"bus": DEMO.buses.id, "p_mw": factor * DEMO.buses.p_load_mw})
+            time.sleep(0.15)
+    records = list(read_records(path))
+    published = [each.recorded for each in replay(records)]
+    computed, unprepared = (
+        [each.setpoints for each in replay(kept)]
+        for kept in (records, [each for each in records if not isinstance(each, Prepared)])
+    )
+    assert list(map(comparable, computed)) == list(map(comparable, published))
+    assert list(map(comparable, unprepared)) != list(map(comparable, published))
 
 
 def test_move_limits_begin_with_telemetry_and_outlast_a_reload_in_the_daemon_and_in_replay(tmp_path):

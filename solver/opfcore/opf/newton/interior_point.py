@@ -46,6 +46,18 @@ class InteriorPoint:
             form = Formulation(problem, self._order, self.regime, last_vm, self.anchor, like=form)
         self._cycles = cycles if cycles.begin(form) else None
 
+    def prepare(self, expected: Problem) -> None:
+        """Only where every limit holds and the equations are smooth: elsewhere a forecast could mislead."""
+        cycles, regime = self._cycles, self.regime
+        if (
+            cycles
+            and self.optimum
+            and not (regime.priced or regime.surplus or self.system.form.pieces.has_corners)
+        ):
+            if isinstance(cycles, ColdCycles):
+                self._cycles = cycles = WarmCycles(cycles.system, cycles.state.z)
+            cycles.prepare(expected)
+
     def run(self, budget: Budget) -> bool:
         """Go on until there is an optimum or every start has failed; False if the budget ends first."""
         while not self.optimum:

@@ -48,6 +48,11 @@ class Newton:
             self._problem, self._answers = problem, self._search(problem)
         return next(self._answers)
 
+    def prepare(self, solved: Problem, expected: Problem) -> None:
+        """Go on from the optimum of one problem to that of another, which differs only in its demand."""
+        if self._last and self._last[0] is solved is self._problem:
+            self._solver.prepare(expected)
+
     def _ordering(self, problem: Problem) -> Ordering:
         pairs = np.array(sorted(self._pairs)).T if self._pairs else None
         return order_buses(len(problem.demand), problem.topology.from_bus, problem.topology.to_bus, pairs)

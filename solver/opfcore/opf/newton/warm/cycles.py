@@ -9,6 +9,7 @@ from opfcore.opf.newton.kkt.system import CycleStatus, KktSystem
 from opfcore.opf.newton.warm import smoothing
 from opfcore.opf.newton.warm.central_path import CentralPath, LocalScales
 from opfcore.problem.method import Budget
+from opfcore.problem.problem import Problem
 
 
 class WarmCycles:
@@ -19,10 +20,34 @@ class WarmCycles:
         self._binding, self._ticks = tuning.MIN_BINDING, 0
         self._damping = system.form.problem.damping
         self._age: int | None = None  # of the factors, in ticks; None if they are of no use
+        self._prepared: Problem | None = None  # for which the point is measured and the matrix factored
+
+    def prepare(self, expected: Problem) -> None:
+        """Solve the expected problem ahead of time, and factor at its optimum (Zavala and Biegler 2009)."""
+        system, form, budget = self.system, self.system.form, Budget(tuning.MAX_WARM_CYCLES)
+        form.follow(expected)
+        self.begin(form)
+        start, status = [(part, part.copy()) for part in (*system.point, self._path.z)], CycleStatus.CONTINUE
+        while status is CycleStatus.CONTINUE:
+            status = self.cycle(budget)
+        if status is CycleStatus.FAILED or not system.holds_limits():
+            for part, before in start:
+                part[:] = before
+            system.delta = 0.0
+            system.evaluate()
+        self._rescale()
+        self._measure()
+        self._age, self._stale = 0 if self._factorize(budget) else None, 0
+        self._prepared = expected
 
     def begin(self, form: Formulation) -> bool:
         """Go on with a changed problem."""
         system, old = self.system, self.system.form
+        prepared, self._prepared = self._prepared, None
+        self._count, self._is_routine, self._has_tried_closing = 0, form is old, False
+        if prepared and form is old and form.problem.differs_only_in_demand(prepared):
+            system.evaluate()
+            return True
         if not form.has_rows_of(old):
             z = np.zeros(len(form.slots))
             _, then, now = np.intersect1d(old.slots, form.slots, assume_unique=True, return_indices=True)
@@ -33,7 +58,7 @@ class WarmCycles:
             self._age = None
         has_same_damping, self._damping = form.problem.damping is self._damping, form.problem.damping
         if not has_same_damping:
-            self._age = None
+            self._age, self._is_routine = None, False
         if form.problem.gap_share < 1:
             self._age = None  # a bound that has moved away would still weigh in the factors, and hide a gain
         if self._age is None or self._ticks % tuning.MAX_TICKS_KEPT == 0:
@@ -48,15 +73,13 @@ class WarmCycles:
                 2 * self._mu / np.maximum(width, tuning.MIN_SOFT_RANGE) * (width < tuning.NARROW_RANGE)
             )
         self._ticks += 1
-        self._count, self._is_routine, self._has_tried_closing = 0, form is old and has_same_damping, False
         self._measure()
         return True
 
     def cycle(self, budget: Budget) -> CycleStatus:
         system, rows, path = self.system, self.system.form.rows, self._path
         if self._age is None or self._count > 0 or self._stale > tuning.MAX_STALE_ROWS:
-            smoothing.set_weights(rows, path, self._working, system.duals.weight)
-            if not system.factorize(budget, tuning.WARM_DAMPING):
+            if not self._factorize(budget):
                 return CycleStatus.FAILED
             self._age = 0
         self._count += 1
@@ -78,6 +101,10 @@ class WarmCycles:
                 return CycleStatus.CONVERGED
             self._measure()
         return CycleStatus.CONTINUE if self._count < tuning.MAX_WARM_CYCLES else CycleStatus.FAILED
+
+    def _factorize(self, budget: Budget) -> bool:
+        smoothing.set_weights(self.system.form.rows, self._path, self._working, self.system.duals.weight)
+        return self.system.factorize(budget, tuning.WARM_DAMPING)
 
     def _rescale(self) -> None:
         """mu_i = mu * clip(L_i - L_high, 1, 1 + penalty / |f|), with L_i the price at quantity i's bus.
