@@ -8,9 +8,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from numba.core.caching import UserProvidedCacheLocator
-
 import opfcore
+from opfcore import kernel_cache
 from opfd.simulation.launch import FREE_PORTS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -70,17 +69,12 @@ class Install:
         return self.run("opfd", "demo", "--ticks", "10", "--http", "127.0.0.1:0", *FREE_PORTS.flags)
 
     def borrow_kernels(self):
-        """Fill the user's cache with this checkout's kernels, which numba files by their source's folder."""
+        """Fill the user's cache with this checkout's kernels."""
         opfcore.compile_kernels()
-        package = Path(opfcore.__file__).parent
         for name, module in list(sys.modules.items()):
             if name.startswith("opfcore.") and {"kernel", "allocating_kernel"} & vars(module).keys():
-                compiled, source = opfcore.jit._cache_folder(name), Path(module.__file__)
-                installed = self.site / source.relative_to(package.parent)
-                ours, theirs = map(UserProvidedCacheLocator.get_suitable_cache_subpath, (source, installed))
-                if (compiled / ours).exists():
-                    cache = self.home / ".cache" / "opfd" / compiled.name
-                    shutil.copytree(compiled / ours, cache / theirs, dirs_exist_ok=True)
+                compiled = kernel_cache._cache_folder(name)
+                shutil.copytree(compiled, self.home / ".cache" / "opfd" / compiled.name, dirs_exist_ok=True)
 
     def files(self):
         """The content of each file of the two packages. Python's own bytecode is left out."""

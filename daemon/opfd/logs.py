@@ -2,10 +2,10 @@
 
 import logging
 import sys
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-import structlog
-from structlog.typing import EventDict, Processor
+if TYPE_CHECKING:
+    from structlog.typing import EventDict, Processor
 
 Level = Literal["debug", "info", "warning", "error"]
 
@@ -13,6 +13,8 @@ COMPILING = "compiling the solver's kernels; this takes up to a minute, on the f
 
 
 def configure_logs(level: Level = "info") -> None:
+    import structlog  # takes 0.1 s, which commands that keep no log are spared
+
     rendering: list[Processor]
     if sys.stderr.isatty():
         console = structlog.dev.ConsoleRenderer(
@@ -39,5 +41,5 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def _escape(logger: Any, method: str, event: EventDict) -> EventDict:
+def _escape(logger: Any, method: str, event: "EventDict") -> "EventDict":
     return {key: printable(value) if isinstance(value, str) else value for key, value in event.items()}

@@ -24,6 +24,7 @@ import opfd.bus.client
 import opfd.cli
 import opfd.testing
 from opfd.bus.keys import ClientKeys
+from opfd.cli.app import application
 from opfd.config import Config
 from release import outside
 
@@ -95,7 +96,7 @@ def _default(value):
 
 
 def command_facts(command=None, name="opfd"):
-    command = command or typer.main.get_command(opfd.cli._app(""))
+    command = command or typer.main.get_command(application(opfd.cli.COMMANDS))
     yield name
     arguments = [each for each in command.params if each.param_type_name == "argument"]
     for parameter in command.params:

@@ -8,13 +8,14 @@ from pathlib import Path
 import pytest
 
 import opfcore
-from opfcore import jit
+from opfcore import kernel_cache
 
 PACKAGE = Path(opfcore.__file__).parent
 # From the bottom up. A part may import itself and those before it.
 ORDER = [
-    *("arrays", "errors", "jit", "model", "linalg", "grid", "problem", "results", "powerflow", "sensitivity"),
-    *("opf.newton", "opf.gradient", "opf.discrete", "opf", "estimation", "formats", ""),
+    *("lazy", "arrays", "errors", "kernel_cache", "jit"),
+    *("model", "linalg", "grid", "problem", "results", "powerflow", "sensitivity"),
+    *("opf.newton", "opf.gradient", "opf.discrete", "opf", "estimation", "formats", "warmup", ""),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -51,7 +52,7 @@ def test_a_kernels_digest_covers_all_that_it_imports_and_no_reader():
     kernels = [module for module in MODULES if "opfcore.jit" in imported_by(module)]
     assert len(kernels) > 5
     for module in kernels:
-        covered = jit.sources_of(module).keys()
+        covered = kernel_cache.sources_of(module).keys()
         assert {module, *(other for each in covered for other in imported_by(each))} <= covered
         assert not [each for each in covered if each.startswith("opfcore.formats")]
 
@@ -68,13 +69,16 @@ def test_an_edit_in_a_file_that_a_kernel_reaches_changes_its_cache_alone(tmp_pat
     copy = shutil.copytree(PACKAGE, tmp_path / "opfcore", ignore=shutil.ignore_patterns("__pycache__"))
     with (copy / "grid" / "circuit.py").open("a") as between:
         between.write(f"{line}\n")
-    monkeypatch.setattr(jit, "_PACKAGES", tmp_path)
+    monkeypatch.setattr(kernel_cache, "_PACKAGES", tmp_path)
     monkeypatch.setenv("OPFD_CACHE_DIR", str(tmp_path / "cache"))
 
     def folders(step):
         (copy / "grid" / "constants.py").write_text(f"STEP = {step}\n")
-        monkeypatch.setattr(jit, "_read", cache(jit._read.__wrapped__))
-        return [jit._cache_folder.__wrapped__(f"opfcore.{name}") for name in ("results.audit", "linalg.ldl")]
+        monkeypatch.setattr(kernel_cache, "_read", cache(kernel_cache._read.__wrapped__))
+        return [
+            kernel_cache._cache_folder.__wrapped__(f"opfcore.{name}")
+            for name in ("results.audit", "linalg.ldl")
+        ]
 
     (audit, ldl), (new_audit, new_ldl) = folders(0.1), folders(0.2)
     assert (audit == new_audit, ldl == new_ldl) == (False, True)

@@ -26,14 +26,14 @@ def estimate(
 ) -> None:
     """Estimate the state from meters' readings, and name those that are bad."""
     import opfcore
-    from opfd.logs import COMPILING
     from opfd.readings_file import ReadingsFile
     from opfd.reports.estimate import show_estimate
 
     network, settings = options.load(case, config)
     table = ReadingsFile(readings, network)
     results.warn([*network.warnings, *table.warnings])
-    estimator = opfcore.Estimator(network, settings.meters, on_compile=lambda: options.say(COMPILING))
+    options.load_kernels("estimate")
+    estimator = opfcore.Estimator(network, settings.meters)
     result = estimator.scan(table.values, table.sigmas)
     if as_json:
         print(json.dumps(result.to_dict(), allow_nan=False))

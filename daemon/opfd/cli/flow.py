@@ -26,7 +26,7 @@ def flow(
 
     output = results.Output(case, as_json, every_row, csv_folder, solved_case)
     network, _ = options.load(case)
-    options.load_kernels()
+    options.load_kernels("flow")
     result = opfcore.power_flow(
         network, enforce_q_limits=enforce_q_limits, q_limits=q_limits, ratings=ratings
     )

@@ -1,15 +1,24 @@
 """Options that several commands share. Importing this module loads neither numpy nor the solver."""
 
+import itertools
+import os
+import signal
 import sys
+import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from opfd.exit_codes import INTERRUPTED
+
 if TYPE_CHECKING:
     from opfcore import Network
     from opfd.bus.keys import ClientKeys
     from opfd.config import Config
+
+_ERASE_TO_END = "\x1b[K"
 
 Case = Annotated[
     str,
@@ -87,12 +96,30 @@ def load(
     return Inputs(case, config, flags).read()
 
 
-def load_kernels() -> None:
-    """Load the compiled kernels, and say so if they must be compiled first."""
+def load_kernels(*parts: str) -> None:
+    """Load these parts' kernels, or the optimizer's. If they must be compiled, say so and show progress."""
     import opfcore
     from opfd.logs import COMPILING
 
-    opfcore.compile_kernels(lambda: say(COMPILING))
+    began, numbers, handler = time.monotonic(), itertools.count(1), signal.getsignal(signal.SIGINT)
+
+    def announce() -> None:
+        say(COMPILING)
+        if callable(handler):  # the compiler would swallow what a command's own handler raises
+            signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
+            undo.callback(signal.signal, signal.SIGINT, handler)
+        undo.callback(_show_progress, "")
+
+    def advance(kernel: str) -> None:
+        _show_progress(f"opfd: kernel {next(numbers)} after {time.monotonic() - began:.0f} s: {kernel}")
+
+    with ExitStack() as undo:
+        opfcore.compile_kernels(announce, parts=parts or ("opf",), on_kernel=advance)
+
+
+def _show_progress(line: str) -> None:
+    if sys.stderr.isatty():
+        print(line, end=f"{_ERASE_TO_END}\r", file=sys.stderr, flush=True)
 
 
 def client_keys(key: Path | None, server_key: Path | None) -> "ClientKeys | None":

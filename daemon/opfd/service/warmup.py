@@ -3,6 +3,7 @@
 import gc
 from contextlib import suppress
 
+import opfcore
 from opfcore import Result
 from opfd.bus.columns import encode
 from opfd.bus.protocol import VERSION, Rejected
@@ -15,6 +16,8 @@ from opfd.core.model import NetworkModel
 
 def warm_up(model: NetworkModel, grid: GridState, first: Result | None) -> None:
     """Run a tick's decoding and encoding once, for nothing: numpy and msgspec set up much on first use."""
+    for name in opfcore.__all__:  # each is imported on first use
+        getattr(opfcore, name)
     buses = model.network.buses
     loads = {"bus": buses.id[1:], "p_mw": buses.p_load_mw[1:], "q_mvar": buses.q_load_mvar[1:]}
     message = {"v": VERSION, "source": "warm-up", "seq": 0, "time": 0.0, "loads": loads}

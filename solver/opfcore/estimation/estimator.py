@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 from opfcore.arrays import Floats
 from opfcore.estimation.breakers import BreakerSearch
@@ -13,9 +12,10 @@ from opfcore.estimation.meters import Columns, Key, Meters
 from opfcore.estimation.readings import PointTable
 from opfcore.estimation.report import failure, report
 from opfcore.estimation.result import Estimate
+from opfcore.jit import announcing_compilation, warm_up
 from opfcore.model.network import Network
+from opfcore.model.two_buses import two_buses
 from opfcore.model.working_network import rebased, working_base
-from opfcore.opf.warmup import announcing_compilation, two_buses
 
 MOST_BREAKERS = 10  # that are corrected in one scan
 
@@ -42,9 +42,8 @@ class Estimator:
         clock: Callable[[], float] = time.perf_counter,
         on_compile: Callable[[], object] | None = None,
     ) -> None:
-        if not _load_kernels.cache_info().currsize:
-            with announcing_compilation(on_compile):
-                _load_kernels()
+        with announcing_compilation(on_compile):
+            load_kernels()
         self._begin(network, meters or Meters(), clock)
 
     def _begin(self, network: Network, meters: Meters, clock: Callable[[], float]) -> None:
@@ -100,8 +99,8 @@ class Estimator:
                 self._corrected[row] = not is_closed(self._reported)[row]
 
 
-@cache
-def _load_kernels() -> None:
+@warm_up
+def load_kernels() -> None:
     """By an estimate of two buses that takes every path."""
     estimator = Estimator.__new__(Estimator)
     estimator._begin(two_buses(), Meters(), time.perf_counter)

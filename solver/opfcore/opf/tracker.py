@@ -18,7 +18,7 @@ from opfcore.opf.discrete.method import DiscreteSearch
 from opfcore.opf.load_trend import LoadTrend
 from opfcore.opf.move_limits import MoveLimits
 from opfcore.opf.newton.method import Newton
-from opfcore.opf.warmup import compile_kernels
+from opfcore.opf.warmup import load_kernels
 from opfcore.problem.method import Budget, Method
 from opfcore.problem.objective import UserObjective
 from opfcore.problem.problem import Problem
@@ -49,7 +49,7 @@ class Tracker:
         objective: UserObjective | None = None,
         clock: Callable[[], float] = time.perf_counter,
     ) -> None:
-        compile_kernels()
+        load_kernels()
         self._clock, began = clock, clock()
         problem = Problem.of(network, settings or Settings(), objective)
         if problem.settings.penalty.mode == "priced" and (method := problem.settings.method) != "newton":

@@ -10,9 +10,11 @@ from opfcore.arrays import Floats
 from opfcore.errors import SettingsError
 from opfcore.grid.loads import VoltageDependence
 from opfcore.grid.voltage_control import VoltageControl
+from opfcore.jit import warm_up
 from opfcore.model.limits import REACTIVE, SOFT_LIMITS, Range
 from opfcore.model.network import BusKind, Network
 from opfcore.model.settings import Settings
+from opfcore.model.two_buses import two_buses
 from opfcore.powerflow.equations import Equations, add_up
 from opfcore.powerflow.iteration import SolvedFlow, Specified, solve_flow
 from opfcore.powerflow.jacobian import Jacobian, JacobianPattern
@@ -227,3 +229,8 @@ class PowerFlow:
             surplus=self._surplus,
             dc_p=self._dc_p,
         )
+
+
+@warm_up
+def load_kernels() -> None:
+    power_flow(two_buses())

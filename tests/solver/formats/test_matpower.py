@@ -294,5 +294,5 @@ def test_the_number_of_buses_is_limited(monkeypatch):
 
 def test_importing_the_library_loads_no_parser():
     parsers = "scipy.io opfcore.formats.matlab opfcore.formats.psse opfcore.formats.pandapower"
-    script = f"import sys, opfcore; print([name for name in {parsers.split()} if name in sys.modules])"
+    script = f"import sys; from opfcore import *; print(list(sys.modules.keys() & {parsers.split()}))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120).strip() == "[]"
