@@ -74,21 +74,23 @@ def _segments(steps, size):
 
 
 def optimum_with_rows(network, rows):
-    """Cost plus penalties, with coupling rows that have upper limits and two steps of price."""
-    peer, excess = Ipopt(network), casadi.SX.sym("excess", *rows.starts.shape)
+    """Cost plus penalties, with coupling rows that have upper limits."""
+    peer, excess = Ipopt(network), casadi.SX.sym("excess", len(rows.key))
     x, count, units = peer.model["x"], len(network.buses), len(network.gens)
-    controls = casadi.vertcat(x[2 * count : 2 * count + units], x[(count + rows.buses).tolist()])
+    controls = casadi.vertcat(x[2 * count : 2 * (count + units)], x[count : 2 * count])[
+        rows.controls.tolist()
+    ]
     p, q = (
         casadi.DM(part(rows.constant)) + casadi.DM(part(rows.slope)) @ controls for part in (np.real, np.imag)
     )
     size = casadi.DM(1.0 * rows.is_circle) * (casadi.sqrt(p**2 + q**2) - p) + p
-    limits = casadi.vec(casadi.repmat(size - rows.high, 1, 2) - rows.starts - excess)
+    limits = size - rows.high - excess
     model = peer.model | {
-        "x": casadi.vertcat(x, casadi.vec(excess)),
-        "f": peer.model["f"] + casadi.dot(casadi.DM(rows.rises), excess),
+        "x": casadi.vertcat(x, excess),
+        "f": peer.model["f"] + casadi.dot(casadi.DM(rows.price), excess),
         "g": casadi.vertcat(peer.model["g"], limits),
     }
-    islands, zero = find_islands(network), np.zeros(rows.starts.size)
+    islands, zero = find_islands(network), np.zeros(len(rows.key))
     (start, low, high), (g_low, g_high) = (
         peer.variable_bounds(network, islands),
         peer.constraint_bounds(network, islands),

@@ -196,29 +196,25 @@ def test_interfaces_are_written_with_the_case(tmp_path, suffix):
     assert opfcore.read_case(tmp_path / f"a.{suffix}").interfaces == interfaces
 
 
+def controls(solution):
+    return np.concatenate([solution.p, solution.q, solution.vm])
+
+
 def random_rows(problem, optimum, keys, random):
     """Circles and, for every fifth key, a voltage; each near its limit at the optimum, on either side."""
-    buses, count = np.flatnonzero(problem.controls.regulated), len(keys)
-    is_circle, controls = keys % 5 > 0, np.append(optimum.p, optimum.vm[buses])
-    slope = random.normal(0, 0.1, (count, 2 * len(controls))).view(complex)
+    units, count, is_circle = len(optimum.p), len(keys), keys % 5 > 0
+    used = np.append(np.arange(units), 2 * units + np.flatnonzero(problem.controls.regulated))
+    slope = random.normal(0, 0.1, (count, 2 * len(used))).view(complex)
     slope *= np.where(is_circle, 1, 0.05)[:, None]
     value = np.where(is_circle, np.exp(1j * random.uniform(0, 6, count)), 1)
     high = 1 + random.uniform(-0.1, 0.2, count) * np.where(is_circle, 1, 0.05)
-    starts, rises = np.tile([0, 0.02], (count, 1)), np.outer(random.uniform(0.02, 1, count), [2e3, 1e5])
-    return CouplingRows(
-        keys, is_circle, buses, slope, value - slope @ controls, np.full(count, -np.inf), high, starts, rises
-    )
-
-
-def penalties(rows, solution):
-    value = rows.values(solution.p, solution.vm[rows.buses])
-    excess = np.where(rows.is_circle, np.abs(value), value.real) - rows.high
-    return (rows.rises * (excess[:, None] - rows.starts).clip(0)).sum()
+    constant, price = value - slope @ controls(optimum)[used], 10 ** random.uniform(2, 5, count)
+    return CouplingRows(keys, is_circle, keys, used, slope, constant, np.full(count, -np.inf), high, price)
 
 
 def merit(problem, solution):
     cost = problem.costs.value(solution.p, solution.q, solution.vm, problem.topology.live_gen)
-    return cost + penalties(problem.coupling, solution)
+    return cost + problem.coupling.price @ problem.coupling.excess(controls(solution)).clip(0)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -230,7 +226,7 @@ def test_coupling_rows_come_and_go_and_the_optimum_is_ipopts(seed):
     every = random_rows(plain, free, np.arange(30), random)
 
     def some(kept):
-        return CouplingRows(*(part if part is every.buses else part[kept] for part in every))
+        return CouplingRows(*(part if part is every.controls else part[kept] for part in every))
 
     for rows in some(np.arange(20)), some(np.arange(29, 7, -1)):
         problem = replace(plain, coupling=rows)
@@ -238,7 +234,7 @@ def test_coupling_rows_come_and_go_and_the_optimum_is_ipopts(seed):
         for solution in method.solve(problem, Budget(200)), Newton(problem).solve(problem, Budget(200)):
             assert solution.converged
             assert merit(problem, solution) == pytest.approx(best, rel=1e-4)
-            assert (solution.coupling_price <= 1.000001 * rows.rises.sum(axis=1)).all()
+            assert (solution.coupling_price <= 1.000001 * rows.price).all()
     spent = Budget(200)
     method.solve(replace(plain, coupling=some(np.arange(8, 30))), spent)
     assert spent.cycles == 1  # each has kept its multiplier, in another place
@@ -249,9 +245,10 @@ def test_damping_holds_the_controls_that_have_it_and_ends_with_it():
     plain = Problem.of(read("case30"), Settings())
     method = Newton(plain)
     free = method.solve(plain, Budget(200))
-    damping = Damping(1e6 * (np.arange(6) == 1), free.p - 0.05, 1e8 * (np.arange(30) == 0), free.vm - 0.005)
+    held, damping = [1, 12], Damping(np.zeros(42), controls(free))  # a unit's power, and a voltage
+    damping.weight[held], damping.centre[held] = (1e6, 1e8), damping.centre[held] - (0.05, 0.005)
     damped = method.solve(replace(plain, damping=damping), Budget(200))
-    assert (damped.p[1], damped.vm[0]) == pytest.approx((damping.p[1], damping.vm[0]), abs=2e-4)
+    assert controls(damped)[held] == pytest.approx(damping.centre[held], abs=2e-4)
     assert method.solve(plain, Budget(200)).p == pytest.approx(free.p, abs=2e-3)
 
 

@@ -18,7 +18,7 @@ from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.imbalance import tax
 from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.kkt.system import KktSystem
-from opfcore.problem.coupling import CouplingRows, Damping
+from opfcore.problem.coupling import ControlPlaces, CouplingRows, Damping
 from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
 
@@ -48,18 +48,20 @@ def with_every_element(network):
 
 def with_coupling_rows(problem, random):
     """A circle that holds, one that does not, and a voltage."""
+    places = ControlPlaces.of(problem.network, len(problem.devices))
     rows = CouplingRows(
         key=np.arange(3),
         is_circle=np.array([True, True, False]),
-        buses=np.array([3, 1]),
-        slope=0.2 * random.standard_normal((3, 8)).view(complex),
+        bus=np.arange(3),
+        controls=np.array([0, 1, 3, 5, 7, 9, 11, places.dc.start]),
+        slope=0.1 * random.standard_normal((3, 16)).view(complex),
         constant=np.full(3, 0.5 + 0.5j),
         low=np.array([-np.inf, -np.inf, 0.9]),
         high=np.array([3.0, 0.1, 1.1]),
-        starts=np.zeros((3, 1)),
-        rises=np.full((3, 1), 1e5),
+        price=np.full(3, 1e5),
     )
-    damping = Damping(np.array([300.0, 100]), np.ones(2), 1e4 * random.random(BUSES), np.ones(BUSES))
+    damping = Damping(1e3 * random.random(places.dc.stop), np.full(places.dc.stop, 0.3))
+    damping.centre[places.p] = 1.0
     return replace(problem, coupling=rows, damping=damping)
 
 
@@ -130,10 +132,11 @@ def twin(form, point):
     loadings = [np.where(s < rate, s**2 / (2 * rate), s - rate / 2) - overloads for s in sizes]
     coupled, added = [], 0.0
     if rows := problem.coupling:
-        within, beyond, linear = rows.constant + rows.slope @ [*x[form.real], vm[3], vm[1]]
+        u = np.concatenate([x[form.real], x[form.reactive], vm, x[form.devices], x[form.taken]])
+        within, beyond, linear = rows.constant + rows.slope @ u[rows.controls]
         sums = s_from.real[1] - s_from.real[3], s_from.real[4] - s_from.real[1]
         coupled = [*sums, abs(within) ** 2 / 6, abs(beyond) - 0.05, linear.real]
-        added = [300, 100] @ (x[form.real] - 1) ** 2 + problem.damping.vm_weight @ (vm - 1) ** 2
+        added = problem.damping.weight @ (u - problem.damping.centre) ** 2
     if form.regime.priced:
         mismatch += x[form.sinks] * form.sink_shares[order.bus_place]
         others, table = slice(form.sinks.start, form.overloads.stop), form.table

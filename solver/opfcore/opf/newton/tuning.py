@@ -23,6 +23,10 @@ NEAR_FLOOR = 0.05  # of the load: limits may keep this much output above the uni
 SURPLUS_VOLTAGE_STEP = 0.012  # pu in a tick, about a step of a tap changer; a quarter more if it has drifted
 SURPLUS_VOLTAGE_PRICE = 30.0  # for each pu beyond: far more than losses are worth, and less than a violation
 UNUSED_IMBALANCE = 1e-4  # pu: less is what the barrier leaves, and within the tolerance of any limit
+ROW_TOLERANCE = (
+    2e-4  # of a coupling row's radius: less than half of what counts as an overload after an outage
+)
+YIELDING_ROWS = 0.05  # of coupling rows' prices, once the network's own limits give way: those come first
 NOTHING_SHED = 1e-7  # pu: so little need not be named, since the audit allows it as a mismatch
 
 # Equations that are smooth only in pieces

@@ -1,6 +1,7 @@
 """A problem in the form that the kernels take."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -22,10 +23,11 @@ from opfcore.opf.newton.formulation.injections import (
 )
 from opfcore.opf.newton.formulation.links import links
 from opfcore.opf.newton.formulation.pieces import Anchor, Pieces
-from opfcore.opf.newton.formulation.ranges import coupling_steps, price_steps, quantity_ranges, voltage_window
+from opfcore.opf.newton.formulation.ranges import price_steps, quantity_ranges, voltage_window
 from opfcore.opf.newton.formulation.regime import Regime
 from opfcore.opf.newton.formulation.transfers import transfer_injections
 from opfcore.opf.newton.layout import GridArrays, Injections
+from opfcore.problem.coupling import ControlPlaces
 from opfcore.problem.problem import Problem
 
 FIRST_COUPLING_KEY = 2**40  # beyond the place of any other quantity
@@ -79,10 +81,9 @@ class Formulation:
         self.elements = self.grid, self.injections, self.device_arrays  # each kernel's first arguments
         self.ranges = quantity_ranges(self)
         self.bounds = self.ranges.bounds(self.variables)
-        layers = [self.ranges, *price_steps(self), *voltage_window(self), *coupling_steps(self)]
+        layers = [self.ranges, *price_steps(self), *voltage_window(self)]
         keys = np.append(np.arange(self.coupling_rows.start), FIRST_COUPLING_KEY + keys)
         self.rows, self.slots = stacked_rows(layers, self.bounds.held, keys)
-        self._has_moving_costs = False
         self.shed_shares = self.injections.share.view(complex)[self.of_injections(self.shed), 0]
         self.dependence: VoltageDependence | None = None
         self.follow(problem)
@@ -122,12 +123,12 @@ class Formulation:
         return np.concatenate([*of_variables, near, near, far, of_links, *self._bus_of_coupled()])
 
     def _bus_of_coupled(self) -> Iterator[Ints]:
-        """The from bus of an interface's first branch, and the bus of the unit that moves a row most."""
+        """The from bus of an interface's first branch, and the bus that each row names."""
         topology, place = self.problem.topology, self.order.bus_place
         if (signs := topology.interface_signs) is not None:
             yield place[topology.from_bus[np.append(signs.indices, 0)[signs.indptr[:-1]]]]
         if rows := self.problem.coupling:
-            yield place[topology.gen_bus[np.abs(rows.slope[:, : len(topology.gen_bus)]).argmax(axis=1)]]
+            yield place[rows.bus]
 
     def has_rows_of(self, other: "Formulation") -> bool:
         """Whether the two differ only in their demand, their costs and where their bounds are."""
@@ -135,7 +136,7 @@ class Formulation:
         return other is self or (is_alike and np.array_equal(self.slots, other.slots))
 
     def follow(self, problem: Problem) -> None:
-        """Take the problem's demand, its coupling rows, and its costs of moving."""
+        """Take the problem's demand, its coupling rows, and its cost of moving."""
         self.problem = problem
         rows, demand = self.order.bus_row, self.grid.demand.view(complex)[:, 0]
         problem.demand.take(rows, out=demand, mode="clip")
@@ -150,22 +151,28 @@ class Formulation:
             self.injections.cost[self.of_injections(self.shed), 1] = cost / self.price_scale
             if not problem.dependence:
                 self.shed_shares[:] = self._load_shares
-        if self._has_moving_costs:
-            real = self.of_injections(self.real)
-            self.injections.cost[real] = self.table.cost[real] / self.price_scale
-        self._has_moving_costs = bool(problem.move_weight or problem.damping)
-        if problem.move_weight and problem.p_last is not None:
-            self._add_cost_of_moving(np.isfinite(problem.p_last) * problem.move_weight, problem.p_last)
-        if problem.damping:
-            self._add_cost_of_moving(problem.damping.p_weight, problem.damping.p)
+        if problem.move_weight:
+            count = self.real.stop - self.real.start
+            table, cost = self.table, self.injections.cost[:count]
+            cost[:] = table.cost[:count] / self.price_scale
+            if problem.p_last is not None:
+                last = problem.p_last[table.owner[:count]] - table.offset[:count]
+                weight = np.isfinite(last) * problem.move_weight / self.price_scale
+                last = np.nan_to_num(last).clip(table.low[:count], table.high[:count])
+                cost[:, :3] += (weight * np.array([last**2, -2 * last, np.ones(count)])).T
 
-    def _add_cost_of_moving(self, weight: Floats, centre: Floats) -> None:
-        """weight (p - centre)^2 for each unit, a segment of its curve at a time."""
-        table, real = self.table, self.of_injections(self.real)
-        units = table.owner[real]
-        last = np.nan_to_num(centre[units] - table.offset[real]).clip(table.low[real], table.high[real])
-        terms = np.array([last**2, -2 * last, np.ones(len(last))])
-        self.injections.cost[real, :3] += (weight[units] / self.price_scale * terms).T
+    @cached_property
+    def control_places(self) -> ControlPlaces:
+        return ControlPlaces.of(self.problem.network, len(self.problem.devices))
+
+    @cached_property
+    def control_variables(self) -> tuple[Ints, Ints]:
+        """The places in x that make up u, and the place in u that each adds to."""
+        u = self.control_places
+        owned = (self.vm, u.vm), (self.real, u.p), (self.reactive, u.q)
+        controls = [place.start + self.owner[part] for part, place in owned]
+        controls += [np.r_[u.dc][: self.taken.stop - self.taken.start], np.r_[u.devices]]
+        return np.r_[: self.taken.stop, self.devices], np.concatenate(controls)
 
     def sheddable(self, power: Complexes) -> Complexes:
         """What one unit of each bus's shedding takes off this part of its load."""

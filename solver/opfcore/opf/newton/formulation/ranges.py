@@ -78,7 +78,9 @@ def quantity_ranges(form: "Formulation") -> QuantityRanges:
             is_unholdable = np.isin(units, list(form.regime.unholdable))
             cap[part][is_unholdable] = problem.prices.limits[REACTIVE].highest / form.price_scale
     if problem.coupling:
-        cap[form.coupling_rows] = problem.coupling.rises[:, 0] / form.price_scale
+        yields = form.regime.priced and problem.settings.penalty.mode != "priced"
+        share = tuning.YIELDING_ROWS if yields else 1.0
+        cap[form.coupling_rows] = share * problem.coupling.price / form.price_scale
     gain = np.ones(form.quantities)
     gain[form.flows] = np.tile(np.abs(problem.circuit.series[branches]).clip(1.0, tuning.MAX_ADMITTANCE), 2)
     return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain, _strictness(form))
@@ -100,6 +102,8 @@ def _reactive_limits(form: "Formulation") -> Iterator[tuple[slice, Ints]]:
 def _strictness(form: "Formulation") -> Floats:
     problem, tolerance = form.problem, np.full(form.quantities, LIMIT_TOLERANCE)
     tolerance[form.flows] = np.tile(OVERLOAD.tolerance(*problem.limits[OVERLOAD])[form.order.branch_row], 2)
+    if rows := problem.coupling:
+        tolerance[form.coupling_rows][rows.is_circle] = tuning.ROW_TOLERANCE * rows.high[rows.is_circle]
     tolerance[form.interfaces] = INTERFACE.tolerance(*problem.limits[INTERFACE])
     of_units = REACTIVE.tolerance(*problem.limits_at(REACTIVE, problem.controls.p_max))
     for part, units in _reactive_limits(form):
@@ -136,15 +140,6 @@ def price_steps(form: "Formulation") -> Iterator[QuantityRanges]:
             at_buses(problem, form.regime.shortage)[form.order.bus_row], soft_high[form.vm], np.inf
         )
         yield ranges.only(form.vm, -np.inf, high, last_resort_price(problem) / scale)
-
-
-def coupling_steps(form: "Formulation") -> Iterator[QuantityRanges]:
-    """Likewise for the coupling rows, which have their prices in every regime."""
-    if rows := form.problem.coupling:
-        low, high = _coupling_range(rows)
-        for start, rise in zip(rows.starts.T[1:], rows.rises.T[1:], strict=True):
-            start = np.where(rise > 0, start, np.inf)
-            yield form.ranges.only(form.coupling_rows, low - start, high + start, rise / form.price_scale)
 
 
 def voltage_window(form: "Formulation") -> Iterator[QuantityRanges]:

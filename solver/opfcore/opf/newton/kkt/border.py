@@ -51,6 +51,9 @@ class Border:
         """In a column: that of each one's angle, which its voltage and its two prices follow."""
         return 4 * np.searchsorted(self.buses, buses)
 
+    def rows_of_variables(self, places: Ints) -> Ints:
+        return len(self.unknowns) + self.variables.searchsorted(places)
+
     def empty_columns(self, count: int) -> Floats:
         return np.zeros((len(self.unknowns) + len(self.variables), count))
 

@@ -24,8 +24,13 @@ class CoupledQuantities:
         if (signs := form.problem.topology.interface_signs) is not None:
             terms = signs.tocoo()
             self._interface, self._branch, self._sign = terms.row, order.branch_place[terms.col], terms.data
-        rows = form.problem.coupling
-        self._voltages = order.bus_place[rows.buses] if rows else np.empty(0, np.int64)
+        # The variables that the rows depend on, voltages first, and each one's column of the slopes.
+        self._variables = self._columns = np.empty(0, np.int64)
+        if rows := form.problem.coupling:
+            variables, controls = form.control_variables
+            is_used = np.isin(controls, rows.controls)
+            self._variables, self._columns = variables[is_used], rows.controls.searchsorted(controls[is_used])
+        self._voltages, self._others = np.split(self._variables, [self._variables.searchsorted(form.vm.stop)])
         self.buses = np.append(form.grid.ends[self._branch], self._voltages)
         self._rows = slice(form.interfaces.stop - form.coupled.start, count)  # the problem's, among these
         self._length = np.ones(count)  # of each one's gradient, in multiples of its column
@@ -37,8 +42,11 @@ class CoupledQuantities:
                 self._interface, self._sign * values.flow[self._branch, 0], self._rows.start
             )
         if rows := form.problem.coupling:
-            p = np.bincount(form.owner[form.real], x[form.real]).astype(float, copy=False)
-            value = rows.values(p, x[self._voltages])
+            u = np.bincount(self._columns, x[self._variables], len(rows.controls))
+            if (links := form.problem.dc_links) and not form.pieces.lines:
+                first = form.control_places.dc.start
+                u[rows.controls >= first] = links.schedule[rows.controls[rows.controls >= first] - first]
+            value = rows.constant + rows.slope @ u
             size, rate = np.abs(value), np.where(rows.is_circle, rows.high, 1.0)
             self._radial = np.where(rows.is_circle & (size > 0), np.sign(value), 1.0)
             self._is_within, self._scale = size <= rate, rows.is_circle / np.maximum(size, rate)
@@ -57,9 +65,9 @@ class CoupledQuantities:
         if rows := form.problem.coupling:
             pull = (
                 (duals.multiplier[form.coupling_rows] * self._slope * self._radial.conj()) @ rows.slope
-            ).real
-            values.residual[form.real] += pull[form.owner[form.real]]
-            values.bus_residual[self._voltages, 1] += pull[len(pull) - len(self._voltages) :]
+            ).real[self._columns]
+            values.bus_residual[self._voltages, 1] += pull[: len(self._voltages)]
+            values.residual[self._others] += pull[len(self._voltages) :]
 
     def columns(self, border: Border, point: Iterate, values: Evaluation, duals: Duals) -> Columns:
         """One for each quantity, and then the circles' second ones."""
@@ -72,14 +80,9 @@ class CoupledQuantities:
         entries = border.empty_columns(len(weight))
         if rows:
             turned = self._radial.conj()[:, None] * rows.slope
-            by_control, own = (
-                np.concatenate([turned.real, turned.imag[is_pressed]]).T,
-                entries[:, self._rows.start :],
-            )
-            own[len(border.unknowns) :][: form.real.stop - form.real.start] = by_control[
-                form.owner[form.real]
-            ]
-            own[border.rows_of(self._voltages) + 1] = by_control[len(by_control) - len(self._voltages) :]
+            by_control = np.concatenate([turned.real, turned.imag[is_pressed]]).T
+            places = np.append(border.rows_of(self._voltages) + 1, border.rows_of_variables(self._others))
+            entries[places, self._rows.start :] = by_control[self._columns]
         if len(self._branch):
             self._add_interfaces(entries, border, point, values)
         self._entries, self._inverse_weight = entries, 1 / np.maximum(weight, tuning.MIN_ROW_WEIGHT)

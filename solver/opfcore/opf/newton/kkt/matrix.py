@@ -94,7 +94,7 @@ def assemble(
     for device in range(len(devices.kind)):
         at, k, partner = np.uint64(first_device + device), devices.place[device], devices.partner[device]
         price_level = _price_level(price, k if devices.kind[device] == SHUNT else grid.ends[k, 0])
-        pivot = duals.weight[at] + (delta + damping) * price_level
+        pivot = values.curvature[at] + duals.weight[at] + (delta + damping) * price_level
         if devices.kind[device] == SHUNT:
             add_to(blocks, 4 * grid.diagonal[k] + 1, quad(0, -2 * x[at] * price[k, 1], 0, -2 * x[at] * x[k]))
             store(coupling, 2 * device, quad(0, -2 * x[k] * price[k, 1], 0, -(x[k] ** 2)))

@@ -12,6 +12,7 @@ from opfcore.opf.newton.formulation.transfers import curtailment_price, feeds_su
 from opfcore.opf.newton.kkt import conditions, direction, matrix
 from opfcore.opf.newton.kkt.border import Border, Columns
 from opfcore.opf.newton.kkt.coupling import CoupledQuantities
+from opfcore.opf.newton.kkt.damping import DampedControls
 from opfcore.opf.newton.kkt.links import LinkedInjections
 from opfcore.opf.newton.kkt.loads import DependentLoads
 from opfcore.opf.newton.kkt.overloads import SharedOverloads
@@ -40,8 +41,8 @@ class KktSystem:
         self.factors = KktFactors(ldl.empty_blocks(form.order.pattern), *map(np.zeros, shapes))
         self._loads = DependentLoads() if form.dependence else None
         self._links: LinkedInjections | None = None
+        self._damped: DampedControls | None = None
         self._take(form)
-        self._was_damped = False
         self.objective = self.mismatch = np.inf
         self._device_gradient = np.zeros(devices)  # the Lagrangian's gradient by each device
         self.excess_cost = self._variables_penalty = 0.0  # of the rows, and of priced variables
@@ -63,6 +64,13 @@ class KktSystem:
         self._coupled = CoupledQuantities(form) if form.coupled.stop > form.coupled.start else None
         buses = [each.buses for each in (self._sinks, self._coupled) if each]
         self._border = Border(form, np.concatenate(buses), bool(self._coupled)) if buses else None
+        self._take_damping()
+
+    def _take_damping(self) -> None:
+        if self._damped:
+            self._damped.clear(self.values)
+        damping = self.form.problem.damping
+        self._damped = DampedControls(self.form, damping) if damping else None
 
     @property
     def penalty(self) -> float:
@@ -78,6 +86,8 @@ class KktSystem:
             variables = self.point.x[: form.variables]
             variables[:] = variables.clip(form.bounds.low, form.bounds.high)
             self._take(form)
+        elif form.problem.damping is not (self._damped and self._damped.damping):
+            self._take_damping()
         self.evaluate()
         return form is old or not (had_more or self._links or self._border or self._loads)
 
@@ -97,6 +107,8 @@ class KktSystem:
             form.grid.demand.view(complex)[:, 0] = form.fixed_demand + added
         if self._sinks:
             self._sinks.add_to_demand(form, self.point)
+        if self._damped:
+            self._damped.clear(self.values)
         self.objective, self.mismatch = conditions.evaluate(*form.elements, self.point, self.values)
         if self._overloads:
             self._overloads.evaluate(self.point)
@@ -107,19 +119,10 @@ class KktSystem:
         if form.regime.priced:
             self._variables_penalty = form.penalty_of_variables(self.point.x)
             self.objective -= self._variables_penalty
-        if self._was_damped:
-            self.values.slope[form.vm] = self.values.curvature[form.vm] = 0.0
         if form.problem.objective.user and self.mismatch < np.inf:
             self._add_users_objective()
-        if damping := form.problem.damping:
-            rows, self._was_damped = form.order.bus_row, True
-            weight, move = (
-                damping.vm_weight[rows] / form.price_scale,
-                self.point.x[form.vm] - damping.vm[rows],
-            )
-            self.objective += float(weight @ move**2)
-            self.values.slope[form.vm] += 2 * weight * move
-            self.values.curvature[form.vm] += 2 * weight
+        if self._damped:
+            self.objective += self._damped.add(self.point, self.values)
 
     def _add_users_objective(self) -> None:
         form, problem, x = self.form, self.form.problem, self.point.x
