@@ -9,7 +9,7 @@ from msgspec import Raw
 
 from opfcore import Result
 from opfd.bus.columns import Bools, encode, pack
-from opfd.core.fields import FIELDS, NAMED_LOADS, TABLES
+from opfd.core.fields import FIELDS, MEASURED, NAMED_LOADS, OCCASIONAL, TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.positions import branch_positions, shunt_positions
@@ -78,6 +78,11 @@ class Answer:
             | {column: pack(FIELDS[field].stored(now[field])) for column, field in table.fields.items()}
             for name, table in self.model.tables.items()
         }
+        for field in OCCASIONAL - MEASURED.keys():
+            if not np.isnan(self.grid.reported[field]).all() and (place := FIELDS[field].reported_as):
+                name, column = place
+                grid.setdefault(name, {TABLES[name].key: ids[name]})
+                grid[name][column] = pack(FIELDS[field].stored(now[field]))
         return {
             "status": result.status,
             **(dict.fromkeys(numbers) if result.status == "failed" else numbers),

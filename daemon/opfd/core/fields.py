@@ -99,9 +99,13 @@ for _name, _field in FIELDS.items():
     _empty = TelemetryTable(ELEMENTS[_field.table], _KEYS.get(_table, "id"), {})
     TABLES.setdefault(_table, _empty).fields[_column] = _name
 
-# The same without the measured columns, and without the tables that have no others.
+# Most feeds never send these. They are published and stored only once they have been reported.
+OCCASIONAL = frozenset(
+    (*MEASURED, "cost_per_mwh", "q_min_mvar", "q_max_mvar", "vm_min_pu", "vm_max_pu", "rate_emergency_mva")
+)
+# The same tables without those columns, and without the tables that have no others.
 CONDITION_TABLES = {
     name: table._replace(fields=fields)
     for name, table in TABLES.items()
-    if (fields := {column: field for column, field in table.fields.items() if field not in MEASURED})
+    if (fields := {column: field for column, field in table.fields.items() if field not in OCCASIONAL})
 }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats
-from opfd.core.fields import FIELDS, MEASURED, NAMED_LOADS, TABLES, WEIGHED
+from opfd.core.fields import FIELDS, NAMED_LOADS, OCCASIONAL, TABLES, WEIGHED
 from opfd.core.model import NetworkModel, Places
 from opfd.core.read_times import ReadTimes
 
@@ -67,7 +67,7 @@ class GridState(NamedTuple):
         columns = {
             name: column
             for name, column in self.reported.items()
-            if name not in MEASURED or not np.isnan(column).all()
+            if name not in OCCASIONAL or not np.isnan(column).all()
         }
         parts = {}
         if self.times:

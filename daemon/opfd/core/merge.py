@@ -16,6 +16,14 @@ from opfd.core.telemetry import NO_ROWS, Readings, TableUpdate, TelemetryMessage
 # Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
 UNRATED_MVA = 99_999.0
 _ABSURD = "absurd: the limit for this case is {:g}"
+# What cannot be true, in the columns whose size does not follow from the grid's. Cases write 9.999 pu and
+# 99999 MVAr for no limit. A price may be in any currency.
+_MOST = {"vm_min_pu": 2.0, "vm_max_pu": 1e5, "q_min_mvar": 1e10, "q_max_mvar": 1e10, "cost_per_mwh": 1e9}
+_BOUNDS = {
+    column: pair
+    for pair in (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar"), ("vm_min_pu", "vm_max_pu"))
+    for column in pair
+}
 
 
 class Merger:
@@ -144,8 +152,8 @@ class Merger:
     def _faults(self, part: TableUpdate, old: GridState, new: GridState) -> Iterator[tuple[Ints, str]]:
         """Rows that cannot be true, with the cause of the first."""
         table = TABLES[part.table]
-        most = self._most[table.element]
         for column, (rows, values, _) in part.columns.items():
+            most = _MOST.get(column) or self._most[table.element]
             field, laid = FIELDS[table.fields[column]], new.values[table.fields[column]]
             if laid is old.values[table.fields[column]] or not len(rows):
                 continue
@@ -164,7 +172,7 @@ class Merger:
                     yield rows[is_bad], f"{self._label(part, rows[is_bad][0])} {cause}"
             if part.table == "loads" and abs(total := laid.sum()) > most:
                 yield rows, f"the loads' {column} would sum to {total:g}, which is {absurd}"
-        if part.table in ("gens", "dc_lines"):
+        if part.table in ("gens", "dc_lines", "buses"):
             yield from self._reversed_bounds(part, new)
         elif part.table == NAMED_LOADS and self._named:
             yield from self._named_faults(self._named, part, new)
@@ -183,17 +191,14 @@ class Merger:
                 yield rows, f"the loads' {column} would sum to {total:g}, which is {_ABSURD.format(most)}"
 
     def _reversed_bounds(self, part: TableUpdate, grid: GridState) -> Iterator[tuple[Ints, str]]:
-        low, high = (grid.values[TABLES[part.table].fields[column]] for column in ("p_min_mw", "p_max_mw"))
-        # The wind can fall below a unit's usual minimum, but not below nothing.
-        for column, most_floor in (
-            ("p_min_mw", np.inf),
-            ("p_max_mw", 0.0 if part.table == "gens" else np.inf),
-        ):
-            if column in part.columns:
-                rows = part.columns[column].rows
-                if len(rows := rows[np.minimum(low[rows], most_floor) > high[rows]]):
-                    cause = f"would have p_min_mw {low[rows[0]]:g} above p_max_mw {high[rows[0]]:g}"
-                    yield rows, f"{self._label(part, rows[0])} {cause}"
+        for column in filter(_BOUNDS.__contains__, part.columns):
+            rows, (least, most) = part.columns[column].rows, _BOUNDS[column]
+            low, high = (grid.values[TABLES[part.table].fields[each]] for each in (least, most))
+            # The wind can fall below a unit's usual minimum, but not below nothing.
+            most_floor = 0.0 if (part.table, column) == ("gens", "p_max_mw") else np.inf
+            if len(rows := rows[np.minimum(low[rows], most_floor) > high[rows]]):
+                cause = f"would have {least} {low[rows[0]]:g} above {most} {high[rows[0]]:g}"
+                yield rows, f"{self._label(part, rows[0])} {cause}"
 
     def _label(self, part: TableUpdate, row: int) -> str:
         return self._model.label(TABLES[part.table].element, int(self._model.ids[part.table][row]))

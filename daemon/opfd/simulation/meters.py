@@ -38,7 +38,7 @@ class PlantMeters:
         first, tables = self._last is None, {"loads": self._loads(tick, truth)}
         fields = {name: field for name, field in LIVE_FIELDS.items() if field.table in self._rows}
         for name, field in fields.items():
-            if (changed := field.of(truth) != field.of(self._model)).any():
+            if (changed := field.differs(truth, self._model)).any():
                 self._fields.add(name)
                 self._rows[field.table] |= changed
         for name, field in fields.items():

@@ -22,7 +22,7 @@ class DeviceKind(IntEnum):
 class Devices:
     """Taps, then shifters, then shunts. A value is a ratio, radians, or per unit susceptance.
 
-    A device whose bounds are equal is held there: it is off line, or fixed at one of its steps.
+    A device whose bounds are equal is held there: it is off line, not ours to move, or at one of its steps.
     """
 
     kind: Ints
@@ -56,7 +56,21 @@ class Devices:
         live = np.concatenate(
             [topology.live_branch[devices.row[~is_shunt]], topology.live_bus[devices.row[is_shunt]]]
         )
-        return devices.fixed_at(np.where(is_shunt, 0.0, devices.nearest(devices.start)), ~live)
+        held = devices.picked(branches.held_tap, branches.held_shift_deg, network.buses.held_b_mvar, base)
+        is_held = ~np.isnan(held) & live
+        at_rest = np.where(is_shunt, 0.0, devices.nearest(devices.start))
+        return devices.fixed_at(np.where(is_held, held, at_rest), is_held | ~live)
+
+    def picked(
+        self, tap: Floats | None, shift_deg: Floats | None, b_mvar: Floats | None, base_mva: float
+    ) -> Floats:
+        """Each device's value, from columns of the branches and the buses. NaN where a column is None."""
+        values = np.full(len(self), np.nan)
+        units = (tap, 1.0), (shift_deg, np.pi / 180), (b_mvar, 1 / base_mva)
+        for kind, (column, unit) in zip(DeviceKind, units, strict=True):
+            if column is not None:
+                values[self.kind == kind] = column[self.row[self.kind == kind]] * unit
+        return values
 
     def __len__(self) -> int:
         return len(self.kind)

@@ -101,6 +101,11 @@ class Topology:
         return bool((_slack(network, self.gen_bus, self.forms_grid, self.island)[0] != self.reference).any())
 
 
+def jumpers_differ(old: Network, new: Network) -> bool:
+    """A branch that is given a ratio or a shift is no jumper any more."""
+    return not np.array_equal(_is_jumper(old), _is_jumper(new))
+
+
 def _components(count: int, ends: Ints) -> tuple[int, Ints]:
     graph = coo_array((np.ones(ends.shape[1]), (ends[0], ends[1])), shape=(count, count))
     return connected_components(graph, directed=False)

@@ -1,7 +1,7 @@
 """Cost curves of units, one at a time as a file gives them and together as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -78,6 +78,13 @@ class CostTable:
         coefficients = np.zeros((len(slopes), 3))
         coefficients[:, 1] = slopes
         return cls(coefficients, np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+    def with_slopes(self, slopes: Floats) -> "CostTable":
+        """Straight lines, except where NaN. Kinks stay with no rise, so a solver keeps its variables."""
+        is_line = ~np.isnan(slopes)
+        coefficients = np.where(is_line[:, None], 0.0, self.coefficients)
+        coefficients[is_line, 1] = slopes[is_line]
+        return replace(self, coefficients=coefficients, kink_rise=self.kink_rise * ~is_line[self.kink_unit])
 
     @cached_property
     def is_zero(self) -> bool:

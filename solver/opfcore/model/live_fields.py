@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from opfcore.arrays import Bools, Floats
 from opfcore.errors import InputError
-from opfcore.model.network import Network, SwitchPlace
+from opfcore.model.network import BusKind, Network, SwitchPlace
 from opfcore.model.network_checks import require_sound
 
-# Of a problem. All but the costs follow from the "topology"; "slack" is only its choice of slack buses.
-Part = Literal["topology", "slack", "circuit", "demand", "dc_links", "controls", "limits", "costs"]
+# Of a problem. All but the cost "curves" follow from the "topology"; "slack" is its choice of slack buses.
+Part = Literal[
+    "topology", "slack", "circuit", "demand", "dc_links", "controls", "devices", "limits", "costs", "curves"
+]
 Frozen = TypeVar("Frozen")
 
 _ELEMENT = {
@@ -31,13 +33,13 @@ class LiveField:
     unit: str  # empty for a state, which is true or false
     reported_as: tuple[str, str] | None  # its table and column in telemetry, if it has them
     _invalidates: tuple[Part, ...]
-    _no_limit: float | None = None  # the one value that need not be finite
+    _no_limit: float | None = None  # the one value that need not be finite; NaN stands for "not set"
     _is_rating: bool = False  # it is never negative, and zero means no limit too
 
     @property
     def must_be(self) -> str:
         if self.unit == "pu":
-            return "above zero"
+            return "zero or more" if self._no_limit == -np.inf else "above zero"
         return "true or false" if not self.unit else "zero or more" if self._is_rating else "a number"
 
     def of(self, network: Network) -> NDArray[Any]:
@@ -47,20 +49,32 @@ class LiveField:
             return self.stored(np.full(len(table or ()), self._no_limit or 1.0))
         return column
 
+    def differs(self, one: Network, other: Network) -> Bools:
+        """For each row. NaN is the same as NaN."""
+        return ~_is_same(self.of(one), self.of(other))
+
     def is_valid(self, values: Floats) -> Bools:
         if not self.unit:
             return (values == 0) | (values == 1)
+        valid = values >= 0 if self._is_rating else np.isfinite(values)
         if self.unit == "pu":
-            return (values > 0) & (values < np.inf)
-        if self._no_limit:
-            return np.isfinite(values) | (values == self._no_limit)
-        return values >= 0 if self._is_rating else np.isfinite(values)
+            valid &= values >= 0 if self._no_limit == -np.inf else values > 0
+        return valid | _is_same(values, self._no_limit) if self._no_limit else valid
 
     def stored(self, values: Floats) -> NDArray[Any]:
         """Valid values, as a network holds them."""
         if not self.unit:
             return values != 0
         return np.where(values == 0, np.inf, values) if self._is_rating else values
+
+
+def _is_same(values: Floats, others: Floats | float) -> Bools:
+    return (values == others) | (np.isnan(values) & np.isnan(others))
+
+
+def _settable(table: str, column: str, unit: str, *parts: Part, no_limit: float | None = None) -> LiveField:
+    """One that telemetry reports under the network's own names."""
+    return LiveField(table, column, unit, (table, column), parts, no_limit)
 
 
 # By their keywords in `Tracker.update`. A rating decides the reactance of a branch with no impedance.
@@ -81,7 +95,29 @@ LIVE_FIELDS = {
     "dc_p_from_mw": LiveField("dc_lines", "p_from_mw", "MW", ("dc_lines", "p_from_mw"), ("dc_links",)),
     "dc_p_min_mw": LiveField("dc_lines", "p_min_mw", "MW", ("dc_lines", "p_min_mw"), ("dc_links",), -np.inf),
     "dc_p_max_mw": LiveField("dc_lines", "p_max_mw", "MW", ("dc_lines", "p_max_mw"), ("dc_links",), np.inf),
+    "cost_per_mwh": _settable("gens", "cost_per_mwh", "$/MWh", "costs", no_limit=np.nan),
+    "q_min_mvar": _settable("gens", "q_min_mvar", "MVAr", "controls", "limits", no_limit=-np.inf),
+    "q_max_mvar": _settable("gens", "q_max_mvar", "MVAr", "controls", "limits", no_limit=np.inf),
+    "vm_min_pu": _settable("buses", "vm_min_pu", "pu", "controls", "limits", no_limit=-np.inf),
+    "vm_max_pu": _settable("buses", "vm_max_pu", "pu", "controls", "limits", no_limit=np.inf),
+    "rate_emergency_mva": LiveField(
+        "branches", "rate_emergency_mva", "MVA", ("branches", "rate_emergency_mva"), (), np.nan, True
+    ),
+    "branch_tap": LiveField("branches", "tap", "pu", None, ("circuit", "devices")),
+    "branch_shift_deg": LiveField("branches", "shift_deg", "deg", None, ("circuit", "devices")),
+    "b_shunt_mvar": LiveField("buses", "b_shunt_mvar", "MVAr", None, ("circuit",)),
+    "held_p_mw": LiveField("gens", "held_p_mw", "MW", None, ("controls",), np.nan),
+    "held_q_mvar": LiveField("gens", "held_q_mvar", "MVAr", None, ("controls",), np.nan),
+    "held_vm_pu": LiveField("gens", "held_vm_pu", "pu", None, ("controls",), np.nan),
+    "held_tap": LiveField("branches", "held_tap", "pu", None, ("devices",), np.nan),
+    "held_shift_deg": LiveField("branches", "held_shift_deg", "deg", None, ("devices",), np.nan),
+    "held_b_mvar": LiveField("buses", "held_b_mvar", "MVAr", None, ("devices",), np.nan),
 }
+_BOUNDS = (
+    ("gens", "p_min_mw", "p_max_mw"),
+    ("gens", "q_min_mvar", "q_max_mvar"),
+    ("buses", "vm_min_pu", "vm_max_pu"),
+)
 _INVALIDATES = {(field.table, field.column): field._invalidates for field in LIVE_FIELDS.values()}
 _INVALIDATES["dc_lines", "p_to_mw"] = ("dc_links",)
 
@@ -99,25 +135,32 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
     for name, field in LIVE_FIELDS.items():
         if (value := columns[name]) is not None:
             column = _checked(network, field, value)
-            if np.count_nonzero(column != field.of(network)):
+            old = field.of(network)
+            if np.count_nonzero(column != old) and not (field._no_limit and _is_same(column, old).all()):
                 new.setdefault(field.table, {})[field.column] = column
     if not new:
         return network
     _follow(network, new)
     tables = {table: replaced(getattr(network, table), **changes) for table, changes in new.items()}
     network = replaced(network, **tables)
-    gens = network.gens
-    if "gens" in new and (crossed := gens.in_service & (gens.p_min_mw > gens.p_max_mw)).any():
-        row = int(crossed.argmax())
-        raise InputError(
-            f"generator {row + 1} at bus {gens.bus[row]} would have p_min_mw {gens.p_min_mw[row]:g} "
-            f"above p_max_mw {gens.p_max_mw[row]:g}"
-        )
+    for table, low, high in _BOUNDS:
+        if table in new and (low in new[table] or high in new[table] or "in_service" in new[table]):
+            _require_order(network, table, low, high)
     if {"p_min_mw", "p_max_mw"} & {*new.get("dc_lines", ())} or any(
         "in_service" in changes for changes in new.values()
     ):
         require_sound(network)  # what was out of service had not been checked
     return network
+
+
+def _require_order(network: Network, table: str, low: str, high: str) -> None:
+    gens, buses, elements = network.gens, network.buses, getattr(network, table)
+    least, most = getattr(elements, low), getattr(elements, high)
+    in_use = gens.in_service if table == "gens" else buses.kind != BusKind.ISOLATED
+    if (crossed := in_use & (least > most)).any():
+        row = int(crossed.argmax())
+        name = f"generator {row + 1} at bus {gens.bus[row]}" if table == "gens" else f"bus {buses.id[row]}"
+        raise InputError(f"{name} would have {low} {least[row]:g} above {high} {most[row]:g}")
 
 
 def _follow(network: Network, new: dict[str, Any]) -> None:
@@ -143,7 +186,7 @@ def invalidated(old: Network, new: Network) -> set[Part]:
         if (before := getattr(old, table)) is not (after := getattr(new, table)):
             for name, column in vars(after).items():
                 if column is not getattr(before, name):
-                    parts.update(_INVALIDATES.get((table, name), ("topology", "costs")))
+                    parts.update(_INVALIDATES.get((table, name), ("topology", "curves")))
     return parts
 
 
@@ -156,7 +199,9 @@ def _checked(network: Network, field: LiveField, value: ArrayLike) -> NDArray[An
         raise InputError(f"{wanted}: {error}") from None
     if column.shape != (count,):
         raise InputError(f"{wanted}, but has shape {column.shape}")
-    if np.count_nonzero(valid := field.is_valid(column)) < count:
+    valid = field.is_valid(column)
+    # What the case itself has may come back, such as the ratio of a branch that is out of service.
+    if np.count_nonzero(valid) < count and not (valid := valid | (column == field.of(network))).all():
         row = int(valid.argmin())
         number = network.buses.id[row] if field.table == "buses" else row + 1
         raise InputError(f"{field.column} of {element} {number} cannot be {column[row]:g}")

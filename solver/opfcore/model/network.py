@@ -83,6 +83,7 @@ class Buses:
     name: tuple[str, ...] | None = None
     coordinates: Floats | None = None  # a row for each bus: east, north
     load_vm_pu: Floats | None = None  # at which a load that depends on voltage has that power; else 1
+    held_b_mvar: Floats | None = None  # where a shunt that is a control must stay; NaN if it is free
 
     def __len__(self) -> int:
         return len(self.id)
@@ -129,6 +130,11 @@ class Gens:
     capability: tuple[tuple[tuple[float, float, float], ...], ...] | None = None
     ramp_mw_per_min: Floats | None = None
     zip_shares: ZipShares | None = None  # of p_mw and q_mvar in a power flow; a setpoint is the power itself
+    cost_per_mwh: Floats | None = None  # one price in place of the curve; NaN to keep the curve
+    # Where a control must stay; NaN if it is free. The voltage is held for all the units that share it.
+    held_p_mw: Floats | None = None
+    held_q_mvar: Floats | None = None  # of a unit that holds no voltage
+    held_vm_pu: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -193,6 +199,10 @@ class Branches:
     # Branches with the same text here are one device, such as a three-winding transformer; "" for none.
     group: tuple[str, ...] | None = None
     is_jumper: Bools | None = None  # its file takes it for having no impedance, though it has a little
+    rate_emergency_mva: Floats | None = None  # after an outage; NaN for what the settings derive
+    # Where a tap or a shifter that is a control must stay; NaN if it is free.
+    held_tap: Floats | None = None
+    held_shift_deg: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.from_bus)

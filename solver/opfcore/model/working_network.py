@@ -22,7 +22,8 @@ LEAST_LOADING = 1e-3  # of a median branch's 1 / |z|: less load says nothing of 
 _CONVERTER: dict[str, Any] = {
     **dict.fromkeys(("p_mw", "p_min_mw", "p_max_mw"), 0.0),
     **dict.fromkeys(("cost", "q_cost"), Polynomial(())),
-    **dict.fromkeys(("q_per_p", "q_share"), np.nan),
+    **dict.fromkeys(("q_per_p", "q_share", "cost_per_mwh"), np.nan),
+    **dict.fromkeys(("held_p_mw", "held_q_mvar", "held_vm_pu"), np.nan),
     **dict.fromkeys(("vm_max_pu", "ramp_mw_per_min"), np.inf),
     **dict.fromkeys(("forms_grid", "fixed_p", "fixed_vm"), False),
     **{"vm_min_pu": -np.inf, "holds_voltage": True, "kind": InjectionKind.CONVERTER},

@@ -86,6 +86,21 @@ class Tracker:
         dc_p_from_mw: ArrayLike | None = None,
         dc_p_min_mw: ArrayLike | None = None,
         dc_p_max_mw: ArrayLike | None = None,
+        cost_per_mwh: ArrayLike | None = None,
+        q_min_mvar: ArrayLike | None = None,
+        q_max_mvar: ArrayLike | None = None,
+        vm_min_pu: ArrayLike | None = None,
+        vm_max_pu: ArrayLike | None = None,
+        rate_emergency_mva: ArrayLike | None = None,
+        branch_tap: ArrayLike | None = None,
+        branch_shift_deg: ArrayLike | None = None,
+        b_shunt_mvar: ArrayLike | None = None,
+        held_p_mw: ArrayLike | None = None,
+        held_q_mvar: ArrayLike | None = None,
+        held_vm_pu: ArrayLike | None = None,
+        held_tap: ArrayLike | None = None,
+        held_shift_deg: ArrayLike | None = None,
+        held_b_mvar: ArrayLike | None = None,
     ) -> None:
         """Replace whole columns, in file order, and begin a tick. An `InputError` changes nothing.
 
@@ -93,6 +108,9 @@ class Tracker:
         A rating of zero is no limit. `load_vm_pu` is the voltage at which each bus has its load, which
         counts where that depends on voltage. `dc_p_from_mw` is the DC lines' schedule. A switch that is a
         whole branch is opened or closed by a change in either column, and then the other follows.
+
+        `cost_per_mwh` replaces a unit's curve by one price. A `held_` column fixes a control at that value.
+        In these, and in `rate_emergency_mva`, NaN gives a row back to the case and the settings.
         """
         began = self._clock()
         network = updated(self.network, locals())  # the keywords are those of `LIVE_FIELDS`

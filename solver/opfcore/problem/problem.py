@@ -19,7 +19,7 @@ from opfcore.grid.circuit import Circuit
 from opfcore.grid.dc_links import DcLinks
 from opfcore.grid.devices import Devices
 from opfcore.grid.loads import VoltageDependence, bus_loads
-from opfcore.grid.topology import Topology
+from opfcore.grid.topology import Topology, jumpers_differ
 from opfcore.grid.voltage_control import Sharing, VoltageControl
 from opfcore.model.capability import CapabilityLines
 from opfcore.model.costs import CostTable
@@ -77,6 +77,7 @@ class Problem:
     limits: Limits
     objective: Objective
     costs: Objective  # what a result reports as its cost, whatever is minimized
+    curves: Objective  # the same, before `cost_per_mwh` replaces any
     scaling: Scaling
     prices: PenaltyPrices
     warnings: tuple[str, ...]
@@ -103,13 +104,14 @@ class Problem:
             )
         if penalty.mode != "fixed" and any(getattr(penalty, kind.name, None) for kind in SOFT_LIMITS):
             warnings.append('the factors in [penalty] are not used without mode = "fixed"')
-        costs = _costs(network)
-        if resolved.objective == "cost" and not user and network.gens.cost is None and costs.q_curves.is_zero:
+        costs = _priced(curves := _curves(network), network)
+        has_none = network.gens.cost is None and costs.p_curves.is_zero and costs.q_curves.is_zero
+        if resolved.objective == "cost" and not user and has_none:
             raise SettingsError(
                 f"{network.name} has no costs: choose the objective 'losses', or {HOW_TO_GIVE_COSTS}"
             )
         resolved = _on_base(resolved, network.base_mva / case.base_mva)
-        return cls._build(case, network, resolved, user, costs, tuple(warnings))
+        return cls._build(case, network, resolved, user, curves, tuple(warnings))
 
     @classmethod
     def _build(
@@ -118,15 +120,16 @@ class Problem:
         network: Network,
         settings: Settings,
         user: UserObjective | None,
-        costs: Objective,
+        curves: Objective,
         warnings: tuple[str, ...],
     ) -> "Problem":
-        topology, objective, base = Topology.of(network), costs, network.base_mva
+        topology, base = Topology.of(network), network.base_mva
+        objective = costs = _priced(curves, network)
         if user or settings.objective == "losses":
             nothing = np.zeros(len(network.gens))
             slopes = nothing if user else nothing + topology.balances
-            curves = CostTable.linear(slopes), CostTable.linear(nothing)
-            objective = Objective("user" if user else "losses", *curves, base, user)
+            lines = CostTable.linear(slopes), CostTable.linear(nothing)
+            objective = Objective("user" if user else "losses", *lines, base, user)
         controls = _controls(network, settings, topology)
         scaling = Scaling.of(objective, controls.p_min, controls.p_max, topology.live_gen, len(network.buses))
         return cls(
@@ -142,6 +145,7 @@ class Problem:
             limits=_limits(network, settings, topology, controls),
             objective=objective,
             costs=costs,
+            curves=curves,
             scaling=scaling,
             prices=PenaltyPrices.of(settings.penalty.prices, objective, scaling),
             warnings=warnings,
@@ -152,9 +156,11 @@ class Problem:
         """This problem on a case that has the same elements, and any other columns."""
         stale, settings, topology = invalidated(self.case, case), self.settings, self.topology
         network = working_network(case, self.network.base_mva)
+        if "devices" in stale and jumpers_differ(self.network, network):
+            stale.add("topology")
         if "topology" in stale or ("slack" in stale and topology.slack_changes(network)):
-            costs = _costs(network) if "costs" in stale else self.costs
-            problem = self._build(case, network, settings, self.objective.user, costs, self.warnings)
+            curves = _curves(network) if "curves" in stale else self.curves
+            problem = self._build(case, network, settings, self.objective.user, curves, self.warnings)
             # What a method keeps is relative to the scaling, and a trip must not change the currency.
             return replace(problem, p_last=self.p_last, scaling=self.scaling, prices=self.prices)
         new: dict[str, Any] = {}
@@ -169,8 +175,14 @@ class Problem:
         if "controls" in stale:
             new["controls"] = _unless_same(_controls(network, settings, topology), self.controls)
             new["capability"] = _unless_same(CapabilityLines.of(network), self.capability)
+        if "devices" in stale:
+            new["devices"] = _unless_same(Devices.of(network, settings, topology), self.devices)
         if "limits" in stale:
             new["limits"] = _limits(network, settings, topology, self.controls)
+        if "costs" in stale:
+            new["costs"] = _priced(self.curves, network)
+            if self.objective is self.costs:
+                new["objective"] = new["costs"]
         return replaced(self, case=case, network=network, **new)
 
     def differs_only_in_demand(self, other: "Problem") -> bool:
@@ -246,10 +258,16 @@ def _demand(network: Network, topology: Topology, links: DcLinks | None) -> dict
     return {"load": load, "dependence": dependence, "dc_links": links, "demand": demand}
 
 
-def _costs(network: Network) -> Objective:
+def _curves(network: Network) -> Objective:
     gens, base = network.gens, network.base_mva
     p_curves, q_curves = (CostTable.of(column, len(gens), base) for column in (gens.cost, gens.q_cost))
     return Objective("cost", p_curves, q_curves, base)
+
+
+def _priced(curves: Objective, network: Network) -> Objective:
+    if (prices := network.gens.cost_per_mwh) is None:
+        return curves
+    return replace(curves, p_curves=curves.p_curves.with_slopes(prices * network.base_mva))
 
 
 def _controls(network: Network, settings: Settings, topology: Topology) -> ControlBounds:
@@ -264,8 +282,15 @@ def _controls(network: Network, settings: Settings, topology: Topology) -> Contr
     scheduled = held | ~topology.balances if settings.objective == "losses" else held
     if gens.fixed_p is not None:
         scheduled = scheduled | gens.fixed_p
-    p = gens.p_mw.clip(gens.p_min_mw, gens.p_max_mw)
-    q = gens.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
+    p, q, q_is_held = gens.p_mw, gens.q_mvar, held
+    if gens.held_p_mw is not None:
+        # Losses are the slack's power, which must therefore stay free.
+        stays = ~np.isnan(gens.held_p_mw) & ~(topology.balances & (settings.objective == "losses"))
+        p, scheduled = np.where(stays, gens.held_p_mw, p), scheduled | stays
+    if gens.held_q_mvar is not None:
+        stays = ~np.isnan(gens.held_q_mvar)
+        q, q_is_held = np.where(stays, gens.held_q_mvar, q), held | stays
+    p, q = p.clip(gens.p_min_mw, gens.p_max_mw), q.clip(gens.q_min_mvar, gens.q_max_mvar)
 
     # A voltage is held when the case fixes it, or when no unit is free to move it.
     regulated = np.bincount(control.pilot[regulates], minlength=len(buses)) > 0
@@ -275,6 +300,9 @@ def _controls(network: Network, settings: Settings, topology: Topology) -> Contr
         fixed = gens.fixed_vm & control.heard
         vm[control.pilot[fixed]], free[control.pilot[fixed]] = gens.vm_pu[fixed], False
     vm = vm.clip(buses.vm_min_pu, buses.vm_max_pu)
+    if gens.held_vm_pu is not None:
+        stays = ~np.isnan(gens.held_vm_pu) & control.heard
+        vm[control.pilot[stays]], free[control.pilot[stays]] = gens.held_vm_pu[stays], False
     return ControlBounds(
         p_min=np.where(live, np.where(scheduled, p, gens.p_min_mw), 0.0) / base,
         p_max=np.where(live, np.where(scheduled, p, gens.p_max_mw), 0.0) / base,
@@ -282,8 +310,8 @@ def _controls(network: Network, settings: Settings, topology: Topology) -> Contr
         pilot=control.pilot,
         measured=control.measured,
         sharing=control.sharing,
-        q_min=np.where(reactive, np.where(held, q, gens.q_min_mvar), -np.inf) / base,
-        q_max=np.where(reactive, np.where(held, q, gens.q_max_mvar), np.inf) / base,
+        q_min=np.where(reactive, np.where(q_is_held, q, gens.q_min_mvar), -np.inf) / base,
+        q_max=np.where(reactive, np.where(q_is_held, q, gens.q_max_mvar), np.inf) / base,
         q_per_p=q_per_p,
         regulated=regulated,
         vm_min=np.where(regulated, np.where(free, buses.vm_min_pu, vm), -np.inf),

@@ -23,6 +23,11 @@ OF_FURTHER_ELEMENTS = {
     "dc_p_min_mw": [30.0],
     "dc_p_max_mw": [5.0],
 }
+OF_DEVICES = {
+    "held_tap": ("branches", 7, 1.0314),
+    "held_shift_deg": ("branches", 8, -4),
+    "held_b_mvar": ("shunts", 13, 12),
+}
 
 
 def awkward():
@@ -54,6 +59,7 @@ def new_column(name, network, result, random):
     """A change that matters at this result. A new live field needs its case here."""
     gens, old = network.gens, LIVE_FIELDS[name].of(network)
     share, p_mw = random.uniform(0.6, 1.2, len(old)), result.gens.p_mw
+    some = share < 1
     match name:
         case "p_load_mw" | "q_load_mvar" | "p_mw":
             return old * share
@@ -66,6 +72,25 @@ def new_column(name, network, result, random):
         case "rate_mva":
             flows = np.hypot(result.branches.p_from_mw, result.branches.q_from_mvar)
             return np.where(random.random(len(old)) < 0.4, np.inf, flows * (share + 0.3) + 1)
+        case "cost_per_mwh":
+            return np.where(some, 30 * share, np.nan)
+        case "q_min_mvar":
+            return np.minimum(result.gens.q_mvar + 20 * (share - 1.1), gens.q_max_mvar)
+        case "q_max_mvar":
+            return np.maximum(result.gens.q_mvar - 20 * (share - 1.1), gens.q_min_mvar)
+        case "vm_min_pu":
+            return np.minimum(result.buses.vm_pu + 0.03 * (share - 1.1), network.buses.vm_max_pu)
+        case "vm_max_pu":
+            return np.maximum(result.buses.vm_pu - 0.03 * (share - 0.7), network.buses.vm_min_pu)
+        case "rate_emergency_mva":
+            return np.where(some, 200 * share, np.nan)
+        case "branch_tap":
+            return old + 0.03 * (share - 0.9)
+        case "branch_shift_deg" | "b_shunt_mvar":
+            return old + 3 * (share - 0.9)
+        case "held_p_mw" | "held_q_mvar" | "held_vm_pu":
+            at = getattr(result.gens, name.removeprefix("held_")) * (0.991 + share / 100)
+            return np.where((np.arange(len(old)) == random.integers(len(old))) & (at != 0), at, np.nan)
     raise AssertionError(f"no change is made to {name}")
 
 
@@ -82,7 +107,9 @@ def assert_same_problem(ours, cold):
 
 
 @pytest.mark.parametrize("objective", [None, "losses"])
-@pytest.mark.parametrize("name", [name for name in LIVE_FIELDS if name not in OF_FURTHER_ELEMENTS])
+@pytest.mark.parametrize(
+    "name", [name for name in LIVE_FIELDS if name not in OF_FURTHER_ELEMENTS | OF_DEVICES]
+)
 def test_an_update_gives_the_answer_of_a_cold_solve(network, name, objective):
     field, settings, random = LIVE_FIELDS[name], Settings(objective=objective), np.random.default_rng(0)
     tracker = Tracker(network, settings)
@@ -116,6 +143,47 @@ def test_an_update_of_a_further_element_gives_the_answer_of_a_cold_solve(name, v
     assert_same_problem(warm._problem, cold._problem)
     assert (warm.status, warm.cost) == ("optimal", pytest.approx(cold.cost, rel=2e-4))
     assert abs(warm.cost - first.cost) > 1
+
+
+@pytest.mark.parametrize("steps", [None, 9])
+@pytest.mark.parametrize("name", OF_DEVICES)
+def test_a_held_device_stays_even_between_its_steps_and_moves_again_when_freed(name, steps):
+    settings = Settings(
+        taps=(opfcore.Tap(branch=8, min=0.9, max=1.1, steps=steps),),
+        shifters=(opfcore.Shifter(branch=9, min_deg=-10, max_deg=10, steps=steps),),
+        shunts=(opfcore.Shunt(bus=14, min_mvar=0, max_mvar=8, steps=steps),),
+    )
+    tracker, (table, row, value) = Tracker(published.read("case14"), settings), OF_DEVICES[name]
+    first, free = tracker.solve(), LIVE_FIELDS[name].of(tracker.network)
+    tracker.update(**{name: np.where(np.arange(len(free)) == row, value, free)})
+    warm, cold = tracker.solve(), opfcore.solve(tracker.network, settings)
+    assert getattr(getattr(warm, table), name.removeprefix("held_"))[row % 13] == pytest.approx(value)
+    assert (warm.status, warm.cost) == ("optimal", pytest.approx(cold.cost, rel=5e-4))
+    tracker.update(**{name: free})
+    assert tracker.solve().cost == pytest.approx(first.cost, rel=5e-4)
+
+
+@pytest.mark.parametrize("case", ["case30pwl", "case118_ieee"])
+def test_a_price_gives_the_dispatch_of_a_case_with_that_cost_in_a_warm_tick(case):
+    network, random = published.read(case), np.random.default_rng(1)
+    tracker, count = Tracker(network), len(network.gens)
+    first = tracker.solve()
+    for level in (1, 1, 100, 1):
+        prices = np.where(random.random(count) < 0.5, level * random.uniform(15, 45, count), np.nan)
+        tracker.update(cost_per_mwh=prices)
+        curves = zip(network.gens.cost, prices, strict=True)
+        edited = tuple(own if np.isnan(price) else Polynomial((0, price)) for own, price in curves)
+        cold = opfcore.solve(with_column(network, "gens", "cost", edited))
+        assert tracker.solve().cost == pytest.approx(cold.cost, rel=2e-4)
+    tracker.update(cost_per_mwh=prices + 0.01)
+    assert tracker.solve().cycles <= 3
+    tracker.update(cost_per_mwh=np.full(count, np.nan))
+    assert tracker.solve().cost == pytest.approx(first.cost, rel=2e-4)
+
+
+def test_a_band_that_is_turned_over_is_refused(ring):
+    with pytest.raises(opfcore.InputError, match=r"bus 1 would have vm_min_pu 1\.3 above vm_max_pu"):
+        Tracker(ring).update(vm_min_pu=np.full(5, 1.3))
 
 
 def test_a_dc_lines_losses_follow_its_schedule():
@@ -156,10 +224,9 @@ def test_a_rating_that_comes_to_a_branch_with_no_impedance_is_a_violation():
 @pytest.mark.parametrize(
     ("table", "column", "values"),
     [
-        ("buses", "vm_max_pu", np.full(5, 1.03)),
-        ("gens", "q_max_mvar", np.full(2, 20.0)),
+        ("buses", "g_shunt_mw", np.full(5, 1.03)),
         ("gens", "cost", (Polynomial((0, 40)), Polynomial((0, 10)))),
-        ("branches", "tap", np.full(5, 1.01)),
+        ("branches", "x_pu", np.full(5, 0.11)),
     ],
 )
 def test_a_column_that_is_not_live_leaves_nothing_stale_either(ring, table, column, values):

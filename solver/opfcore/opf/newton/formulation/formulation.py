@@ -99,6 +99,8 @@ class Formulation:
             old.controls is problem.controls
             and old.limits is problem.limits
             and old.devices is problem.devices
+            and old.circuit is problem.circuit
+            and old.objective is problem.objective
             and old.capability is problem.capability
             and (old.dc_links is problem.dc_links or not self.pieces.lines)
         )
