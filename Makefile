@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/.has-cases
 	$(BIN)/opfd demo $(ARGS)
@@ -10,6 +10,11 @@ demo: $(VENV)/.has-cases
 test: $(VENV)/.has-test
 	$(BIN)/python -c "import opfcore; opfcore.compile_kernels()"
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# The product's dependencies at the lowest versions that it allows, in an environment of their own.
+test-lowest:
+	mkdir -p build && $(PYTHON) tests/lowest.py > build/lowest.txt
+	PIP_CONSTRAINT=$(CURDIR)/build/lowest.txt $(MAKE) test VENV=build/lowest
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

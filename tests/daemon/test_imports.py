@@ -13,7 +13,7 @@ PACKAGE = Path(opfd.__file__).parent
 # From the bottom up. A part may import itself and the layers below its own.
 LAYERS = [
     {"__init__", "bus", "builtin", "csvfile", "exit_codes", "logs", "tomlfile"},
-    {"config"},
+    {"binding", "config"},
     {"inputs", "readings_file", "core"},
     {"service", "simulation", "dashboard", "reports"},
     {"cli", "testing"},

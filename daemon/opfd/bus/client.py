@@ -78,19 +78,22 @@ class Setpoints(Struct, frozen=True):
     withheld: bool = False  # advisory only because they are worse than the last, which stay in force
     revoked: str | None = None  # why the loop was opened, in the message that says so
     dc_lines: DcLineSetpoints = msgspec.field(default_factory=DcLineSetpoints)
+    epoch: int = 0  # rises with each change of a cluster's active daemon; 0 from any other daemon
 
 
 class SetpointFilter:
     """Passes setpoints that are closed-loop, unexpired, in order, and from one run.
 
-    It turns to another run only when the last setpoints it passed have expired or were revoked, and never
-    turns back.
+    It turns to a higher epoch at once, and never to a lower. Otherwise it turns to another run only when
+    the last setpoints it passed have expired or were revoked, and never turns back.
     """
 
     def __init__(self) -> None:
         self.ignored: Counter[str] = Counter()  # by reason
         self._run: str | None = None
         self._seq, self._valid_until = 0, 0.0
+        self._expires_at = -inf  # the same on the monotonic clock, for when the other is set back
+        self._epoch = self._highest_epoch = 0  # of the last setpoints passed, and of all that were seen
         self._left: deque[str | None] = deque(maxlen=REMEMBERED_RUNS)
 
     def follows(self, setpoints: Setpoints) -> bool:
@@ -99,27 +102,42 @@ class SetpointFilter:
 
     def revokes(self, setpoints: Setpoints) -> bool:
         """Whether they say that the loop has been opened since the last setpoints passed."""
-        is_newer = self.follows(setpoints) and setpoints.seq > self._seq
+        is_newer = setpoints.seq > self._seq if self.follows(setpoints) else self._takes_over(setpoints)
         return is_newer and setpoints.mode != "closed_loop" and not setpoints.withheld
 
     def passes(self, setpoints: Setpoints, now: float) -> bool:
-        if (reason := self._fault(setpoints, now)) is not None:
+        reason, revokes = self._fault(setpoints, now), self.revokes(setpoints)
+        self._highest_epoch = max(self._highest_epoch, setpoints.epoch)
+        if reason is not None:
             self.ignored[reason] += 1
-            if self.revokes(setpoints):
+            if revokes:
                 self._valid_until = 0.0
             if self.follows(setpoints):
                 self._seq = max(self._seq, setpoints.seq)
             return False
         if not self.follows(setpoints):
             self._left.append(self._run)
-        self._run, self._seq, self._valid_until = setpoints.run, setpoints.seq, setpoints.valid_until
+        self._run, self._seq, self._epoch = setpoints.run, setpoints.seq, setpoints.epoch
+        self._valid_until = setpoints.valid_until
+        self._expires_at = time.monotonic() + setpoints.valid_until - max(now, setpoints.time)
         return True
 
+    def left_s(self, now: float) -> float:
+        """Until the last setpoints passed expire."""
+        return min(self._valid_until - now, self._expires_at - time.monotonic())
+
+    def _takes_over(self, setpoints: Setpoints) -> bool:
+        if self._epoch:
+            return setpoints.epoch > self._epoch and setpoints.epoch >= self._highest_epoch
+        return setpoints.epoch > self._highest_epoch  # else a daemon alone has replaced that cluster
+
     def _fault(self, setpoints: Setpoints, now: float) -> str | None:
+        if 0 < setpoints.epoch < self._highest_epoch:
+            return "older_epoch"
         if self.follows(setpoints):
             if setpoints.seq <= self._seq:
                 return "out_of_order"
-        elif now <= self._valid_until or setpoints.run in self._left:
+        elif not self._takes_over(setpoints) and (self.left_s(now) >= 0 or setpoints.run in self._left):
             return "other_run"
         if setpoints.mode != "closed_loop":
             return "advisory"
@@ -160,7 +178,7 @@ class SetpointClient:
         newest: Setpoints | None = None
         while True:
             left_s = inf if deadline is None else deadline - time.monotonic()
-            expires_s = self._in_force.valid_until - time.time() if self._in_force else inf
+            expires_s = self._filter.left_s(time.time()) if self._in_force else inf
             wait_s = 0 if newest else min(left_s, expires_s)
             if (received := self._subscriber.receive(None if wait_s == inf else wait_s)) is not None:
                 newest = self._take(received[1], newest)
@@ -184,6 +202,8 @@ class SetpointClient:
             return setpoints
         if revokes:
             self._revoke(setpoints.revoked or "The loop is open")
+        if newest and setpoints.epoch > newest.epoch:
+            return None
         is_superseded = newest and setpoints.run == newest.run and setpoints.seq > newest.seq
         return None if is_superseded and not setpoints.withheld else newest
 

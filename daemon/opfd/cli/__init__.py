@@ -11,7 +11,7 @@ from opfd.exit_codes import BAD_INPUT, INTERRUPTED
 
 # In the order of the help page. Each names a module here, and in that a function or a typer.Typer.
 _CASE_COMMANDS = ("demo", "simulate", "run", "solve", "flow", "estimate", "compare", "check")
-COMMANDS = (*_CASE_COMMANDS, "dashboard", "watch", "ctl", "replay", "keygen")
+COMMANDS = (*_CASE_COMMANDS, "dashboard", "watch", "ctl", "replay", "keygen", "backup", "restore")
 
 # These end by themselves. Looking for garbage among the many objects of their imports would take 0.15 s.
 _BRIEF_COMMANDS = ("solve", "flow", "estimate", "check")
@@ -45,7 +45,7 @@ def main() -> None:
         if not isinstance(error, InputError):
             raise
         say(str(error))
-        sys.exit(BAD_INPUT)
+        sys.exit(getattr(error, "exit_code", BAD_INPUT))
     finally:
         gc.freeze()  # or the interpreter's exit would search every object for cycles
 

@@ -50,6 +50,7 @@ class Dispatcher:
         self.task: Task | None = None
         self.answer: Answer | None = None
         self.solve_status: str | None = None
+        self.feeds: dict[str, dict[str, str]] = {}  # the state of each link that the daemon dials
         self.seq: Counter[str] = Counter()
         self.revocations: list[dict[str, Any]] = []  # `setpoints` messages, to be sent before any other
         self._last_setpoints: dict[str, Any] | None = None
@@ -230,6 +231,7 @@ class Dispatcher:
             "failures": self.statistics.solves["failed"],
             "withheld": self.statistics.withheld,
             **self.intake.status(now),
+            "feeds": list(self.feeds.values()),
             "feed_lost": self.alarms.is_active(FEED_LOST),
             "journal_id": self.events.newest_id,
             "active_alarms": sum(alarm.shelved_until is None for alarm in self.alarms.active()),

@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 from aiohttp import web
 
 from opfcore import InputError
+from opfd.binding import bind_error
 from opfd.dashboard.access import Access
 from opfd.dashboard.broadcaster import Broadcaster
 
@@ -27,7 +28,7 @@ def listen(address: str) -> socket.socket:
     except (OSError, TypeError) as error:
         number = getattr(error, "errno", None) or 0
         cause = os.strerror(number) if number > 0 else "this machine has no such name"
-        raise InputError(f"cannot listen on {address}: {cause}; choose another with --http") from None
+        raise bind_error(number, f"cannot listen on {address}: {cause}; choose another with --http") from None
 
 
 def page_url(listener: socket.socket, access: Access, *, with_token: bool) -> str:

@@ -17,6 +17,8 @@ class Authenticator:
     def __init__(self, context: zmq.Context, folder: Path) -> None:
         self.keys = KeyFolder.read(folder)
         self.refused: deque[tuple[str, str]] = deque(maxlen=100)  # the socket and the key
+        self.has_revoked_reader = False  # who may still be connected
+        self._readers: set[bytes] = set()  # the keys that have been let in to subscribe
         self._public, self._secret = self.keys.public, self.keys.secret
         quiet = logging.getLogger(__name__)
         quiet.disabled = True
@@ -29,6 +31,9 @@ class Authenticator:
     def adopt(self, keys: KeyFolder) -> bool:
         """Take the lists, and say whether the daemon's own pair, which cannot change live, is the same."""
         self.keys = keys
+        if revoked := {key for key in self._readers.copy() if not keys.name_of(key, *ROLES_AT["publish"])}:
+            self._readers -= revoked
+            self.has_revoked_reader = True
         return keys.public == self._public
 
     def guard(self, socket: zmq.Socket, name: str) -> None:
@@ -44,6 +49,8 @@ class Authenticator:
         if self.keys.name_of(key, *ROLES_AT[domain]) is None:
             self.refused.append((domain, key.decode()))
             return False
+        if domain == "publish":
+            self._readers.add(key)
         return True
 
     def sender(self, key: bytes) -> Sender | None:

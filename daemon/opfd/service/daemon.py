@@ -159,9 +159,13 @@ class Daemon:
         dispatcher.advance(now)
         for rejection in self._sockets.reconnect():
             dispatcher.intake.reject(rejection, now)
+        self._sockets.drop_revoked_readers()
         while self._sockets.feed_changes:
             link = self._sockets.feed_changes.popleft()
-            dispatcher.events.log("info" if link.state == "up" else "warning", "feed link", **link._asdict())
+            dispatcher.feeds[link.endpoint] = link._asdict()
+            dispatcher.events.log(
+                "info" if link.state in ("connecting", "up") else "warning", "feed link", **link._asdict()
+            )
         while authenticator is not None and authenticator.refused:
             socket, key = authenticator.refused.popleft()
             dispatcher.events.log_sparingly(now, "key refused", f"not listed for {socket}", key=key)

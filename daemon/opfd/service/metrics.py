@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from opfcore import InputError
+from opfd.binding import bind_error
 from opfd.bus.endpoints import is_loopback
 from opfd.bus.protocol import Reason
 from opfd.core.alarms import URGENCY
@@ -44,7 +45,7 @@ class Metrics(Collector):
         try:
             server, _ = start_http_server(int(port), host.strip("[]"), registry)
         except OSError as error:
-            raise InputError(f"cannot bind --metrics to {address}: {error.strerror}") from None
+            raise bind_error(error.errno, f"cannot bind --metrics to {address}: {error.strerror}") from None
         self.address = f"{host}:{server.server_port}"
 
     def update(self, dispatcher: Dispatcher, status: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import zmq
 
 from opfcore import InputError, Network
+from opfd.binding import bind_error
 from opfd.bus import endpoints
 from opfd.bus.commands import MAX_COMMAND_BYTES
 from opfd.bus.keys import read_public_key
@@ -42,7 +43,7 @@ class DaemonSockets:
         self._feed_keys = {feed: read_public_key(Path(file)) for feed, file in config.feed_keys.items()}
         self._inputs: list[zmq.Socket] = []
         self._feeds: list[BusLink] = []
-        self.feed_changes: deque[LinkState] = deque()
+        self.feed_changes: deque[LinkState] = deque(LinkState(feed, "connecting") for feed in config.feed)
         self.authenticator: Authenticator | None = None
         try:
             # Before any socket is bound: without it, CURVE lets in all who know the public key.
@@ -57,6 +58,7 @@ class DaemonSockets:
             raise
         bound = {"telemetry": self._telemetry, "publish": self._publish, "command": self._command}
         self.endpoints = {name: socket.get_string(zmq.LAST_ENDPOINT) for name, socket in bound.items()}
+        self._is_publishing = True
         self._list_inputs()
 
     def wait(self, timeout_s: float, wakeup: int) -> list[tuple[Any, int]]:
@@ -74,6 +76,8 @@ class DaemonSockets:
         return None
 
     def publish(self, topic: bytes, payload: bytes) -> None:
+        if self.authenticator is not None:
+            self.drop_revoked_readers()
         self._publish.send(topic, _MORE)
         self._publish.send(payload)
 
@@ -106,9 +110,18 @@ class DaemonSockets:
                 lost.append(Rejected("oversized", cause))
         return lost
 
-    @property
-    def feeds(self) -> list[LinkState]:
-        return [feed.state for feed in self._feeds]
+    def drop_revoked_readers(self) -> None:
+        """ZeroMQ cannot close one peer's connection. So all are closed, and those still listed come back."""
+        if self.authenticator is not None and self.authenticator.has_revoked_reader:
+            self.authenticator.has_revoked_reader = self._is_publishing = False
+            self._publish.close()
+            self._publish = self._publisher()
+            self._publish.ipv6 = "[" in self._config.publish
+            self.authenticator.guard(self._publish, "publish")
+        if not self._is_publishing:
+            with suppress(zmq.ZMQError):  # the port is freed a moment later
+                self._publish.bind(self.endpoints["publish"])
+                self._is_publishing = True
 
     def close(self) -> None:
         for feed in self._feeds:
@@ -172,8 +185,8 @@ class DaemonSockets:
             socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
         except zmq.ZMQError as error:
             hint = ". Is another daemon running?" if error.errno == errno.EADDRINUSE else ""
-            raise InputError(
-                f"cannot bind --{name} to {endpoint}: {zmq.strerror(error.errno or 0)}{hint}"
+            raise bind_error(
+                error.errno, f"cannot bind --{name} to {endpoint}: {zmq.strerror(error.errno or 0)}{hint}"
             ) from None
         return socket
 

@@ -3,7 +3,9 @@
 import fcntl
 import sqlite3
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
 
 import msgspec
 
@@ -16,6 +18,7 @@ VERSION = 2
 FILE_NAME = "opfd.sqlite"
 MAX_JOURNAL = 200_000  # entries; the oldest go
 MAX_UNWRITTEN = 10_000  # entries that wait for a failed disk
+BUSY_S = 2.0  # how long another writer of the file is waited for
 
 _VERSION_1 = """
 BEGIN;
@@ -44,23 +47,13 @@ class Store:
         self.path = folder / FILE_NAME
         self._unwritten: deque[Entry] = deque(maxlen=MAX_UNWRITTEN)
         self._written: dict[str, object] = {}
+        self._lock = lock_folder(folder)
         try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("a")
-        except OSError as error:
-            raise InputError(f"cannot use {folder} as the state folder: {error.strerror}") from None
-        try:
-            # The system lets go of this lock when the process ends, however it ends.
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             try:
                 self._database = self._open("NORMAL")
             except sqlite3.OperationalError:
                 # Sharing the file with other readers takes an index, for which a full disk has no room.
                 self._database = self._open("EXCLUSIVE")
-        except BlockingIOError:
-            raise InputError(
-                f"{folder} is in use by another daemon: each needs its own state folder"
-            ) from None
         except sqlite3.OperationalError as error:
             raise InputError(f"cannot open {self.path}: {error}") from None
         except sqlite3.DatabaseError as error:
@@ -94,6 +87,7 @@ class Store:
                 database.execute("DELETE FROM journal WHERE id <= last_insert_rowid() - ?", (MAX_JOURNAL,))
         self._written = parts
         self._unwritten.clear()
+        self._empty_log()
 
     def journal(self, limit: int, after: int = 0) -> list[Entry]:
         """The newest entries whose id is above `after`, oldest first."""
@@ -108,15 +102,18 @@ class Store:
         self._database.close()
         self._lock.close()
 
+    def _empty_log(self) -> None:
+        """A write-ahead log that a crash leaves would be applied to a backup that is copied over the file."""
+        self._database.execute("PRAGMA busy_timeout = 0")  # a reader is not waited for
+        with suppress(sqlite3.OperationalError):
+            self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self._database.execute(f"PRAGMA busy_timeout = {round(1000 * BUSY_S)}")
+
     def _open(self, locking: str) -> sqlite3.Connection:
-        database = sqlite3.connect(self.path, check_same_thread=False, timeout=2.0)
+        database = sqlite3.connect(self.path, check_same_thread=False, timeout=BUSY_S)
         try:
             database.execute(f"PRAGMA locking_mode = {locking}")
-            (theirs,) = database.execute("PRAGMA user_version").fetchone()
-            if theirs > VERSION:
-                raise InputError(
-                    f"{self.path} has version {theirs}, but this opfd reads up to {VERSION}: upgrade opfd"
-                )
+            theirs = require_readable(database, self.path)
             database.execute("PRAGMA journal_mode = WAL")
             database.execute("PRAGMA synchronous = FULL")
             if theirs == 0:
@@ -127,4 +124,31 @@ class Store:
         return database
 
     def damaged(self, error: Exception) -> InputError:
-        return InputError(f"{self.path} is damaged ({error}): move it away to start afresh")
+        return InputError(
+            f"{self.path} is damaged ({error}): use `opfd restore`, or move it away to start afresh"
+        )
+
+
+def lock_folder(folder: Path) -> TextIO:
+    """The system lets go of the lock when its file is closed or the process ends, however it ends."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = (folder / "lock").open("a")
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
+        raise InputError(f"{folder} is in use by another daemon: each needs its own state folder") from None
+    except OSError as error:
+        raise InputError(f"cannot use {folder} as the state folder: {error.strerror}") from None
+    return lock
+
+
+def require_readable(database: sqlite3.Connection, path: Path) -> int:
+    """The file's version, after a check of all its pages. Raises `sqlite3.DatabaseError` for damage."""
+    (theirs,) = database.execute("PRAGMA user_version").fetchone()
+    if theirs > VERSION:
+        raise InputError(f"{path} has version {theirs}, but this opfd reads up to {VERSION}: upgrade opfd")
+    (finding,) = database.execute("PRAGMA integrity_check(1)").fetchone()
+    if finding != "ok":
+        raise sqlite3.DatabaseError(finding.splitlines()[-1])
+    return theirs

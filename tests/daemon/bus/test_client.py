@@ -152,3 +152,34 @@ def test_client_sockets_never_linger_and_use_tcp_keepalive_in_place_of_heartbeat
 def test_a_misspelt_endpoint_is_refused_by_name(endpoint):
     with pytest.raises(InputError, match="is not an endpoint"):
         Subscriber(endpoint)
+
+
+def test_a_clock_that_is_set_back_does_not_prolong_the_old_run(publisher, monkeypatch):
+    reasons, then = [], time.time()
+    monkeypatch.setattr(time, "time", lambda: then)
+    with SetpointClient(publisher.last_endpoint.decode(), on_revoke=reasons.append) as client:
+        publisher.recv()
+        publish(publisher, valid_until=then + 0.2)
+        assert client.receive(PATIENCE_S).run == "a"
+        then -= 3600
+        until(lambda: client.receive(0.05) or reasons)
+        publish(publisher, run="b")
+        assert client.receive(PATIENCE_S).run == "b"
+
+
+def test_the_highest_epoch_is_followed_at_once_and_a_lower_never():
+    def taken(run, seq, epoch, now=50.0, **fields):
+        return chooser.passes(msgspec.convert(message(run, seq, **fields) | {"epoch": epoch}, Setpoints), now)
+
+    chooser = SetpointFilter()
+    assert taken("a", 1, epoch=1)
+    assert not taken("b", 1, epoch=0, mode="advisory")
+    assert taken("b", 2, epoch=2)
+    assert not taken("a", 2, epoch=1, now=101.0, valid_until=200.0)
+    assert taken("a", 3, epoch=3)
+    assert not taken("b", 3, epoch=4, mode="advisory")
+    assert not taken("a", 4, epoch=3)
+    assert taken("b", 4, epoch=4)
+    assert not taken("alone", 1, epoch=0)
+    assert taken("alone", 2, epoch=0, now=101.0, valid_until=200.0)
+    assert chooser.ignored["older_epoch"] == 2
