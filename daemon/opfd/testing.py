@@ -24,7 +24,7 @@ from opfd.simulation.record import Tick
 from opfd.simulation.report.files import write_report
 from opfd.simulation.scenario import AnyEvent, Lose, Scenario
 from opfd.simulation.scenario_checks import checked_scenario
-from opfd.simulation.session import own_daemon
+from opfd.simulation.session import OwnDaemon
 from opfd.simulation.summary import summarize
 from opfd.simulation.timing import Timing
 
@@ -42,13 +42,16 @@ class SimulatedGrid:
         scenario: str | Path | None = None,
         profiles: Sequence[str | Path] = (),
         seed: int | None = None,
+        record: str | Path | None = None,
     ) -> None:
         network, settings = Inputs(str(case), Path(config) if config else None).read()
         timing = Timing(make_plan(network, settings, scenario or Scenario(), profiles, seed=seed), None)
         opfcore.compile_kernels()
         with ExitStack() as stack:
-            link, self.endpoints = own_daemon(stack, str(case), timing)
-            self._simulation = Simulation(timing, link)
+            daemon = OwnDaemon(
+                stack, str(case), timing, may_restart=True, record=Path(record) if record else None
+            )
+            self.endpoints, self._simulation = daemon.endpoints, Simulation(timing, daemon)
             self._stack = stack.pop_all()
 
     def close(self) -> None:
@@ -68,7 +71,10 @@ class SimulatedGrid:
             )
         if event.tick <= simulation.tick:
             raise opfcore.InputError(f"event {kind!r}: tick {event.tick} is over")
-        simulation.add(checked_scenario(Scenario(events=(event,)), simulation.plan.network, kind).events[0])
+        plan = simulation.plan
+        simulation.add(
+            checked_scenario(Scenario(events=(event,)), plan.network, plan.config.settings, kind).events[0]
+        )
 
     def step(self) -> Tick:
         """Run one tick. Its attributes are the columns of the CSV report."""

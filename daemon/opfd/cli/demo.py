@@ -43,7 +43,7 @@ def demo(
     from opfd.simulation.live import show
     from opfd.simulation.plan import make_plan
     from opfd.simulation.report.terminal import print_summary
-    from opfd.simulation.session import Interrupted, interruptible, own_daemon
+    from opfd.simulation.session import Interrupted, OwnDaemon, interruptible
     from opfd.simulation.summary import summarize
     from opfd.simulation.timing import Timing
 
@@ -54,12 +54,12 @@ def demo(
                 network, config = options.load(str(DEMO_CASE), DEMO_CONFIG)
                 timing = Timing(make_plan(network, config, SCENARIOS / "demo-day.toml", ticks=ticks), SPEED)
                 options.load_kernels()
-                wanted = _endpoints(telemetry, publish, command)
-                link, bound = own_daemon(stack, str(DEMO_CASE), timing, wanted)
+                daemon = OwnDaemon(stack, str(DEMO_CASE), timing, _endpoints(telemetry, publish, command))
+                bound = daemon.endpoints
                 address = _start_dashboard(
                     stack, http or (USUAL_HTTP if is_free(USUAL_HTTP) else "127.0.0.1:0"), bound
                 )
-                simulation = Simulation(timing, link)
+                simulation = Simulation(timing, daemon)
                 show(console, simulation, ticks, address, bound)
         except Interrupted:
             pass

@@ -50,6 +50,10 @@ Reports = Annotated[
         "--report", metavar="FILE", help="Write every tick to a .html, .csv or .json file; may be repeated."
     ),
 ]
+Record = Annotated[
+    Path | None,
+    typer.Option("--record", metavar="FILE", help="Have the daemon record the run, for `opfd replay`."),
+]
 Compare = Annotated[
     bool,
     typer.Option(
@@ -66,6 +70,7 @@ def simulate(
     seed: Seed = None,
     speed: Speed = None,
     report: Reports = None,
+    record: Record = None,
     as_json: options.Json = False,
     compare: Compare = True,
     config: options.ConfigFile = None,
@@ -91,7 +96,7 @@ def simulate(
     from opfd.simulation.plan import make_plan
     from opfd.simulation.report.files import require_writable, write_report
     from opfd.simulation.report.terminal import print_summary
-    from opfd.simulation.session import Interrupted, interruptible, own_daemon
+    from opfd.simulation.session import Interrupted, OwnDaemon, interruptible
     from opfd.simulation.summary import summarize
     from opfd.simulation.timing import Timing
 
@@ -101,6 +106,9 @@ def simulate(
     network, settings = options.load(case, config, objective, method, max_cycles)
     plan = make_plan(network, settings, scenario, profile or (), ticks, seed)
     timing = Timing(plan, 1.0 if speed is None and plan.ticks is None else speed)
+    if telemetry and (record or plan.has_restart):
+        asked = "--record" if record else "a restart event"
+        raise InputError(f"{asked} needs a daemon that the harness starts: leave out --telemetry")
     if not compare and plan.scenario.expect.max_cost_gap is not None:
         raise InputError("the scenario expects a max_cost_gap, which --no-compare leaves unmeasured")
     for path in report or ():
@@ -113,11 +121,12 @@ def simulate(
         try:
             with ExitStack() as stack:
                 options.load_kernels()
-                if telemetry:
-                    link = _join(stack, telemetry, publish, command, key, server_key)
-                else:
-                    link, _ = own_daemon(stack, case, timing)
-                simulation = Simulation(timing, link, compare=compare)
+                joined = (
+                    _join(stack, telemetry, publish, command, key, server_key)
+                    if telemetry
+                    else OwnDaemon(stack, case, timing, record=record)
+                )
+                simulation = Simulation(timing, joined, compare=compare)
                 _run_with_progress(simulation)
         except Interrupted as interruption:
             # A signal is the one way to end a run that has no end of its own.

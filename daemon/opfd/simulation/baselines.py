@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 import opfcore
 from opfcore import MoveCost, Network, Result, Settings
 from opfd.simulation.plant import ControlValues, Plant, PlantState
+from opfd.simulation.stuck import StuckControls
 
 RESOLVE_PERIOD_S = 900.0  # the usual interval of a dispatch that is not continuous
 
@@ -23,10 +24,16 @@ class Alternatives(NamedTuple):
 class Baselines:
     """The periodic dispatch is given every advantage: true data, and controls that move at once."""
 
-    def __init__(self, model: Network, settings: Settings) -> None:
+    def __init__(self, model: Network, settings: Settings, stuck: StuckControls) -> None:
+        # The true network has the settings' costs already.
         self._settings = msgspec.structs.replace(
-            settings, method="newton", max_cycles=None, move_cost=MoveCost()
+            opfcore.resolve_settings(settings, model),
+            method="newton",
+            max_cycles=None,
+            move_cost=MoveCost(),
+            costs=(),
         )
+        self._stuck = stuck
         self._held_plant, self._periodic_plant = Plant(model, settings), Plant(model, settings)
         self._held: ControlValues | None = None
         self._periodic: ControlValues | None = None
@@ -37,13 +44,12 @@ class Baselines:
     ) -> Alternatives:
         """`p_mw` is the units' present output, and `goal` the daemon's present setpoints."""
         scheduled = truth if p_mw is None else replace(truth, gens=replace(truth.gens, p_mw=p_mw))
-        full = opfcore.solve(scheduled, self._settings)
+        full = opfcore.solve(self._stuck.known_in(scheduled), self._settings)
         self._held = self._held or goal
         self._periodic = self._periodic or goal
         period = int(round(time_s / RESOLVE_PERIOD_S, 9))
         if period > self._period and full.status != "failed":
             state = full.to_dict()
             self._period, self._periodic = period, self._periodic.following(state, state, truth)
-        return Alternatives(
-            full, self._held_plant.flow(truth, self._held), self._periodic_plant.flow(truth, self._periodic)
-        )
+        held = self._held_plant.flow(truth, self._stuck.hold(self._held))
+        return Alternatives(full, held, self._periodic_plant.flow(truth, self._stuck.hold(self._periodic)))

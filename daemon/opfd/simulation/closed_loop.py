@@ -11,12 +11,25 @@ import opfcore
 from opfcore import InputError, Network, Result
 from opfd.bus.sockets import Message
 from opfd.simulation.baselines import Alternatives, Baselines
+from opfd.simulation.channel import Channel
 from opfd.simulation.disturbances import Disturbances
 from opfd.simulation.link import Link, TickReply
-from opfd.simulation.meters import Channel, PlantMeters
+from opfd.simulation.meters import PlantMeters
 from opfd.simulation.plant import ActuatorModel, ControlValues, Plant, PlantState, excess_pu
 from opfd.simulation.record import RunRecord, Tick, violation_id
-from opfd.simulation.scenario import MAX_TICKS, AnyEvent, Freeze, Lose, Resume
+from opfd.simulation.scenario import (
+    MAX_TICKS,
+    AnyEvent,
+    BadMeter,
+    Freeze,
+    Lose,
+    Restart,
+    Resume,
+    Stuck,
+    WrongBreaker,
+)
+from opfd.simulation.session import OwnDaemon
+from opfd.simulation.stuck import StuckControls
 from opfd.simulation.timing import Timing
 
 STILL = 1e-6  # of a tap ratio, a degree or an MVAr: a smaller move is a solver's rounding
@@ -24,21 +37,26 @@ FEED_LOST_MARGIN_S = 5.0  # beyond its timeout, for the daemon to say that the f
 
 
 class Simulation:
-    def __init__(self, timing: Timing, link: Link, *, compare: bool = True) -> None:
+    def __init__(self, timing: Timing, joined: OwnDaemon | Link, *, compare: bool = True) -> None:
+        """A bare link leads to a daemon that was running. That gets the clock's time, and no restart."""
+        daemon, link = (joined, joined.link) if isinstance(joined, OwnDaemon) else (None, joined)
         self.plan = plan = timing.plan
         self.record, self.tick = RunRecord(notes=list(plan.notes)), 0
         self.flow: PlantState | None = None
         self.truth = plan.network
         self.setpoints: Message | None = None  # the newest, applied or not
         self.alarms: list[Message] = []
-        self._timing, self._link, self._objective = timing, link, plan.objective
+        self._timing, self._link, self._daemon, self._objective = timing, link, daemon, plan.objective
+        settings = plan.config.settings
         self._disturbances = Disturbances(plan.network, plan.scenario, plan.schedule)
-        self._meters, self._channel = PlantMeters(plan.network, plan.scenario), Channel(plan.scenario)
-        self._plant = Plant(plan.network, plan.config.settings)
-        self._baselines = Baselines(plan.network, plan.config.settings) if compare else None
+        self._meters = PlantMeters(plan.network, plan.scenario, settings)
+        self._channel = Channel(plan.scenario, plan.tick_s if daemon and timing.speed != 1 else None)
+        self._plant, self._stuck = Plant(plan.network, settings), StuckControls(plan.network, settings)
+        self._baselines = Baselines(plan.network, settings, self._stuck) if compare else None
         self._position = self._goal = ControlValues.of_case(plan.network)
         self._actuators: ActuatorModel | None = None
         self._resumes: set[int] = set()
+        self._restarts: dict[int, Restart] = {}
         self._silence = 0
         self._follows_advice = link.status["mode"] == "advisory" and not link.status["suspended"]
         if self._follows_advice:
@@ -51,8 +69,12 @@ class Simulation:
             self._resumes.add(event.tick)
         elif isinstance(event, Lose):
             self._channel.add(event)
-        elif isinstance(event, Freeze):
+        elif isinstance(event, Restart):
+            self._restarts[event.tick] = event
+        elif isinstance(event, Freeze | BadMeter | WrongBreaker | Stuck):
             self._meters.add(event)
+            if isinstance(event, Stuck):
+                self._stuck.add(event)
         else:
             self._disturbances.add(event)
 
@@ -70,13 +92,17 @@ class Simulation:
         """The grid changes and is measured; the daemon answers; the controls move; the grid settles."""
         self.tick += 1
         self.truth = truth = self._disturbances.advance(self.tick)
-        before = self._before_moving(truth)
+        if self._daemon and (restart := self._restarts.get(self.tick)):
+            self._daemon.restart(kill=restart.kill)
+        self._stuck.advance(self.tick, self._position)
+        self._position = self._stuck.hold(self._position)
+        before, position = self._before_moving(truth), self._position if self._actuators else None
         measured = before.gens.p_mw if before else None
-        answer = self._exchange(self._meters.read(self.tick, self._as_drawn(truth, before), measured))
+        answer = self._exchange(self._meters.read(self.tick, self._as_drawn(truth, before), before, position))
         state, last_goal = self._published_state(answer.setpoints), self._goal if self._actuators else None
         applied = self._take(answer.setpoints, state)
         last = self._position
-        self._position = self._actuators.move(self._goal) if self._actuators else last
+        self._position = self._stuck.hold(self._actuators.move(last, self._goal) if self._actuators else last)
         self.flow = self._plant.flow(truth, self._position)
         if self.tick in self._resumes and (refusal := self._link.close_loop()):
             self.record.note(f"tick {self.tick}: the loop could not be closed: {refusal}")
@@ -156,7 +182,7 @@ class Simulation:
             return False
         self._goal = self._goal.following(setpoints, state, self.plan.network)
         if self._actuators is None:
-            self._position = self._goal
+            self._position = self._stuck.hold(self._goal)
             self._actuators = ActuatorModel(self._goal, self.plan.scenario.actuators, self.plan.tick_s)
         return True
 
@@ -217,6 +243,8 @@ class Simulation:
         row.loading = float((mva / self.truth.branches.rate_mva).max(initial=0))
         row.unserved_mw = math.fsum(each.value for each in imbalances if each.kind == "load_unserved")
         row.surplus_mw = math.fsum(each.value for each in imbalances if each.kind == "generation_surplus")
+        voltages = (each for each in flow.violations if each.kind.startswith("voltage"))
+        row.vm_excess_pu = max((abs(each.value - each.limit) for each in voltages), default=0.0)
         if state:
             row.state_error_pu = float(np.abs(flow.result.buses.vm_pu - state["buses"]["vm_pu"]).max())
 

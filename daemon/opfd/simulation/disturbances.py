@@ -1,4 +1,4 @@
-"""What is true of the grid at each tick, whatever the daemon does: loads, outages, ratings, impedances."""
+"""What is true of the grid at each tick, whatever the daemon does: loads, outages, prices, impedances."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -8,11 +8,22 @@ import numpy as np
 from opfcore import LIVE_FIELDS, Network, SwitchPlace
 from opfd.simulation.profile.targets import Scope, element_rows
 from opfd.simulation.rng import Stream
-from opfd.simulation.scenario import Freeze, Ramp, Rating, Restore, Scenario, StepEvent, Trip
+from opfd.simulation.scenario import (
+    Freeze,
+    Price,
+    Ramp,
+    Rating,
+    Restore,
+    Scenario,
+    StepEvent,
+    Trip,
+    element_of,
+)
 from opfd.simulation.schedule import Schedule
 
 VARIATION_MEMORY = 0.9  # of a bus's random offset is left at the next tick
 SWING_TICKS = 200  # for the load to sink and return
+MOST_ERROR = 0.9  # of an impedance, so that a normal error leaves its sign
 # The live field that a trip changes, by the key that names its element.
 STATES = {
     "branch": "branch_in_service",
@@ -21,6 +32,7 @@ STATES = {
     "dc_line": "dc_in_service",
 }
 
+Disturbance = StepEvent | Trip | Rating | Price
 FactorKey = tuple[Scope, int, bool]  # the scope, its number, and whether the factor is on reactive load alone
 
 
@@ -38,9 +50,9 @@ class Disturbances:
         self._offsets = np.zeros(len(model.buses))
         self._factors: dict[FactorKey, float] = {}
         self._ramps: dict[FactorKey, tuple[float, int, float]] = {}  # from, its ticks left, to
-        self._events: dict[int, list[StepEvent | Trip | Rating]] = defaultdict(list)
+        self._events: dict[int, list[Disturbance]] = defaultdict(list)
 
-    def add(self, event: StepEvent | Trip | Rating) -> None:
+    def add(self, event: Disturbance) -> None:
         self._events[event.tick].append(event)
 
     def advance(self, tick: int) -> Network:
@@ -72,7 +84,7 @@ class Disturbances:
         gens = replace(network.gens, p_max_mw=p_max, p_min_mw=np.minimum(network.gens.p_min_mw, p_max))
         return replace(network, buses=buses, gens=gens)
 
-    def _apply(self, event: StepEvent | Trip | Rating) -> None:
+    def _apply(self, event: Disturbance) -> None:
         if isinstance(event, StepEvent):
             scope = *scope_of(event), event.reactive
             ticks = event.ticks if isinstance(event, Ramp) else 1
@@ -81,32 +93,41 @@ class Disturbances:
                 self._factors[scope] = event.factor  # so that a ramp in the same tick starts from it
             self._ramps[scope] = self._factors[scope], ticks, event.factor
         elif isinstance(event, Rating):
-            self._set("rate_mva", int(event.branch), event.rate_mva or np.inf)
+            self._network = with_value(self._network, "rate_mva", int(event.branch), event.rate_mva or np.inf)
+        elif isinstance(event, Price):
+            self._network = with_value(self._network, "cost_per_mwh", int(event.gen), event.cost_per_mwh)
         else:
-            for key, name in STATES.items():
-                if (number := getattr(event, key)) is not None:
-                    self._switch(name, number, isinstance(event, Restore))
+            self._network = switched(self._network, *element_of(event), isinstance(event, Restore))
 
-    def _switch(self, name: str, number: int, state: bool) -> None:
-        """A switch that is a whole branch has one state with that branch."""
-        self._set(name, number, state)
-        if switches := self._network.switches:
-            for row in np.flatnonzero(switches.place == SwitchPlace.WHOLE).tolist():
-                pair = {"switch_closed": row + 1, "branch_in_service": int(switches.branch[row])}
-                if pair.get(name) == number:
-                    for each in pair.items():
-                        self._set(*each, state)
 
-    def _set(self, name: str, number: int, value: float) -> None:
-        field = LIVE_FIELDS[name]
-        column = field.of(self._network).copy()
-        column[number - 1] = value
-        table = replace(getattr(self._network, field.table), **{field.column: column})
-        self._network = replace(self._network, **{field.table: table})
+def switched(network: Network, key: str, number: int, state: bool) -> Network:
+    """With one element in that state. A switch that is a whole branch has one state with that branch."""
+    elements = {key: number}
+    if switches := network.switches:
+        for row in np.flatnonzero(switches.place == SwitchPlace.WHOLE).tolist():
+            if (pair := {"switch": row + 1, "branch": int(switches.branch[row])}).get(key) == number:
+                elements |= pair
+    for element, element_id in elements.items():
+        network = with_value(network, STATES[element], element_id, state)
+    return network
+
+
+def with_value(network: Network, name: str, number: int, value: float) -> Network:
+    field = LIVE_FIELDS[name]
+    column = field.of(network).copy()
+    column[number - 1] = value
+    return replace(network, **{field.table: replace(getattr(network, field.table), **{field.column: column})})
 
 
 def _with_impedance_error(model: Network, scenario: Scenario) -> Network:
-    error, branches = scenario.plant.impedance_error, model.branches
-    r, x, b = 1 + Stream.IMPEDANCE.seeded(scenario.seed).uniform(-error, error, (3, len(branches)))
+    error, branches, random = (
+        scenario.plant.impedance_error,
+        model.branches,
+        Stream.IMPEDANCE.seeded(scenario.seed),
+    )
+    if scenario.plant.distribution == "normal":
+        r, x, b = 1 + random.normal(0, error, (3, len(branches))).clip(-MOST_ERROR, MOST_ERROR)
+    else:
+        r, x, b = 1 + random.uniform(-error, error, (3, len(branches)))
     wrong = replace(branches, r_pu=branches.r_pu * r, x_pu=branches.x_pu * x, b_pu=branches.b_pu * b)
     return replace(model, branches=wrong)

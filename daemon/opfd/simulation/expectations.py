@@ -1,5 +1,6 @@
 """Judges a run by its scenario's expectations."""
 
+import math
 from collections.abc import Iterator
 from operator import itemgetter
 
@@ -11,6 +12,7 @@ from opfd.simulation.scenario import Expect, ExpectedAlarm
 # For each key that bounds a column of the ticks: its words, and that column.
 _LARGEST = {
     "max_excess_pu": ("excess at most {:g} pu", "excess_pu"),
+    "max_vm_excess_pu": ("voltages at most {:g} pu out", "vm_excess_pu"),
     "max_cost_gap": ("cost gap at most {:g}", "gap"),
     "max_loading": ("loading at most {:g} of a rating", "loading"),
     "max_unserved_mw": ("at most {:g} MW unserved", "unserved_mw"),
@@ -45,15 +47,15 @@ def _verdicts(record: RunRecord, expect: Expect) -> Iterator[Verdict]:
 
     judged = record.ticks[expect.from_tick - 1 :]
     since = f" from tick {expect.from_tick}" if expect.from_tick > 1 else ""
+    mostly = f" in {100 * expect.share_of_ticks:g}% of ticks" if expect.share_of_ticks < 1 else ""
     collapsed = [row.tick for row in judged if row.excess_pu is None]
     found = f"none at {len(collapsed)} ticks, first at tick {collapsed[0]}" if collapsed else "yes"
     yield Verdict(f"the plant has a power flow{since}", found, not collapsed)
     for key, (words, column) in _LARGEST.items():
         if (limit := getattr(expect, key)) is not None:
             values = {row.tick: getattr(row, column) for row in judged}
-            yield _largest(
-                words.format(limit) + since, _rises(values) if key == "max_losses_rise" else values, limit
-            )
+            values = _rises(values) if key == "max_losses_rise" else values
+            yield _largest(words.format(limit) + mostly + since, values, limit, expect.share_of_ticks)
     if expect.max_alarms is not None:
         raised = [episode for episode in record.episodes if not episode.part_of]
         found = f"{len(raised)}, first {raised[0].id} at tick {raised[0].raised_tick}" if raised else "none"
@@ -71,18 +73,21 @@ def _rises(values: dict[int, float | None]) -> dict[int, float | None]:
     }
 
 
-def _largest(expected: str, values: dict[int, float | None], limit: float) -> Verdict:
+def _largest(expected: str, values: dict[int, float | None], limit: float, share: float) -> Verdict:
+    """The largest of that share of the values, taken from the smallest."""
     if not values:
         return Verdict(expected, "the run ended before that", False)
     if unknown := [tick for tick, value in values.items() if value is None]:
         return Verdict(expected, f"not known at {len(unknown)} ticks, first at tick {unknown[0]}", False)
-    tick, value = max(((tick, abs(value or 0)) for tick, value in values.items()), key=itemgetter(1))
+    sizes = sorted(((tick, abs(value or 0)) for tick, value in values.items()), key=itemgetter(1))
+    tick, value = max(sizes[: math.ceil(round(share * len(sizes), 6)) or 1], key=itemgetter(1))
     figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     return Verdict(expected, f"{figure} at tick {tick}" if value else "none", value <= limit)
 
 
 def _alarm(alarm: ExpectedAlarm, episodes: list[Episode], last_tick: int) -> Verdict:
-    expected = f"alarm {alarm.kind}" + ("" if alarm.element_id is None else f" at {alarm.element_id}")
+    place = " ".join(str(word) for word in (alarm.element, alarm.element_id) if word is not None)
+    expected = f"alarm {alarm.kind}" + (place and f" at {place}")
     latest = last_tick if alarm.within_ticks is None else alarm.after_tick + alarm.within_ticks
     if alarm.within_ticks is not None:
         expected += f" in ticks {alarm.after_tick} to {latest}"
@@ -92,6 +97,7 @@ def _alarm(alarm: ExpectedAlarm, episodes: list[Episode], last_tick: int) -> Ver
         expected += f", cleared by tick {alarm.cleared_by_tick}"
 
     alike = [one for one in episodes if one.kind == alarm.kind and alarm.element_id in (None, one.element_id)]
+    alike = [one for one in alike if alarm.element in (None, one.element)]
     timely = [one for one in alike if alarm.after_tick <= one.raised_tick <= latest]
     if not timely:
         raised = ", ".join(str(one.raised_tick) for one in alike[:5])

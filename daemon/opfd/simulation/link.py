@@ -40,11 +40,20 @@ class Link:
         require_alive: Callable[[], None] = lambda: None,
     ) -> None:
         # A name of its own keeps answers to an earlier run from being taken for this one's.
-        self._feed = stack.enter_context(Feed(telemetry, f"simulate-{secrets.token_hex(3)}", keys))
+        self._source = f"simulate-{secrets.token_hex(3)}"
+        self._endpoints, self._keys = (telemetry, publish, command), keys
+        self._sockets = stack.enter_context(ExitStack())
+        self._require_alive, self._newest_seq = require_alive, 0
+        self.rejoin()
+
+    def rejoin(self) -> None:
+        """With new sockets, so that nothing from a daemon that has ended is left in them."""
+        (telemetry, publish, command), keys, stack = self._endpoints, self._keys, self._sockets
+        stack.close()
+        self._feed = stack.enter_context(Feed(telemetry, self._source, keys))
         topics = ("setpoints", "alarms", "status") if command else TOPICS
         self._subscriber = stack.enter_context(Subscriber(publish, topics, keys))
         self._commander = stack.enter_context(Commander(command, keys)) if command else None
-        self._require_alive, self._newest_seq = require_alive, 0
         self._alarms: Message = {"active": []}
         self._state: Message | None = None
         self._patiently(self._feed.wait_until_joined, telemetry, JOIN_TIMEOUT_S)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from opfcore import InputError, Network, resolve_settings
+from opfcore import InputError, Network, resolve_settings, with_costs, with_interfaces
 from opfd.builtin import SCENARIOS
 from opfd.config import Config
 from opfd.simulation.profile import read_profile
-from opfd.simulation.scenario import MAX_TICKS, VERSION, WANDERING, ProfileFile, Scenario
+from opfd.simulation.scenario import MAX_TICKS, VERSION, WANDERING, ProfileFile, Restart, Scenario
 from opfd.simulation.scenario_checks import checked_scenario
 from opfd.simulation.schedule import Schedule
 from opfd.tomlfile import read_toml
@@ -34,6 +34,10 @@ class Plan:
     @property
     def tick_s(self) -> float:
         return self.schedule.tick_s
+
+    @property
+    def has_restart(self) -> bool:
+        return any(isinstance(event, Restart) for event in self.scenario.events)
 
     @property
     def objective(self) -> str:
@@ -58,8 +62,8 @@ def make_plan(
         script = replace(script, profiles=tuple(ProfileFile(file=str(file)) for file in profiles))
     if seed is not None:
         script = replace(script, seed=seed)
-    network = _with_finite_capacity(network)
-    script = checked_scenario(script, network, str(path))
+    network = _with_finite_capacity(with_interfaces(with_costs(network, config.settings), config.settings))
+    script = checked_scenario(script, network, config.settings, str(path))
     read = [read_profile(source, network) for source in script.profiles]
     schedule = Schedule(network, read, [source.repeat for source in script.profiles], script.tick_s)
     notes = [note for profile in read for note in profile.notes]
@@ -102,7 +106,7 @@ def _with_finite_capacity(network: Network) -> Network:
 
 
 def _ticks_needed(scenario: Scenario) -> int:
-    ends = [event.tick + getattr(event, "ticks", 0) + SETTLING_TICKS for event in scenario.events]
+    ends = [event.tick + (getattr(event, "ticks", 0) or 0) + SETTLING_TICKS for event in scenario.events]
     for alarm in scenario.expect.alarms:
         ends += [alarm.after_tick + (alarm.within_ticks or 0), alarm.cleared_by_tick or 0]
     return max(ends, default=0)

@@ -30,12 +30,25 @@ class ControlValues(NamedTuple):
     b_mvar: Floats  # switched in at each bus
     dc_lines: Floats  # a row for each of DC_COLUMNS
     imbalances: tuple[Violation, ...] = ()  # the load that is shed, and the surplus that is curtailed
+    stuck_units: tuple[int, ...] = ()  # ids; they take no share of an imbalance
 
     @classmethod
     def of_case(cls, network: Network) -> Self:
         gens, branches = network.gens, network.branches
         b_mvar, dc_lines = np.zeros(len(network.buses)), _dc_values(network.dc_lines)
         return cls(gens.p_mw, gens.q_mvar, gens.vm_pu, branches.tap, branches.shift_deg, b_mvar, dc_lines)
+
+    def set_in(self, network: Network) -> Network:
+        buses, gens, lines = network.buses, network.gens, network.dc_lines
+        p_mw = self.p_mw.clip(gens.p_min_mw, gens.p_max_mw)
+        q_mvar = self.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
+        return replace(
+            network,
+            buses=replace(buses, b_shunt_mvar=buses.b_shunt_mvar + self.b_mvar),
+            gens=replace(gens, p_mw=p_mw, q_mvar=q_mvar, vm_pu=self.vm_pu),
+            branches=replace(network.branches, tap=self.tap, shift_deg=self.shift_deg),
+            dc_lines=lines and replace(lines, **dict(zip(DC_COLUMNS, self.dc_lines, strict=True))),
+        )
 
     def following(self, setpoints: Message, state: Message | None, network: Network) -> "ControlValues":
         """These controls, set as `setpoints` and their `state` say. Zeros mark what is out of service."""
@@ -62,21 +75,19 @@ class ActuatorModel:
     """Moves the controls towards the newest setpoints: all after a delay, units and DC lines with a lag."""
 
     def __init__(self, start: ControlValues, actuators: Actuators, tick_s: float) -> None:
-        self.position = start
         self._on_the_way = deque([start] * actuators.delay_ticks)
         self._left = math.exp(-tick_s / actuators.lag_s) if actuators.lag_s else 0.0
 
-    def move(self, goal: ControlValues) -> ControlValues:
+    def move(self, now: ControlValues, goal: ControlValues) -> ControlValues:
         """The position one tick later."""
         self._on_the_way.append(goal)
-        goal, now = self._on_the_way.popleft(), self.position
-        self.position = goal._replace(
+        goal = self._on_the_way.popleft()
+        return goal._replace(
             p_mw=goal.p_mw + self._left * (now.p_mw - goal.p_mw),
             q_mvar=goal.q_mvar + self._left * (now.q_mvar - goal.q_mvar),
             vm_pu=goal.vm_pu + self._left * (now.vm_pu - goal.vm_pu),
             dc_lines=goal.dc_lines + self._left * (now.dc_lines - goal.dc_lines),
         )
-        return self.position
 
 
 class PlantState(NamedTuple):
@@ -93,7 +104,7 @@ class Plant:
     def __init__(self, model: Network, settings: Settings) -> None:
         buses, gens = model.buses, model.gens
         self._vm, self._va = buses.vm_pu, buses.va_deg
-        self._cost, self._ratings = opfcore.with_costs(model, settings).gens.cost, settings.ratings
+        self._ratings = settings.ratings
         self.base_mva = opfcore.working_base(model)  # of an excess in per unit
         # A unit regulates voltage wherever it is, as the daemon takes it to.
         sources = gens.bus if gens.q_per_p is None else gens.bus[np.isnan(gens.q_per_p)]
@@ -105,30 +116,20 @@ class Plant:
         self._holds_q[[int(unit.id) - 1 for unit in units if unit.control == "reactive"]] = True
 
     def flow(self, truth: Network, controls: ControlValues) -> PlantState:
-        gens, lines = truth.gens, truth.dc_lines
-        q = controls.q_mvar.clip(gens.q_min_mvar, gens.q_max_mvar)
-        buses, imbalances = _balanced(truth, self._vm, controls.imbalances)
+        truth = controls.set_in(truth)
+        gens, (buses, imbalances) = truth.gens, _balanced(truth, self._vm, controls.imbalances)
+        is_stuck = np.isin(np.arange(1, len(gens) + 1), controls.stuck_units)
         network = replace(
             truth,
-            buses=replace(
-                buses,
-                kind=self._kind,
-                vm_pu=self._vm,
-                va_deg=self._va,
-                b_shunt_mvar=buses.b_shunt_mvar + controls.b_mvar,
-            ),
+            buses=replace(buses, kind=self._kind, vm_pu=self._vm, va_deg=self._va),
             gens=replace(
                 gens,
-                p_mw=controls.p_mw.clip(gens.p_min_mw, gens.p_max_mw),
-                q_mvar=q,
-                vm_pu=controls.vm_pu,
-                q_min_mvar=np.where(self._holds_q, q, gens.q_min_mvar),
-                q_max_mvar=np.where(self._holds_q, q, gens.q_max_mvar),
-                cost=self._cost,
+                p_min_mw=np.where(is_stuck, gens.p_mw, gens.p_min_mw),
+                p_max_mw=np.where(is_stuck, gens.p_mw, gens.p_max_mw),
+                q_min_mvar=np.where(self._holds_q, gens.q_mvar, gens.q_min_mvar),
+                q_max_mvar=np.where(self._holds_q, gens.q_mvar, gens.q_max_mvar),
                 zip_shares=None,  # a setpoint is the power itself
             ),
-            dc_lines=lines and replace(lines, **dict(zip(DC_COLUMNS, controls.dc_lines, strict=True))),
-            branches=replace(truth.branches, tap=controls.tap, shift_deg=controls.shift_deg),
         )
         result = opfcore.power_flow(
             network, enforce_q_limits=True, share_imbalance=True, ratings=self._ratings

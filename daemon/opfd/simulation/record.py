@@ -45,6 +45,7 @@ class Tick(Struct, kw_only=True, gc=False):
     surplus_mw: float | None = None
     state_error_pu: float | None = None  # the largest difference of a voltage from the published one
     price: float | None = None  # the largest published nodal price, without its sign
+    vm_excess_pu: float | None = None  # the plant's largest over a voltage limit
 
 
 class Episode(Struct, kw_only=True):
@@ -58,6 +59,7 @@ class Episode(Struct, kw_only=True):
     raised_tick: int
     cleared_tick: int | None = None
     part_of: str | None = None  # the alarm that stood for it in the operator's list
+    element: str | None = None
 
 
 class ViolationRecord(Struct, kw_only=True):
@@ -102,6 +104,7 @@ class RunRecord:
                 self._open[name] = Episode(
                     id=name,
                     kind=part["kind"],
+                    element=part.get("element"),
                     element_id=part.get("element_id"),
                     priority=alarm["priority"],
                     text=alarm["text"],

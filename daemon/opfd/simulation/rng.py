@@ -10,6 +10,8 @@ class Stream(IntEnum):
     NOISE = 1
     DELIVERY = 2
     IMPEDANCE = 3
+    COVERAGE = 4
+    GRID_NOISE = 5  # of the readings that coverage adds
 
     def seeded(self, seed: int) -> np.random.Generator:
         return np.random.default_rng([seed, self.value])

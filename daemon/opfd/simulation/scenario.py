@@ -21,6 +21,7 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Spread = Annotated[float, Meta(ge=0, le=0.5)]
 Factor = Annotated[float, Meta(ge=0, le=MOST_FACTOR)]
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
+Signed = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Reference = int | str  # a branch may also be "heaviest"
 
 
@@ -46,10 +47,22 @@ class Load(_ScenarioTable, frozen=True, kw_only=True):
 
 
 class Telemetry(_ScenarioTable, frozen=True, kw_only=True):
-    noise: Spread = 0.0  # the standard deviation of each reading, as a share of it
+    # The standard deviation of a power's reading is noise * |power| + noise_mw.
+    noise: Spread = 0.0
+    noise_mw: Amount = 0.0
+    noise_vm_pu: Spread = 0.0
     delay_ticks: Delay = 0
     late: Share = 0.0  # of the messages, which arrive after their successor
     loss: Share = 0.0  # of the messages, which never arrive
+
+
+class Coverage(_ScenarioTable, frozen=True, kw_only=True):
+    """Where there are meters: at a share of the places, drawn by the seed, or at those listed."""
+
+    voltages: Share | tuple[Reference, ...] = 0.0  # buses
+    flows: Share | tuple[Reference, ...] = 0.0  # ends of branches; a listed branch has both
+    taps: Share | tuple[Reference, ...] = 0.0  # branches whose tap or shifter is a control
+    shunts: Share | tuple[Reference, ...] = 0.0  # buses whose shunt is one
 
 
 class Actuators(_ScenarioTable, frozen=True, kw_only=True):
@@ -59,6 +72,7 @@ class Actuators(_ScenarioTable, frozen=True, kw_only=True):
 
 class PlantError(_ScenarioTable, frozen=True, kw_only=True):
     impedance_error: Spread = 0.0  # each branch's r, x and b are off by up to this share
+    distribution: Literal["uniform", "normal"] = "uniform"  # "normal" makes that the standard deviation
 
 
 class Event(_ScenarioTable, frozen=True, kw_only=True, tag_field="kind", tag=str.lower):
@@ -116,19 +130,80 @@ class Resume(Event, frozen=True, kw_only=True):
     """An operator closes the loop again, after this tick's telemetry is answered."""
 
 
-AnyEvent = StepEvent | Ramp | Trip | Restore | Rating | Lose | Freeze | Resume
+class Price(Event, frozen=True, kw_only=True):
+    """One price takes the place of a unit's cost curve."""
+
+    gen: Reference
+    cost_per_mwh: Signed
+
+
+class Restart(Event, frozen=True, kw_only=True):
+    """Before this tick's telemetry, the daemon is stopped and started again from its state folder."""
+
+    kill: bool = False  # it gets no time to save
+
+
+class Fault(Event, frozen=True, kw_only=True):
+    """Of one element."""
+
+    ticks: Tick | None = None  # without it, to the end
+    branch: Reference | None = None
+    gen: Reference | None = None
+    dc_line: Reference | None = None
+
+    def lasts_at(self, tick: int) -> bool:
+        return self.tick <= tick and (self.ticks is None or tick < self.tick + self.ticks)
+
+
+class Stuck(Fault, frozen=True, kw_only=True):
+    """A tap, a shifter, a shunt, a unit or a DC line ignores its setpoints."""
+
+    shunt: Reference | None = None
+    value: Signed | None = None  # its ratio, degrees, MVAr or MW; without it, it stays where it is
+    manual: bool = False  # telemetry says so
+
+
+class BadMeter(Fault, frozen=True, kw_only=True, tag="bad_meter"):
+    """It reads factor * value + offset. A frozen one keeps the value with which the fault began."""
+
+    quantity: str
+    bus: Reference | None = None
+    shunt: Reference | None = None
+    factor: Signed = 1.0
+    offset: Signed = 0.0
+    frozen: bool = False
+
+
+class WrongBreaker(Fault, frozen=True, kw_only=True, tag="wrong_breaker"):
+    """Telemetry gives the opposite of the element's true state."""
+
+    switch: Reference | None = None
+
+
+AnyEvent = (
+    StepEvent | Ramp | Trip | Restore | Rating | Price | Lose | Freeze | Resume | Restart
+    | Stuck | BadMeter | WrongBreaker
+)  # fmt: skip
+
+ELEMENT_KEYS = ("bus", "gen", "branch", "shunt", "switch", "dc_line")
+
+
+def element_of(event: Trip | Fault) -> tuple[str, int]:
+    """The key and the id of the one element that a checked event names."""
+    return next((key, number) for key in ELEMENT_KEYS if (number := getattr(event, key, None)) is not None)
 
 
 ALARM_KINDS = (
     *LIMIT_KINDS, "load_unserved", "generation_surplus", "islanded", "alarm_flood", "feed_lost",
     "solve_failed", "setpoints_withheld", "telemetry_unknown", "telemetry_rejected", "telemetry_old",
-    "points_held",
+    "points_held", "not_following", "bad_measurement", "unobservable", "post_outage",
 )  # fmt: skip
 
 
 class ExpectedAlarm(_ScenarioTable, frozen=True, kw_only=True):
     kind: Literal[ALARM_KINDS]  # type: ignore[valid-type]
     element_id: Reference | None = None
+    element: Literal[ELEMENT_KEYS] | None = None  # type: ignore[valid-type]
     after_tick: Tick = 1
     within_ticks: Count | None = None
     cleared_by_tick: Tick | None = None
@@ -136,7 +211,9 @@ class ExpectedAlarm(_ScenarioTable, frozen=True, kw_only=True):
 
 class Expect(_ScenarioTable, frozen=True, kw_only=True):
     from_tick: Tick = 1  # the plant's figures count from here
+    share_of_ticks: Annotated[float, Meta(gt=0, le=1)] = 1.0  # in which each must be within its bound
     max_excess_pu: Amount | None = None
+    max_vm_excess_pu: Amount | None = None
     max_cost_gap: Amount | None = None
     max_loading: Amount | None = None
     max_unserved_mw: Amount | None = None
@@ -158,6 +235,7 @@ class Scenario(_ScenarioTable, frozen=True, kw_only=True):
     profiles: tuple[ProfileFile, ...] = field(default=(), name="profile")
     load: Load = Load()
     telemetry: Telemetry = Telemetry()
+    coverage: Coverage = Coverage()
     actuators: Actuators = Actuators()
     plant: PlantError = PlantError()
     events: tuple[AnyEvent, ...] = field(default=(), name="event")

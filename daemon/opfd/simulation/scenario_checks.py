@@ -10,18 +10,34 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import opfcore
-from opfcore import LIMIT_KINDS, InputError, Names, Network, SettingsError
-from opfd.simulation.scenario import AnyEvent, ExpectedAlarm, Lose, ProfileFile, Reference, Scenario, Trip
+from opfcore import LIMIT_KINDS, InputError, Names, Network, Settings, SettingsError
+from opfd.simulation.meters import POINTS
+from opfd.simulation.scenario import (
+    ELEMENT_KEYS,
+    AnyEvent,
+    BadMeter,
+    Coverage,
+    ExpectedAlarm,
+    Fault,
+    Lose,
+    ProfileFile,
+    Reference,
+    Restart,
+    Scenario,
+    Stuck,
+    Trip,
+    element_of,
+)
 
 Row = TypeVar("Row")
 
-ELEMENT_KEYS = ("bus", "gen", "branch", "switch", "dc_line")
+METERED = {"voltages": "bus", "flows": "branch", "taps": "branch", "shunts": "shunt"}
 HEAVIEST = "heaviest"
 
 
-def checked_scenario(scenario: Scenario, network: Network, name: str) -> Scenario:
+def checked_scenario(scenario: Scenario, network: Network, settings: Settings, name: str) -> Scenario:
     """The scenario with an id for every element. Raises with all that does not fit."""
-    checker, problems = ScenarioChecker(network), []
+    checker, problems = ScenarioChecker(network, settings), []
 
     def checked(rows: tuple[Row, ...], check: Callable[[Row], Row], place: str) -> tuple[Row, ...]:
         done = []
@@ -35,31 +51,50 @@ def checked_scenario(scenario: Scenario, network: Network, name: str) -> Scenari
     events = checked(scenario.events, checker.event, "event number {number} (tick {row.tick})")
     profiles = checked(scenario.profiles, checker.profile, "wind_units")
     alarms = checked(scenario.expect.alarms, checker.alarm, "expected alarm number {number}")
+    coverage = checked((scenario.coverage,), checker.coverage, "coverage")
     if problems:
         raise SettingsError("\n".join(problems))
-    return replace(scenario, events=events, profiles=profiles, expect=replace(scenario.expect, alarms=alarms))
+    expect = replace(scenario.expect, alarms=alarms)
+    return replace(scenario, events=events, profiles=profiles, coverage=coverage[0], expect=expect)
 
 
 class ScenarioChecker:
     """Each method gives its table with ids for names, or raises `InputError`."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, settings: Settings) -> None:
         self._network, self._names = network, Names(network)
+        self._settings = opfcore.resolve_settings(settings, network)
 
     def event(self, event: AnyEvent) -> AnyEvent:
         keys = ("area", *ELEMENT_KEYS)
         targets = {key: value for key in keys if (value := getattr(event, key, None)) is not None}
         if len(targets) > 1:
             raise SettingsError(f"it names both {' and '.join(targets)}; write an event for each")
-        if isinstance(event, Trip) and not targets:
-            raise SettingsError("it needs the key 'branch' or 'gen', or 'switch' or 'dc_line'")
+        if isinstance(event, Trip | Fault) and not targets:
+            needed = [repr(key) for key in event.__struct_fields__ if key in ELEMENT_KEYS]
+            raise SettingsError(f"it needs the key {' or '.join(needed)}")
         if getattr(event, "reactive", False) and "gen" in targets:
             raise SettingsError("'reactive' scales a load, not a unit")
         if isinstance(event, Lose) and event.tick == 1:
             raise SettingsError("the first tick's telemetry starts the loop; lose it from tick 2 or later")
+        if isinstance(event, Restart) and event.tick == 1:
+            raise SettingsError("the daemon has only just started; restart it at tick 2 or later")
         if (area := targets.pop("area", None)) is not None and area not in self._network.buses.area.tolist():
             raise SettingsError(f"{self._network.name} has no area {area}")
-        return replace(event, **{key: self._id(key, value) for key, value in targets.items()})
+        event = replace(event, **{key: self._id(key, value) for key, value in targets.items()})
+        if isinstance(event, BadMeter):
+            _check_bad_meter(event)
+        elif isinstance(event, Stuck):
+            self._check_stuck(event)
+        return event
+
+    def coverage(self, coverage: Coverage) -> Coverage:
+        ids = {
+            key: tuple(self._id(element, reference) for reference in listed)
+            for key, element in METERED.items()
+            if isinstance(listed := getattr(coverage, key), tuple)
+        }
+        return replace(coverage, **ids)
 
     def profile(self, source: ProfileFile) -> ProfileFile:
         return replace(source, wind_units=tuple(self._id("gen", unit) for unit in source.wind_units))
@@ -67,8 +102,27 @@ class ScenarioChecker:
     def alarm(self, alarm: ExpectedAlarm) -> ExpectedAlarm:
         if not isinstance(alarm.element_id, str):
             return alarm
-        element = LIMIT_KINDS[alarm.kind].element if alarm.kind in LIMIT_KINDS else "bus"
+        element = alarm.element or (LIMIT_KINDS[alarm.kind].element if alarm.kind in LIMIT_KINDS else "bus")
         return replace(alarm, element_id=self._id(element, alarm.element_id))
+
+    def _check_stuck(self, event: Stuck) -> None:
+        (key, number), settings = element_of(event), self._settings
+        controls = {
+            "branch": [each.branch for each in settings.taps + settings.shifters],
+            "shunt": [each.bus for each in settings.shunts],
+            "dc_line": [each.id for each in settings.dc_lines],
+        }
+        if key == "dc_line" and (event.value is not None or event.manual):
+            raise SettingsError("a stuck DC line takes neither 'value' nor 'manual'")
+        if (event.value is None or key == "shunt") and number not in controls.get(key, [number]):
+            raise SettingsError(
+                f"{key} {number} is no control in the configuration, so it never moves anyway"
+            )
+        is_ratio = key == "branch" and (
+            any(tap.branch == number for tap in settings.taps) or number not in controls[key]
+        )
+        if is_ratio and event.value is not None and event.value <= 0:
+            raise SettingsError(f"value is {event.value:g}, but a tap's ratio must be above zero")
 
     def _id(self, element: Any, reference: Reference) -> int:
         if (element, reference) == ("branch", HEAVIEST):
@@ -82,6 +136,14 @@ class ScenarioChecker:
     @cached_property
     def _heaviest(self) -> int:
         return heaviest_branch(self._network)
+
+
+def _check_bad_meter(event: BadMeter) -> None:
+    key, _ = element_of(event)
+    if event.quantity not in POINTS[key]:
+        raise SettingsError(f"quantity is {event.quantity!r}, but a {key} has {', '.join(POINTS[key])}")
+    if (event.factor, event.offset, event.frozen) == (1, 0, False):
+        raise SettingsError("it needs a 'factor', an 'offset' or 'frozen = true'")
 
 
 def heaviest_branch(network: Network) -> int:

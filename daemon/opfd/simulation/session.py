@@ -5,6 +5,8 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from opfd.simulation.launch import FREE_PORTS, Endpoints, running_daemon
 from opfd.simulation.link import Link
@@ -19,12 +21,41 @@ class Interrupted(KeyboardInterrupt):
         self.exit_code = 128 + number  # as a shell reports a signal
 
 
-def own_daemon(
-    stack: ExitStack, case: str, timing: Timing, endpoints: Endpoints = FREE_PORTS
-) -> tuple[Link, Endpoints]:
-    """Start a daemon that lasts as long as the stack."""
-    daemon = stack.enter_context(running_daemon(case, config=timing.daemon_config(), endpoints=endpoints))
-    return Link(stack, *daemon.endpoints, require_alive=daemon.child.require_alive), daemon.endpoints
+class OwnDaemon:
+    """A daemon that lasts as long as the stack. One that may be restarted has a state folder."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        case: str,
+        timing: Timing,
+        endpoints: Endpoints = FREE_PORTS,
+        *,
+        may_restart: bool = False,
+        record: Path | None = None,
+    ) -> None:
+        self._case, self._config, self.endpoints = case, timing.daemon_config(), endpoints
+        self._flags = ["--record", str(record.absolute())] if record else []
+        if may_restart or timing.plan.has_restart:
+            self._flags += ["--state-dir", stack.enter_context(TemporaryDirectory(prefix="opfd-"))]
+        self._process = stack.enter_context(ExitStack())
+        self._start()
+        self.link = Link(stack, *self.endpoints, require_alive=self._require_alive)
+
+    def restart(self, *, kill: bool) -> None:
+        if kill:
+            self._child.process.kill()
+        self._process.close()
+        self._start()
+        self.link.rejoin()
+
+    def _start(self) -> None:
+        running = running_daemon(self._case, *self._flags, config=self._config, endpoints=self.endpoints)
+        daemon = self._process.enter_context(running)
+        self._child, self.endpoints = daemon.child, daemon.endpoints
+
+    def _require_alive(self) -> None:
+        self._child.require_alive()
 
 
 @contextmanager

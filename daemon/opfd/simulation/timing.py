@@ -14,6 +14,7 @@ TIMEOUT_TICKS = 2.5  # stands in for a feed timeout that would run out between a
 STALL_S = 4.0  # the longest that a busy machine is expected to hold the harness up
 WORK_S_PER_BUS = 1e-3  # generous, for one tick's power flows and full solve
 NEVER_S = 1e9
+ANY_AGE_S = 1e18  # with no limit at all, the daemon would alarm a time that is a minute off its clock
 SLOWEST = 1e-3
 
 
@@ -65,11 +66,12 @@ class Timing:
             bus=BusConfig(max_message_mb=config.bus.max_message_mb),
             telemetry=replace(config.telemetry, sources=(), timeout_s=self.feed_timeout_s),
         )
+        if self.speed != 1:  # the telemetry has the simulated time
+            config = replace(config, telemetry=replace(config.telemetry, max_age_s=ANY_AGE_S))
         if self.speed:
             return config
         return replace(
             config,
-            telemetry=replace(config.telemetry, max_age_s=math.inf),
             setpoints=replace(config.setpoints, budget_ms=math.inf, valid_s=NEVER_S),
             alarms=replace(config.alarms, on_delay_s=0, off_delay_s=0),
         )

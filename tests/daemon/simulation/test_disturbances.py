@@ -142,6 +142,11 @@ def test_the_seed_fixes_the_loads_and_the_impedances(plan):
     assert 0.03 < np.abs(first.branches.x_pu / NETWORK.branches.x_pu - 1).max() <= 0.05
 
 
+def test_a_normal_error_of_the_impedances_has_that_standard_deviation(plan):
+    (truth,) = play(plan('plant = {impedance_error = 0.05, distribution = "normal"}'), 1)
+    assert (truth.branches.x_pu / NETWORK.branches.x_pu).std() == pytest.approx(0.05, rel=0.3)
+
+
 @pytest.mark.parametrize(
     ("scenario", "cause"),
     [
@@ -159,6 +164,14 @@ def test_the_seed_fixes_the_loads_and_the_impedances(plan):
         ('[[event]]\nkind = "trip"\ntick = 1\nswitch = 1', "demo has no switch 1"),
         ('[[event]]\nkind = "trip"\ntick = 1\ngen = "Atlas"', "generator 'Atlas', which demo does not"),
         ('[[event]]\nkind = "step"\ntick = 1\nfactor = 1\narea = 1\nbus = 3', "both area and bus"),
+        ('event = [{kind = "restart", tick = 1}]', "at tick 2 or later"),
+        ('event = [{kind = "stuck", tick = 1}]', "needs the key 'branch' or 'gen' or 'dc_line' or 'shunt'"),
+        ('event = [{kind = "stuck", tick = 1, branch = 33}]', "branch 33 is no control"),
+        ('event = [{kind = "stuck", tick = 1, branch = 33, value = -2}]', "ratio must be above zero"),
+        ('event = [{kind = "bad_meter", tick = 1, gen = 1, quantity = "tap"}]', "a gen has p_mw, q_mvar"),
+        ('event = [{kind = "bad_meter", tick = 1, gen = 1, quantity = "p_mw"}]', "needs a 'factor'"),
+        ("coverage.flows = [39]", "coverage: demo has no branch 39"),
+        ("coverage.flows = 80", "line 1: coverage flows"),
         ('[[event]]\nkind = "lose"\ntick = 1\nticks = 3', "from tick 2"),
         ('[[expect.alarm]]\nkind = "undervoltage"', "'undervoltage'.*voltage_low"),
     ],

@@ -89,3 +89,9 @@ def test_losses_rise_from_the_first_judged_tick_and_a_fall_is_no_rise():
     run = record(losses_mw=[5, 10, 2, 11])
     assert passes(run, from_tick=2, max_losses_rise=0.11)
     assert not passes(run, from_tick=2, max_losses_rise=0.09)
+
+
+@pytest.mark.parametrize(("share", "passed"), [(1, False), (0.95, False), (0.9, True)])
+def test_a_bound_may_be_asked_of_a_share_of_the_ticks(share, passed):
+    run = record(loading=[1.0] * 9 + [1.2, 1.1] + [0.9] * 9)
+    assert passes(run, max_loading=1.003, share_of_ticks=share) is passed

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ import pytest
 import opfcore
 from equipped import read, with_columns, with_dc_line, with_zip_loads
 from opfcore import DcLine, Settings, Unit
-from opfd.builtin import DEMO_CASE
+from opfd.builtin import DEMO_CASE, DEMO_CONFIG
+from opfd.config import load_config
 from opfd.simulation.plant import ActuatorModel, ControlValues, Plant
-from opfd.simulation.scenario import Actuators
+from opfd.simulation.scenario import Actuators, Stuck
+from opfd.simulation.stuck import StuckControls
 from peers.ipopt import Ipopt
 
 NETWORK = opfcore.read_case(DEMO_CASE)
@@ -26,7 +29,7 @@ def flow(controls=START, load=1.0, settings=Settings()):  # noqa: B008
 def test_units_lag_and_devices_move_whole_once_the_delay_is_over():
     actuators = ActuatorModel(START, Actuators(delay_ticks=2, lag_s=20), tick_s=10)
     goal = START._replace(p_mw=START.p_mw + 10, tap=START.tap + 0.0125)
-    positions = [actuators.move(goal) for _ in range(4)]
+    positions = list(accumulate([goal] * 4, actuators.move, initial=START))[1:]
     moved = [position.p_mw[0] - START.p_mw[0] for position in positions]
     assert moved == pytest.approx([0, 0, 10 * (1 - math.exp(-0.5)), 10 * (1 - math.exp(-1))])
     assert [position.tap[32] for position in positions] == [1, 1, 1.0125, 1.0125]
@@ -46,6 +49,22 @@ def test_an_imbalance_is_shared_by_capacity():
     shares = (fall / NETWORK.gens.p_max_mw)[:5]
     assert shares == pytest.approx(shares.mean(), rel=1e-6)
     assert fall.sum() == pytest.approx(0.1 * NETWORK.buses.p_load_mw.sum(), rel=0.05)
+
+
+def test_a_stuck_control_stays_for_its_ticks_and_a_stuck_unit_shares_no_imbalance():
+    settings = load_config(DEMO_CONFIG).settings
+    stuck, goal = StuckControls(NETWORK, settings), START._replace(p_mw=START.p_mw + 1, tap=START.tap + 0.025)
+    for keys in ({"gen": 2}, {"branch": 33}, {"branch": 38, "value": 2.0}, {"shunt": 29, "value": 3.0}):
+        stuck.add(Stuck(tick=1, ticks=1, **keys))
+    stuck.advance(1, START)
+    held = stuck.hold(goal)
+    assert (*held.tap[32:34], held.shift_deg[37], held.b_mvar[28]) == (1, 1.025, 2, 3)
+    assert flow(held, load=0.9).result.gens.p_mw[1] == pytest.approx(START.p_mw[1])
+    best = opfcore.solve(stuck.known_in(NETWORK), settings)
+    found = best.gens.p_mw[1], best.branches.tap[32], best.branches.shift_deg[37], best.shunts.b_mvar[0]
+    assert found == pytest.approx((START.p_mw[1], 1, 2, 3))
+    stuck.advance(2, held)
+    assert stuck.hold(goal).tap is goal.tap
 
 
 def test_a_unit_at_its_reactive_limit_lets_its_voltage_go():
