@@ -55,10 +55,15 @@ if TYPE_CHECKING:
     )
     from opfcore.model.settings_checks import check_settings, resolve_settings, with_costs, with_interfaces
     from opfcore.model.working_network import working_base
+    from opfcore.opf.contingencies import contingencies
     from opfcore.opf.tracker import Tracker, solve
     from opfcore.powerflow.power_flow import power_flow
     from opfcore.problem.objective import ObjectiveValue, Variables
     from opfcore.results.result import BindingLimit, Result, Violation
+    from opfcore.results.security import OutageViolation, SecurityResult
+    from opfcore.security.analyser import Analyser
+    from opfcore.security.lists import list_outages
+    from opfcore.security.outages import Outage
     from opfcore.sensitivity.matrix import Response, Sensitivity
     from opfcore.sensitivity.operating_point import Control
     from opfcore.sensitivity.relief import Relief, find_relief
@@ -69,6 +74,7 @@ else:
 __all__ = [
     "LIMIT_KINDS",
     "LIVE_FIELDS",
+    "Analyser",
     "BadReading",
     "BindingLimit",
     "Branches",
@@ -92,7 +98,9 @@ __all__ = [
     "Names",
     "Network",
     "ObjectiveValue",
+    "Outage",
     "OutageGroup",
+    "OutageViolation",
     "Penalty",
     "PiecewiseLinear",
     "Polynomial",
@@ -101,6 +109,7 @@ __all__ = [
     "Response",
     "Result",
     "Security",
+    "SecurityResult",
     "Sensitivity",
     "Settings",
     "SettingsError",
@@ -123,9 +132,11 @@ __all__ = [
     "check_case",
     "check_settings",
     "compile_kernels",
+    "contingencies",
     "estimate",
     "find_relief",
     "from_pypower",
+    "list_outages",
     "loads_at",
     "power_flow",
     "read_case",

@@ -14,8 +14,8 @@ PACKAGE = Path(opfcore.__file__).parent
 # From the bottom up. A part may import itself and those before it.
 ORDER = [
     *("lazy", "arrays", "errors", "kernel_cache", "jit"),
-    *("model", "linalg", "grid", "problem", "results", "powerflow", "sensitivity"),
-    *("opf.newton", "opf.gradient", "opf.discrete", "opf", "estimation", "formats", "warmup", ""),
+    *("model", "linalg", "grid", "problem", "results", "powerflow", "sensitivity", "formats", "security"),
+    *("opf.newton", "opf.gradient", "opf.discrete", "opf", "estimation", "warmup", ""),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -40,6 +40,19 @@ def write_csv(network: Network, result: Result, folder: Path) -> None:
     for name in ("buses", "gens", "branches"):
         if names := getattr(network, name).name:
             tables[name]["name"] = list(map(_as_text, names))
+    _write_tables(tables, folder)
+
+
+def write_outages_csv(result: "opfcore.SecurityResult", folder: Path) -> None:
+    body = result.to_dict()
+    tables = {"outages": body["outages"] | {"name": list(map(_as_text, body["outages"]["name"]))}}
+    for name, kind in (("violations", opfcore.OutageViolation), ("standing", Violation)):
+        tables[name] = {column.name: [row[column.name] for row in body[name]] for column in fields(kind)}
+    tables["violations"]["outage"] = list(map(_as_text, tables["violations"]["outage"]))
+    _write_tables(tables, folder)
+
+
+def _write_tables(tables: dict[str, dict[str, Sequence[Any]]], folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, columns in tables.items():

@@ -1,0 +1,1 @@
+"""Contingency analysis: the power flow after each outage of a list, against emergency limits."""
