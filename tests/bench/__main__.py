@@ -19,6 +19,7 @@ HEADLINE = ("cold", "ticks", "lightsim", "long_line", "memory")
 BENCHMARKS = (
     *HEADLINE,
     "estimator",
+    "feedback",
     "pglib",
     "matpower",
     "shuffles",

@@ -63,6 +63,10 @@ class Core:
     def state(self):
         return msgpack.unpackb(encode(self.dispatcher.answer.state))
 
+    @property
+    def estimate(self):
+        return msgpack.unpackb(encode(self.dispatcher.answer.estimate))
+
     def alarms(self, name="active"):
         listed = msgpack.unpackb(encode(self.dispatcher.alarms.lists()))[name]
         return {alarm["id"]: alarm for alarm in listed}
@@ -79,7 +83,8 @@ class Core:
         task = self.dispatcher.begin(self.now)
         result = self.solver.solve(task.grid)
         withheld = task.is_closed_loop and self.solver.withholds(result, task.last_applied)
-        setpoints = self.dispatcher.setpoints(task, result, self.now, withheld=withheld)
+        seen = self.solver.observation
+        setpoints = self.dispatcher.setpoints(task, result, self.now, withheld=withheld, observation=seen)
         self.dispatcher.review(task, result, self.now)
         return setpoints and msgpack.unpackb(encode(setpoints))
 
@@ -93,5 +98,6 @@ class Core:
 
     def reload(self, network=DEMO, **settings):
         self.dispatcher.adopt(model(network, **settings), self.now)
-        self.solver = Solver(self.dispatcher.model)
+        old, self.solver = self.solver, Solver(self.dispatcher.model)
+        self.solver.follow(old)
         return self.solve()

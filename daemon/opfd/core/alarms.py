@@ -46,6 +46,7 @@ class Condition(Struct, frozen=True):
     related: tuple[Violation, ...] = ()
     related_count: int = 0
     score: float = 0.0  # among those of its priority, the graver has the higher
+    measured: bool = False  # the violation was seen in the plant
 
     @property
     def rank(self) -> tuple[int, int, float]:

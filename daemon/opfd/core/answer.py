@@ -12,6 +12,7 @@ from opfd.bus.columns import Bools, encode, pack
 from opfd.core.fields import FIELDS, MEASURED, NAMED_LOADS, OCCASIONAL, TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
+from opfd.core.observing.observation import Observation
 from opfd.core.positions import branch_positions, shunt_positions
 from opfd.core.solver import conditions
 
@@ -31,6 +32,7 @@ class Answer:
     grid: GridState
     based_on: dict[str, int]
     result: Result
+    observation: Observation | None = None
 
     def setpoints(self) -> dict[str, Any]:
         result, gens = self.result, self.result.gens
@@ -103,6 +105,11 @@ class Answer:
             "load_mw": float(np.sum(now["p_load_mw"])),
             "picture": grid,
         }
+
+    @property
+    def estimate(self) -> dict[str, Any] | None:
+        message = self.observation and self.observation.message
+        return message | {"based_on": self.based_on} if message else None
 
     @cached_property
     def held_at(self) -> Bools:

@@ -1,6 +1,7 @@
 """The daemon's decisions: when to solve, what the answer may be used for, and what to alarm."""
 
 from collections import Counter
+from collections.abc import Callable
 from copy import copy
 from math import isfinite
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from opfd.core.grid_state import GridState, is_same_grid
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
 from opfd.core.model import NetworkModel
+from opfd.core.observing.conditions import conditions_of, is_observed
+from opfd.core.observing.observation import Observation
 from opfd.core.sources import Source
 from opfd.core.stall import Continuation
 from opfd.core.statistics import SolveStatistics
@@ -90,10 +93,18 @@ class Dispatcher:
         return self.task
 
     def setpoints(
-        self, task: Task, result: Result, now: Instant, *, withheld: bool = False
+        self,
+        task: Task,
+        result: Result,
+        now: Instant,
+        *,
+        withheld: bool = False,
+        observation: Observation | None = None,
     ) -> dict[str, Any] | None:
         """The message to send at once; `review` does all that can wait until it has gone."""
-        self.answer = Answer(self.model, task.grid, task.based_on, result)
+        self.answer = Answer(
+            self.model, observation.grid if observation else task.grid, task.based_on, result, observation
+        )
         if result.status == "failed":
             return None
         goes_on = self._continuation.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
@@ -136,18 +147,18 @@ class Dispatcher:
             self.alarms.clear_now(ISLANDED, now)
         if result is None or result.status == "failed":
             self._fault(SOLVE_FAILED, f"No setpoints: {error or 'no power flow was found'}", now)
+            if result and self.answer and self.answer.observation:  # the plant's alarms go on, the rest stay
+                self._observe(self.answer, now, (), lambda alarm: not is_observed(alarm.condition))
             return
         if task.asked_at is not None:
             self.statistics.add_latency(now.steady - task.asked_at)
-        if result.violations or self.alarms.known():
-            assert self.answer is not None
+        assert self.answer is not None
+        if result.violations or self.answer.observation or self.alarms.known():
             self.alarms.clear_now(SOLVE_FAILED, now)
             self._watch(now)
-            others = sum(not alarm.from_solve for alarm in self.alarms.active())
-            conditions = self._grouper.conditions(self.answer, self.alarms.known(), others)
             # What a `partial` answer shows may be gone in a few cycles; what the first shows is no flicker.
             at_once = () if result.status == "partial" else tuple(URGENCY) if is_first else ("high",)
-            self.alarms.observe(conditions, now, at_once=at_once, has_bad_data=self._has_bad_data)
+            self._observe(self.answer, now, at_once, self._has_bad_data)
 
     def advance(self, now: Instant) -> None:
         """Let time pass."""
@@ -237,6 +248,16 @@ class Dispatcher:
             "active_alarms": sum(alarm.shelved_until is None for alarm in self.alarms.active()),
             "latency_ms": self.statistics.latency_ms(),
         }
+
+    def _observe(
+        self, answer: Answer, now: Instant, at_once: tuple[str, ...], stays: Callable[[Alarm], bool]
+    ) -> None:
+        urgent, lasting = conditions_of(answer.observation) if answer.observation else ([], [])
+        for condition in urgent:
+            self.alarms.raise_now(condition, now, from_solve=True)
+        others = sum(not alarm.from_solve for alarm in self.alarms.active()) + len(urgent) + len(lasting)
+        conditions = self._grouper.conditions(answer, self.alarms.known(), others)
+        self.alarms.observe(conditions + urgent + lasting, now, at_once=at_once, has_bad_data=stays)
 
     def _expects_feed(self) -> bool:
         """An advisory daemon that never had a feed is only being looked at."""

@@ -10,6 +10,7 @@ from opfcore import LIMIT_KINDS, Violation
 from opfd.core.alarms import FLOOD, MAX_ACTIVE, URGENCY, Condition, alarm_id
 from opfd.core.answer import Answer
 from opfd.core.model import NetworkModel
+from opfd.core.observing.measured_violations import MeasuredViolation
 from opfd.core.severity import Severity
 from opfd.core.topology import Islands, components
 
@@ -35,10 +36,19 @@ class Grouper:
         """
         deadband, excess = self._model.config.alarms.deadband_pu, self._severity.excess
         by_kind = defaultdict(list)
-        for violation in sorted(answer.result.violations, key=excess, reverse=True):
+        violations: Collection[Violation] = answer.result.violations
+        if answer.observation:  # what the plant shows stands for what the model expects of the same limit
+            violations = {
+                alarm_id(each): each for each in (*violations, *answer.observation.violations)
+            }.values()
+        for violation in sorted(violations, key=excess, reverse=True):
             if violation.kind in UNBALANCED or excess(violation) > deadband or alarm_id(violation) in known:
-                by_kind[violation.kind].append(violation)
-        groups = [group for kind in by_kind for group in self._groups(answer, kind, by_kind[kind], known)]
+                by_kind[violation.kind, _is_measured(violation)].append(violation)
+        groups = [
+            group
+            for (kind, _), alike in by_kind.items()
+            for group in self._groups(answer, kind, alike, known)
+        ]
         ranked = sorted(((self._condition(group), group) for group in groups), key=lambda it: it[0].rank)
         ranked[1:] = sorted(ranked[1:], key=lambda it: (it[0].rank[:2], it[0].id not in known))
         room = max(MAX_ACTIVE - 1 - others, MAX_OF_A_KIND)
@@ -118,7 +128,21 @@ class Grouper:
             text += f", the worst {_amount(worst)} at {self._model.label(worst.element, worst.element_id)}"
         priority, score = self._severity.priority(worst), self._severity.score(worst)
         shown = tuple(related[:MAX_RELATED])
-        return Condition(alarm_id(leader), leader.kind, priority, text, leader, shown, len(related), score)
+        return Condition(
+            alarm_id(leader),
+            leader.kind,
+            priority,
+            text,
+            leader,
+            shown,
+            len(related),
+            score,
+            _is_measured(leader),
+        )
+
+
+def _is_measured(violation: Violation) -> bool:
+    return isinstance(violation, MeasuredViolation)
 
 
 def _amount(violation: Violation) -> str:
@@ -126,10 +150,11 @@ def _amount(violation: Violation) -> str:
 
 
 def _text(violation: Violation, label: str) -> str:
-    """A violation is what the setpoints would lead to, and no measurement."""
+    """Unless it was measured, a violation is what the setpoints would lead to."""
     value, limit, unit = violation.value, violation.limit, violation.unit
     if violation.kind in UNBALANCED:
         return UNBALANCED[violation.kind].format(value=value, unit=unit, label=label)
     kind, side = LIMIT_KINDS[violation.kind], "above" if value > limit else "below"
     bound = f"{side} its {kind.limit_word} of {limit:g}"
-    return f"{kind.subject.capitalize()} {label} would be {_amount(violation)}, {bound}"
+    verb = "is measured at" if _is_measured(violation) else "would be"
+    return f"{kind.subject.capitalize()} {label} {verb} {_amount(violation)}, {bound}"

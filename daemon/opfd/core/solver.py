@@ -12,6 +12,8 @@ from opfd.bus.columns import Floats
 from opfd.core.grid_state import GridState
 from opfd.core.holding import is_worse_than_holding
 from opfd.core.model import NetworkModel
+from opfd.core.observing.observation import Observation
+from opfd.core.observing.observer import Observer
 
 
 def conditions(model: NetworkModel, grid: GridState, names: set[str]) -> dict[str, Any]:
@@ -48,11 +50,17 @@ class Solver:
         self._broken = False
         self._vm_pu = model.network.buses.vm_pu  # of the last answer
         self.last_published: Result | None = None  # from which move limits count
+        self.observer: Observer | None = None  # from the first voltage or flow on
+        self.observation: Observation | None = None  # of the last solve
+        self.on_compile: Callable[[], object] | None = None
 
     def solve(self, grid: GridState, *, max_ms: float | None = None) -> Result:
-        self.clock_readings = []
+        self.learn()
+        self.clock_readings, self.observation = [], None
         if self._broken:
             self._tracker, self._given = self._new_tracker(), {}
+        if grid.times:
+            grid = self._observed(grid)
         changed = {name for name, column in grid.reported.items() if column is not self._given.get(name)}
         if changed := changed & LIVE_FIELDS.keys():
             self._tracker.update(
@@ -65,9 +73,15 @@ class Solver:
         self._broken = False
         if result.status != "failed":
             self._vm_pu = result.buses.vm_pu
-        return result
+        return self.observer.restated(result) if self.observation and self.observer else result
+
+    def learn(self) -> None:
+        """Let feedback take in the last scan. The next solve does it, unless it was done before."""
+        if self.observer:
+            self.observer.learn(None if self._broken else self._tracker)
 
     def prepare(self) -> None:
+        self.learn()
         if not self._broken:
             self._broken = True
             self._tracker.prepare()
@@ -77,6 +91,8 @@ class Solver:
         """Whether the result of the last solve is unfinished, and worse than holding the `last` setpoints."""
         if result.status != "partial" or not result.violations:
             return False
+        if self.observation and self.observer:  # as the tracker has it, against the moved limits
+            result = self.observer.newest or result
         return is_worse_than_holding(result, self._tracker.network, last, self.model.config.ratings)
 
     def note_published(self, result: Result, setpoints: dict[str, Any]) -> None:
@@ -84,9 +100,24 @@ class Solver:
         if setpoints["based_on"] and not setpoints.get("withheld"):
             self.last_published = result
 
+    def follow(self, old: "Solver") -> None:
+        """Take over from the solver of before a reload what it knew of the plant."""
+        old.learn()
+        self.last_published, self.observer, self.on_compile = old.last_published, old.observer, old.on_compile
+
     def adopt(self, model: NetworkModel) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""
         self.model, self._given = model, {}
+
+    def _observed(self, grid: GridState) -> GridState:
+        """With estimated loads, and limits moved by feedback."""
+        observer, self.observer = self.observer, None  # one that raises an error is not used again
+        if observer is None or observer.model is not self.model:
+            observer = Observer(self.model, grid, observer, self.on_compile)
+        self.observation, self.observer = observer.observe(grid), observer
+        if estimate := self.observation.scan.solved:
+            self._vm_pu = estimate.buses.vm_pu
+        return observer.corrected(self.observation.grid)
 
     def _load_voltages(self, grid: GridState, changed: set[str]) -> dict[str, Floats]:
         """A reading is a load's power at the present voltage; the case's load is that at 1 per unit."""

@@ -53,7 +53,7 @@ class Islands:
         self._model, self._is_used = model, model.network.buses.kind != BusKind.ISOLATED
         self._states: tuple[object, object] = None, None
         self._of_case = self._labels = self._label(
-            model.network.branches.in_service, FIELDS["switch_closed"].of(model.network)
+            model.network.branches.in_service, FIELDS["switch_closed"].of(model.network) != 0
         )
         self._is_split = False
 

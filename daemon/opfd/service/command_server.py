@@ -138,9 +138,17 @@ class CommandServer:
                 "alarms": envelope("alarms") | dispatcher.alarms.lists(),
                 "status": envelope("status") | dispatcher.status(now),
             }
-            self._publisher.encoder.do(
-                lambda: _success(snapshot | {"state": answer and head | answer.state}), when_done
-            )
+            estimate_head = envelope("estimate")
+
+            def reply() -> bytes:
+                estimate = answer and answer.estimate
+                heavy = {
+                    "state": answer and head | answer.state,
+                    "estimate": estimate and estimate_head | estimate,
+                }
+                return _success(snapshot | heavy)
+
+            self._publisher.encoder.do(reply, when_done)
 
     def _reply(self, request: _Request, reply: bytes) -> None:
         """Each peer gets its replies in the order of its commands."""

@@ -1,6 +1,7 @@
 """The tick: telemetry from the sockets into the core, a solve, and its setpoints out."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -49,6 +50,7 @@ class ControlLoop:
         model, notice = self._dispatcher.model, LogLine("info", "compiling", {"text": COMPILING})
         self._lock.released_for(partial(opfcore.compile_kernels, partial(self._log.add, notice)))
         self.solver = self._lock.released_for(partial(Solver, model))
+        self.solver.on_compile = partial(self._log.add, notice)
         task = self._begin()
         attempt = self._lock.released_for(partial(self._attempt, task))
         self._lock.released_for(partial(warm_up, model, task.grid, attempt.result))
@@ -69,16 +71,21 @@ class ControlLoop:
     def solve(self) -> None:
         task = self._begin()
         self._conclude(task, self._lock.released_for(partial(self._attempt, task)))
+        if self.solver.observation:
+            self._in_pause(self.solver.learn)
 
     def prepare(self) -> None:
         """Let the solver work ahead, if the feed is in the middle of a pause."""
         if self.pauses.take(time.monotonic()):
             if self._recorder is not None:
                 self._recorder.add(Prepared())
-            try:
-                self._lock.released_for(self.solver.prepare)
-            except Exception as error:
-                self._log.add(LogLine("error", "the solver raised an error", {"exc_info": error}))
+            self._in_pause(self.solver.prepare)
+
+    def _in_pause(self, work: Callable[[], None]) -> None:
+        try:
+            self._lock.released_for(work)
+        except Exception as error:
+            self._log.add(LogLine("error", "the solver raised an error", {"exc_info": error}))
 
     def _begin(self) -> Task:
         self._publisher.revoke()  # it must not wait for a solve
@@ -100,7 +107,10 @@ class ControlLoop:
 
     def _conclude(self, task: Task, attempt: _Attempt) -> None:
         dispatcher, payload, (result, error, withheld) = self._dispatcher, None, attempt
-        if result and (setpoints := dispatcher.setpoints(task, result, clock.now(), withheld=withheld)):
+        seen = self.solver.observation
+        if result and (
+            setpoints := dispatcher.setpoints(task, result, clock.now(), withheld=withheld, observation=seen)
+        ):
             payload = self._publisher.publish_setpoints(setpoints)
             self.solver.note_published(result, setpoints)
         now = clock.now()

@@ -1,4 +1,4 @@
-"""Publishes the four topics, leaving the heavy parts to threads of their own."""
+"""Publishes the topics, leaving the heavy parts to threads of their own."""
 
 from concurrent.futures import Future
 from functools import partial
@@ -107,13 +107,21 @@ class Publisher:
         self._state_answer, self._state_due = answer, inf
         envelope = self._dispatcher.envelope("state", now)
         self.encoder.do(lambda: encode(envelope | answer.state), self._publish_state)
+        if (seen := answer.observation) and seen.model.config.estimator.enabled:
+            head = self._dispatcher.envelope("estimate", now)
+            self.encoder.do(
+                lambda: encode(head | (answer.estimate or {})), partial(self._publish, "estimate")
+            )
 
     def _publish_state(self, done: Future[bytes]) -> None:
         self._state_at = clock.now().steady
+        self._publish("state", done)
+
+    def _publish(self, topic: str, done: Future[bytes]) -> None:
         if (error := done.exception()) is None:
-            self._sockets.publish(b"state", done.result())
+            self._sockets.publish(topic.encode(), done.result())
         else:
-            self._dispatcher.events.log("error", "state could not be made", exc_info=error)
+            self._dispatcher.events.log("error", f"{topic} could not be made", exc_info=error)
 
     def _find_relief_if_due(self, answer: Answer, now: Instant, idle_at: float) -> float:
         violated = {(each.kind, each.element_id): each for each in answer.result.violations}

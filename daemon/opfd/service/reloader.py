@@ -65,7 +65,7 @@ class Reloader:
         (new, then), self._waiting = self._waiting, None
         self._dispatcher.adopt(new.model, clock.now())
         if new.solver:
-            new.solver.last_published = solver.last_published
+            new.solver.follow(solver)
         solver, self._case_file = new.solver or solver, new.case_file
         solver.adopt(new.model)
         if self._authenticator and new.keys and not self._authenticator.adopt(new.keys):

@@ -118,7 +118,7 @@ class _Session:
         )
         self._solver.adopt(model)
         if before:
-            self._solver.last_published = before._solver.last_published
+            self._solver.follow(before._solver)
         self.grid, self.based_on = GridState.of(model, load.grid, model.places), dict(load.based_on)
         self.taken = self.grid, self.based_on
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from msgspec import structs
@@ -26,6 +27,9 @@ from opfcore.results.report import report
 from opfcore.results.result import Result
 from opfcore.results.violations import given_way
 from opfcore.sensitivity.price_components import price_components
+
+if TYPE_CHECKING:
+    from opfcore.powerflow.at_controls import FlowAtControls
 
 
 def solve(
@@ -61,6 +65,7 @@ class Tracker:
         self._method = _method(problem.settings.method, problem)
         self._fallback: Method | None = None
         self._last: Result | None = None  # that did not fail
+        self._flows: FlowAtControls | None = None
         self._trend, self._is_prepared = LoadTrend(), True
         self._unreported_s = clock() - began
 
@@ -169,6 +174,30 @@ class Tracker:
         if not self._is_prepared and isinstance(self._method, Newton) and not self._move_limits:
             self._method.prepare(self._problem, self._trend.after(self._problem))
         self._is_prepared = True
+
+    def flow_at(
+        self,
+        *,
+        p_mw: ArrayLike | None = None,
+        q_mvar: ArrayLike | None = None,
+        vm_pu: ArrayLike | None = None,
+        tap: ArrayLike | None = None,
+        shift_deg: ArrayLike | None = None,
+        shunt_b_mvar: ArrayLike | None = None,
+        dc_p_from_mw: ArrayLike | None = None,
+    ) -> Result:
+        """The power flow under the present conditions, with the controls at these values. It changes nothing.
+
+        The first three are by unit, and NaN leaves one at the last answer. Of the others, by branch, bus or
+        DC line, only the controlled count, and NaN leaves one as in the network. No unit saturates.
+        """
+        given = locals().copy()
+        if not (self._last and self._last._solution):
+            raise SettingsError("flow_at needs an answer to start from: call solve first")
+        from opfcore.powerflow.at_controls import FlowAtControls  # brings in scipy's LU
+
+        self._flows = self._flows or FlowAtControls()
+        return self._flows.solve(self._problem, self._last._solution, given)
 
     def _answer(self, budget: Budget) -> Result:
         problem, method = self._narrowed, self._problem.settings.method

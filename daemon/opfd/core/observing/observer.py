@@ -1,0 +1,203 @@
+"""Stands between the grid state and the optimizer: estimated loads in, and limits moved by feedback."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from opfcore import Network, Result, Tracker, Violation
+from opfd.bus.columns import Bools, Floats
+from opfd.core.fields import LOADS, STATES
+from opfd.core.grid_state import GridState
+from opfd.core.model import NetworkModel
+from opfd.core.observing.corroboration import estimated_columns
+from opfd.core.observing.feedback import Feedback, ratings
+from opfd.core.observing.measured_violations import LimitWatch
+from opfd.core.observing.moved_limits import MovedLimits
+from opfd.core.observing.observation import MODEL_OFFSET, Observation
+from opfd.core.observing.scanner import Scan, Scanner
+from opfd.core.observing.unit_positions import UnitPositions
+
+CONFIRMED = 2  # scans. In one, a breaker's state and its flow may have been read either side of its trip.
+# An offset is large from this voltage or share of the rating on, and lasting after so many scans.
+LARGE_VOLTAGE_PU, LARGE_OF_RATING, LASTING = 0.015, 0.1, 20
+_PARAMETERS = {
+    "branches": ("r_pu", "x_pu", "b_pu", "y_from_pu", "y_to_pu", "tap", "shift_deg"),
+    "buses": ("g_shunt_mw", "b_shunt_mvar"),
+}
+_ELEMENTS = dict(zip(STATES, ("gen", "branch", "switch", "dc_line"), strict=True))
+
+
+class Observer:
+    """For each solve: `observe`, `corrected`, `restated`; then `learn`, which can wait for a pause."""
+
+    observation: Observation | None = None
+
+    def __init__(
+        self,
+        model: NetworkModel,
+        grid: GridState,
+        old: "Observer | None",
+        on_compile: Callable[[], object] | None,
+    ) -> None:
+        """`old` is the one from before a reload."""
+        self.model, self._scanner, self._watch = model, Scanner(model, grid, on_compile), LimitWatch(model)
+        self._units = UnitPositions(model)
+        self._feedback = Feedback(model) if model.config.feedback.enabled else None
+        self._limits: MovedLimits | None = None
+        self._moved: dict[str, Floats] = {}
+        self._large_for = np.zeros(len(model.network.buses) + len(model.network.branches))
+        self._lasting: tuple[Violation, ...] = ()
+        self.newest: Result | None = None  # that did not fail
+        self._unlearnt: tuple[Observation, Result | None] | None = None  # with the setpoints in force then
+        if old and old.model.places == model.places:
+            self._inherit(old, grid)
+
+    def _inherit(self, old: "Observer", grid: GridState) -> None:
+        """The offsets stay, unless the reload has changed the model that they are offsets from."""
+        self._scanner.inherit(old._scanner)
+        self.newest, self.observation = old.newest, old.observation
+        if self._feedback and old._feedback and _has_same_circuit(old.model.network, self.model.network):
+            self._feedback, self._units, self._feedback.model = old._feedback, old._units, self.model
+            self._large_for, self._lasting = old._large_for, old._lasting
+            self._limits = self._moved_limits(grid)
+
+    def observe(self, reported: GridState) -> Observation:
+        last = self.observation
+        if last and last.model is self.model and _is_same(last.reported, reported):
+            return last
+        scan = self._scanner.scan(reported, self.newest)
+        grid = self._estimated(reported, scan)
+        if last and self._feedback and (switched := self._switched(last.grid, grid)) is not None:
+            self._feedback.start_afresh(switched)
+            self._limits = self._moved_limits(grid)
+        corrections, violations = (
+            self._limits.corrections if self._limits else {},
+            self._watch.watch(scan, grid),
+        )
+        self.observation = Observation(
+            self.model, reported, grid, scan, violations, corrections, self._lasting
+        )
+        self._unlearnt = self.observation, self.newest
+        return self.observation
+
+    def corrected(self, grid: GridState) -> GridState:
+        if self._limits is None:
+            return grid
+        self._moved = self._limits.of(grid)
+        return _with(grid, self._moved)
+
+    def restated(self, result: Result) -> Result:
+        if result.status == "failed":
+            self._unlearnt = None
+            return result
+        self.newest = result
+        if self._limits is None or self.observation is None:
+            return result
+        return self._limits.restated(result, self.model, self.observation.grid, self._moved)
+
+    def learn(self, tracker: Tracker | None) -> None:
+        """From the last scan. The tracker must still have that scan's loads."""
+        unlearnt, self._unlearnt = self._unlearnt, None
+        if unlearnt is None or self._feedback is None or self.newest is None or tracker is None:
+            return
+        observation, setpoints = unlearnt
+        scan, grid = observation.scan, observation.grid
+        is_doubted = any(
+            field in STATES and each.scans < CONFIRMED for (field, _), each in scan.suspects.items()
+        )
+        placed = None
+        if not (observation.failure or is_doubted):
+            placed = self._units.place(scan, setpoints or self.newest, self.model.config.meters)
+        if placed and (flow := tracker.flow_at(**placed._asdict(), **scan.devices)).status == "solved":
+            self._feedback.learn(scan.sound, flow, grid)
+        self._feedback.fade(_without_bad(scan))
+        self._limits = self._moved_limits(grid)
+        self._find_lasting(grid)
+
+    def _estimated(self, grid: GridState, scan: Scan) -> GridState:
+        if (estimate := scan.solved) is None:
+            return grid
+        seen, is_live = estimated_columns(estimate), estimate.buses.vm_pu > 0
+        # A dead bus draws nothing, but the result must still name the load that it has lost.
+        columns = {field: np.where(is_live, seen[field], grid.values[field]) for field in LOADS}
+        grid = _with(grid, columns)
+        for (field, row), (reading, scans, _) in scan.suspects.items():
+            # A branch that is reported open is never closed on an estimate's word.
+            is_open = field == "branch_in_service" and not reading.estimate and scans >= CONFIRMED
+            if is_open or field in ("p_mw", "dc_p_from_mw"):
+                grid = _with_cell(grid, field, row, reading.estimate)
+            if is_open and (whole := self.model.whole_switches):
+                for switch in whole[0][whole[1] == row].tolist():
+                    grid = _with_cell(grid, "switch_closed", switch, 0.0)
+        return grid
+
+    def _switched(self, old: GridState, new: GridState) -> Bools | None:
+        """The buses at which an element has changed its state, if any."""
+        at_bus = np.zeros(len(self.model.network.buses), bool)
+        for field, element in _ELEMENTS.items():
+            if old.values[field] is not new.values[field]:
+                at_bus[self.model.ends[element][:, old.values[field] != new.values[field]]] = True
+        return at_bus if at_bus.any() else None
+
+    def _moved_limits(self, grid: GridState) -> MovedLimits | None:
+        if self._feedback is None or self.newest is None:
+            return None
+        network, bus = self.model.network, self._units.bus
+        is_regulated, is_held = np.zeros((2, len(network.buses)), bool)
+        is_regulated[bus[self.newest.gens.vm_pu > 0]] = True
+        is_held[bus[[int(unit.id) - 1 for unit in self.model.settings.units if unit.hold]]] = True
+        if network.gens.fixed_vm is not None:
+            is_held[bus[network.gens.fixed_vm]] = True
+        return MovedLimits(self._feedback.corrections(grid, self.newest), is_regulated, is_held)
+
+    def _find_lasting(self, grid: GridState) -> None:
+        assert self._limits
+        ids, corrections = self.model.network.buses.id, self._limits.corrections
+        offset = np.concatenate([corrections["voltage"].offset, corrections["overload"].offset])
+        large = np.concatenate([np.full(len(ids), LARGE_VOLTAGE_PU), LARGE_OF_RATING * ratings(grid)])
+        size = np.abs(offset) / large
+        # Once lasting, it stays so until it has fallen by a third.
+        self._large_for = (self._large_for + 1) * (size > np.where(self._large_for < LASTING, 1, 2 / 3))
+        rows = np.flatnonzero(self._large_for >= LASTING)
+        self._lasting = tuple(
+            Violation(MODEL_OFFSET, "bus", int(ids[at]), float(offset[at]), LARGE_VOLTAGE_PU, "pu", 0.0)
+            if at < len(ids)
+            else Violation(
+                MODEL_OFFSET, "branch", at - len(ids) + 1, float(offset[at]), float(large[at]), "MVA", 0.0
+            )
+            for at in rows[np.argsort(-size[rows])].tolist()
+        )
+
+
+def _has_same_circuit(old: Network, new: Network) -> bool:
+    return old.base_mva == new.base_mva and all(
+        np.array_equal(getattr(getattr(old, table), name), getattr(getattr(new, table), name))
+        for table, names in _PARAMETERS.items()
+        for name in names
+    )
+
+
+def _is_same(old: GridState, new: GridState) -> bool:
+    return old.times is new.times and all(
+        new.reported[name] is column for name, column in old.reported.items()
+    )
+
+
+def _with(grid: GridState, columns: dict[str, Floats]) -> GridState:
+    return grid._replace(reported=grid.reported | columns, values=grid.values | columns)
+
+
+def _with_cell(grid: GridState, field: str, row: int, value: float) -> GridState:
+    reported, values = grid.reported[field].copy(), grid.values[field].copy()
+    reported[row] = values[row] = value
+    return grid._replace(reported=grid.reported | {field: reported}, values=grid.values | {field: values})
+
+
+def _without_bad(scan: Scan) -> dict[str, Floats]:
+    readings = (
+        {field: column.copy() for field, column in scan.readings.items()} if scan.suspects else scan.readings
+    )
+    for (field, row), suspect in scan.suspects.items():
+        if field in readings and not suspect.is_corroborated:
+            readings[field][row] = np.nan
+    return readings

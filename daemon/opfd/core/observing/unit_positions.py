@@ -1,0 +1,59 @@
+"""Where the units are, for the model's power flow that feedback compares with the plant.
+
+A unit that follows is at its setpoint, which is exact. Its estimate is not: it is bent to fit the wrong
+impedances, and would hide a part of the offsets. A unit that lags, or whose loop is open, is where it is
+estimated to be, so that no offset winds up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfcore import Meters, Result
+from opfd.bus.columns import Bools, Floats, Ints
+from opfd.core.model import NetworkModel
+from opfd.core.observing.scanner import Scan
+
+# In standard deviations of its meter, how far a control that follows may be from its setpoint: in one scan,
+# and in the running mean that has this gain.
+MOST_GAP, MOST_MEAN_GAP, MEAN_GAIN = 4.0, 1.0, 0.15
+LEAST_FOLLOWING = 0.6  # of the controls: where fewer are at their setpoints, those are there by chance
+
+
+class Placed(NamedTuple):
+    p_mw: Floats
+    q_mvar: Floats
+    vm_pu: Floats  # of each unit's regulated bus
+
+
+class UnitPositions:
+    def __init__(self, model: NetworkModel) -> None:
+        gens = model.network.gens
+        self.bus: Ints = model.network.buses.rows(
+            gens.bus if gens.regulated_bus is None else gens.regulated_bus
+        )
+        self._mean_gaps = np.zeros((2, len(gens)))
+
+    def place(self, scan: Scan, setpoints: Result, meters: Meters) -> Placed | None:
+        """None if nothing tells where they are."""
+        wanted = np.array([setpoints.gens.p_mw, setpoints.gens.vm_pu])
+        read = np.array([scan.sound["p_mw"], scan.sound["vm_pu"][self.bus]])
+        if estimate := scan.solved:
+            seen = np.array([estimate.gens.p_mw, estimate.buses.vm_pu[self.bus]])
+            q_mvar = estimate.gens.q_mvar
+        else:
+            seen = np.array([scan.readings["p_mw"], scan.readings["vm_pu"][self.bus]])
+            q_mvar = np.where(
+                np.isnan(scan.readings["q_mvar"]), setpoints.gens.q_mvar, scan.readings["q_mvar"]
+            )
+        sigma = np.array([meters.sigma("p_mw", wanted[0]), meters.sigma("vm_pu", wanted[1])])
+        gap = (np.where(np.isnan(read), seen, read) - wanted) / sigma
+        is_known = (gap == gap) & (wanted[1] > 0)
+        mean = self._mean_gaps
+        np.copyto(mean, mean + MEAN_GAIN * (gap.clip(-MOST_GAP, MOST_GAP) - mean), where=is_known)
+        follows = (np.abs(gap) < MOST_GAP) & (np.abs(mean) < MOST_MEAN_GAP)
+        is_closed: Bools = (follows & is_known).sum(axis=1) >= LEAST_FOLLOWING * is_known.sum(axis=1)
+        if not is_known.any() or (np.isnan(seen)[:, wanted[1] > 0].any() and not is_closed.all()):
+            return None
+        p_mw, vm_pu = np.where((follows & is_closed[:, None]) | np.isnan(seen), wanted, seen)
+        return Placed(p_mw, q_mvar, vm_pu)
