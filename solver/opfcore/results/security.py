@@ -37,10 +37,10 @@ class Excesses(NamedTuple):
 
     def violations(self, problem: Problem) -> list[Violation]:
         network, prices, found = problem.network, problem.prices, dict[int, Violation]()
-        for number, kind in enumerate((OVERLOAD, VOLTAGE, POWER)):
+        priced = (OVERLOAD, prices.post_outage), (VOLTAGE, prices.limits[VOLTAGE]), (POWER, None)
+        for number, (kind, price) in enumerate(priced):
             rows = np.flatnonzero(self.kind == number)
             own, scale = self.take(rows), kind.scale(network.base_mva)
-            price = {OVERLOAD: prices.post_outage, VOLTAGE: prices.limits[VOLTAGE]}.get(kind)
             excess = np.abs(own.value - own.limit)
             paid = price.penalty(excess) * problem.objective.unit if price else 0 * excess
             columns = rows, own.is_high, kind.ids(network)[own.element], own.value * scale, own.limit * scale

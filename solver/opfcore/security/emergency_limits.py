@@ -75,11 +75,8 @@ class Thresholds:
         return self._table(outage[listed], places[listed], values[listed])
 
     def _table(self, outage: Ints, places: Ints, values: Floats) -> Excesses:
-        kind, (low, high), (least, most) = (
-            self._kind[places],
-            self._limits[:, places],
-            self.allowed[:, places],
-        )
-        is_high = values - high > low - values
+        (low, high), (least, most) = self._limits[:, places], self.allowed[:, places]
+        kind, is_high = self._kind[places], np.greater(values - high, low - values)
+        limit: Floats = np.where(is_high, high, low)
         element, violated = places - self.first[kind], (values < least) | (values > most)
-        return Excesses(outage, kind, element, values, np.where(is_high, high, low), is_high, violated)
+        return Excesses(outage, kind, element, values, limit, is_high, violated)

@@ -87,7 +87,7 @@ class FullFlows:
             loading, vm, p = np.split(values, thresholds.first[1:-1])
             p[cut_off[topology.island[topology.gen_bus]]] = np.nan
             share = np.append(0.0, np.nan_to_num(loading / limits.rating))
-            extremes = [share.max(), share.argmax() - 1, np.nanmin(vm), np.nanmax(vm)]
+            extremes = [share.max(), int(share.argmax()) - 1, np.nanmin(vm), np.nanmax(vm)]
             places = np.flatnonzero((values < thresholds.listed[0]) | (values > thresholds.listed[1]))
         figures = np.array([[*extremes, *lost]], dtype=float)
         return Findings(np.array([row]), figures, np.full(len(places), row), places, values[places])
