@@ -88,6 +88,22 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "The loop is closed, but no answer is good enough to be applied."}
 
+      - alert: OpfdEtcdUnreachable
+        expr: opfd_etcd_unreachable == 1
+        labels: {severity: critical}
+        annotations: {summary: "The daemon cannot reach etcd, and so cannot be active."}
+
+      - alert: OpfdNoStandby
+        expr: opfd_no_standby == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "No standby could take over with the loop closed."}
+
+      - alert: OpfdTakeover
+        expr: changes(opfd_epoch[10m]) > 0 and opfd_active == 1
+        labels: {severity: warning}
+        annotations: {summary: "This daemon has become the active one."}
+
       - alert: OpfdPointsHeld
         expr: opfd_held_points > 0
         for: 15m

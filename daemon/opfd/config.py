@@ -21,7 +21,9 @@ Positive = Annotated[float, Meta(gt=0)]  # may be inf, which switches a limit of
 Finite = Annotated[float, Meta(gt=0, le=1e9)]
 ZeroOrMore = Annotated[float, Meta(ge=0, le=1e9)]
 
-_PATHS = ("state_dir", "bus.keys", "record.path")
+_PATHS = ("state_dir", "bus.keys", "record.path", "cluster.ca_file", "cluster.cert_file", "cluster.key_file")
+# A reload leaves these as they are, and the daemons of a cluster may differ in them.
+FIXED_AT_START = ("mode", "state_dir", "metrics", "log_level", "bus", "record", "cluster")
 
 
 class _ConfigTable(Struct, frozen=True, forbid_unknown_fields=True):
@@ -91,6 +93,16 @@ class RecordConfig(_ConfigTable, frozen=True, kw_only=True):
     when_full: Literal["stop", "rotate"] = "stop"
 
 
+class ClusterConfig(_ConfigTable, frozen=True, kw_only=True):
+    etcd: tuple[str, ...] = ()  # the URLs of its members
+    name: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_.-]{1,64}$")] | None = None
+    lease_s: Annotated[int, Meta(ge=1, le=30)] = 3
+    advertise: str | None = None  # the command endpoint as others reach it
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+
 class Config(Settings, frozen=True, kw_only=True):
     version: Literal[1] = 1
     mode: Mode = "advisory"
@@ -107,6 +119,7 @@ class Config(Settings, frozen=True, kw_only=True):
     alarms: AlarmsConfig = AlarmsConfig()
     commands: CommandsConfig = CommandsConfig()
     record: RecordConfig = RecordConfig()
+    cluster: ClusterConfig = ClusterConfig()
 
     @property
     def settings(self) -> Settings:

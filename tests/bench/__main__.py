@@ -38,6 +38,7 @@ BENCHMARKS = (
     "flood",
     "soak",
     "kills",
+    "standby",
     "harness",
     "dashboard",
 )

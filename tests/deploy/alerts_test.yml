@@ -43,6 +43,10 @@ tests:
       - {series: opfd_telemetry_old, values: 1x30}
       - {series: opfd_islanded, values: 1x30}
       - {series: opfd_setpoints_withheld, values: 1x30}
+      - {series: opfd_etcd_unreachable, values: 1x30}
+      - {series: opfd_no_standby, values: 1x30}
+      - {series: opfd_active, values: 1x30}
+      - {series: opfd_epoch, values: 0x25 2x5}
       - {series: opfd_telemetry_skipped_rows_total, values: 0+5x30}
       - {series: opfd_held_points, values: 3x30}
       - {series: opfd_alarms_unacknowledged, values: 1x30}
@@ -54,7 +58,7 @@ tests:
       - {series: 'opfd_tick_seconds_bucket{le="5"}', values: 0+60x30}
       - {series: 'opfd_tick_seconds_bucket{le="+Inf"}', values: 0+60x30}
     promql_expr_test:
-      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 17}]}
+      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 20}]}
 
   - name: never scraped
     interval: 1m

@@ -22,7 +22,7 @@ from opfd.simulation.launch import FREE_PORTS, log_event
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
-UNITS = ("opfd.service", "opfd-dashboard.service")
+UNITS = ("opfd.service", "opfd-dashboard.service", "opfd-etcd.service")
 
 
 def needs(tool):
@@ -121,7 +121,7 @@ def test_promtool_accepts_the_rules_and_the_metrics(metrics):
 @needs("systemd-analyze")
 @pytest.mark.parametrize("unit", UNITS)
 def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path, unit):
-    (tmp_path / unit).write_text((DEPLOY / unit).read_text().replace("/opt/opfd/bin/opfd", sys.executable))
+    (tmp_path / unit).write_text(re.sub(r"(?<=ExecStart=)\S+", sys.executable, (DEPLOY / unit).read_text()))
     assert unit not in check("systemd-analyze", "verify", tmp_path / unit)
     check("systemd-analyze", "security", "--offline=true", "--threshold=20", tmp_path / unit)
 

@@ -106,7 +106,9 @@ def command_facts(command=None, name="opfd"):
             if parameter.required:
                 yield f"{name}{REQUIRES}{flag}"
             elif parameter.default is not None:
-                yield f"{name} {flag} = {_default(parameter.default)}"
+                # An option that has become repeatable has its old default as a list of one.
+                for each in parameter.default if parameter.multiple else [parameter.default]:
+                    yield f"{name} {flag} = {_default(each)}"
             if parameter.multiple:
                 yield f"{name} {flag} is repeatable"
     for word, inner in getattr(command, "commands", {}).items():

@@ -66,11 +66,19 @@ class SetMode(Command, tag="mode"):
     mode: Mode
 
 
+class Handover(Command):
+    changes = True
+    to: Text | None = None  # a standby's command endpoint or host
+
+
 class Reload(Command):
     changes = True
 
 
-_Any = Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+_Any = (
+    Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload | Handover
+)
+READING = frozenset(kind.name() for kind in get_args(_Any) if not kind.changes)
 _COMMAND = msgspec.msgpack.Decoder(_Any)
 
 

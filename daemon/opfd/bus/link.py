@@ -13,7 +13,7 @@ from math import ceil, inf
 from typing import Literal, NamedTuple
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
+from zmq.utils.monitor import parse_monitor_message
 
 from opfd.bus import endpoints
 from opfd.bus.addresses import Addresses
@@ -24,7 +24,7 @@ State = Literal["connecting", "up", "down", "refused", "unresolved"]
 REDIAL_S = 1.0
 TEND_EVERY_S = 0.1  # while waiting
 
-_REFUSALS = {
+_REFUSALS: dict[int, str] = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the key is not listed",
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "only one end has keys, or the other end is no such socket",
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the handshake was not finished: is the server's key right?",
@@ -52,6 +52,10 @@ def log_link(link: LinkState) -> None:
 class BusLink:
     """`socket` is another object after a redial, so ask for it at each use. Use it from one thread."""
 
+    socket: zmq.Socket
+    _monitor: zmq.Socket
+    _was_cut: bool
+
     def __init__(
         self,
         endpoint: str,
@@ -72,7 +76,7 @@ class BusLink:
     def tend(self) -> bool:
         """Catch up with the connection's events, and redial if it is time. Says whether it did."""
         while self._monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
-            self._note(recv_monitor_message(self._monitor)["event"])
+            self._note(parse_monitor_message(self._monitor.recv_multipart())["event"])
         if self._address is None:
             if self._addresses.failure:
                 self._change("unresolved", self._addresses.failure)

@@ -1,7 +1,8 @@
 """The client's side of the bus: a subscriber, a feed and a commander. Use each from one thread."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from math import inf
 from typing import Any, Self
@@ -10,6 +11,7 @@ import msgspec
 import zmq
 
 from opfd.bus import endpoints
+from opfd.bus.commands import READING
 from opfd.bus.errors import refuse
 from opfd.bus.keys import ClientKeys
 from opfd.bus.link import BusLink, LinkState, ready
@@ -18,6 +20,9 @@ from opfd.bus.protocol import TOPICS, UNREADABLE, VERSION
 Message = dict[str, Any]
 Endpoints = str | Sequence[str]  # several are the daemons of one cluster
 OnLink = Callable[[LinkState], object]
+
+FIND_EVERY_S = 0.2  # how often several daemons are asked which is active
+FIND_READER_S = 0.5
 
 _DECODER = msgspec.msgpack.Decoder(Message)
 
@@ -50,10 +55,14 @@ class Connection:
         return [link.state for link in self._links]
 
     @property
+    def refusal(self) -> str | None:
+        """Why a link is not up, where that is more than a daemon that is down."""
+        return next((link.cause for link in self.links if link.state in ("refused", "unresolved")), None)
+
+    @property
     def hint(self) -> str:
         """The likely cause of a silence."""
-        causes = [link.cause for link in self.links if link.state in ("refused", "unresolved")]
-        return causes[0] if causes else "is the daemon running, and are the keys right?"
+        return self.refusal or "is the daemon running, and are the keys right?"
 
     def close(self) -> None:
         for link in self._links:
@@ -206,33 +215,64 @@ class Feed(Connection):
 
 
 class Commander(Connection):
-    """Sends commands. One that finds no daemon is not queued for the next that comes."""
+    """Sends commands, to the active one of several daemons. None is queued for a daemon that is down."""
 
     def __init__(
-        self, endpoint: str = endpoints.COMMAND, keys: ClientKeys | None = None, timeout_s: float = 5.0
+        self, endpoint: Endpoints = endpoints.COMMAND, keys: ClientKeys | None = None, timeout_s: float = 5.0
     ) -> None:
         # Relaxed and correlated: after a timeout the socket goes on, and the late reply is discarded.
         super().__init__(zmq.REQ, endpoint, keys, None, immediate=1, req_relaxed=1, req_correlate=1)
         self.timeout_s = timeout_s
 
     def ask(self, command: str, **fields: Any) -> Message:
-        """The reply, whether `ok` or not. Raises `NoAnswer` if there is none in time."""
-        deadline, sent = deadline_in(self.timeout_s), False
-        while not sent and ready(self._links, deadline, zmq.POLLOUT):
-            request = {"v": VERSION, "time": time.time(), "command": command, **fields}
-            try:
-                self.socket.send(msgspec.msgpack.encode(request), zmq.NOBLOCK)
-                sent = True
-            except zmq.Again:
-                if time.monotonic() > deadline:
-                    break
-        while sent and ready(self._links, deadline):
-            try:
-                if reply := decode_message(self.socket.recv(zmq.NOBLOCK)):
-                    return reply
-            except zmq.Again:
-                continue
-        raise self._no_answer(self.timeout_s)
+        """The reply, whether `ok` or not. Raises `NoAnswer` if there is none in time.
+
+        A command that may have been carried out is never sent again.
+        """
+        deadline = deadline_in(self.timeout_s)
+        # A takeover is waited for, but what only reads can make do with a standby.
+        patience = deadline_in(min(FIND_READER_S if command in READING else inf, 0.9 * self.timeout_s))
+        while True:
+            links = self._links if len(self._links) == 1 else self._active(patience, deadline)
+            _, reply = next(_exchange(links, {"command": command, **fields}, deadline), (None, None))
+            if reply is None:
+                raise self._no_answer(self.timeout_s)
+            if len(self._links) == 1 or reply.get("role") != "standby" or time.monotonic() >= patience:
+                return reply
+
+    def _active(self, patience: float, deadline: float) -> list[BusLink]:
+        """The active daemon's link. Once patience is at an end, that of any daemon that has answered."""
+        answered: list[BusLink] = []
+        wait_s = FIND_EVERY_S
+        while time.monotonic() < (patience if answered else deadline):
+            until = min(deadline_in(wait_s), patience if answered else deadline)
+            for link, reply in _exchange(self._links, {"command": "status"}, until):
+                if reply["ok"] and reply["status"].get("role", "active") == "active":
+                    return [link]
+                answered = [link]
+            time.sleep(max(0, min(until - time.monotonic(), FIND_EVERY_S)))
+            wait_s = min(1.5 * wait_s, 1.0) if answered else 2 * wait_s  # for a daemon that is slow to answer
+        return answered
+
+
+def _exchange(links: list[BusLink], request: Message, deadline: float) -> Iterator[tuple[BusLink, Message]]:
+    """Send a request on each link once it is up, and give the replies as they come."""
+    unsent, waiting = list(links), list[BusLink]()
+    while unsent or waiting:
+        for link in ready(unsent, 0 if waiting else deadline, zmq.POLLOUT) if unsent else ():
+            with suppress(zmq.Again):
+                payload = msgspec.msgpack.encode({"v": VERSION, "time": time.time()} | request)
+                link.socket.send(payload, zmq.NOBLOCK)
+                unsent.remove(link)
+                waiting.append(link)
+        soon = min(deadline, deadline_in(0.005)) if unsent else deadline
+        for link in ready(waiting, soon) if waiting else ():
+            with suppress(zmq.Again):
+                if reply := decode_message(link.socket.recv(zmq.NOBLOCK)):
+                    waiting.remove(link)
+                    yield link, reply
+        if time.monotonic() >= deadline:
+            return
 
 
 def deadline_in(timeout_s: float | None) -> float:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from opfd.bus import endpoints
 from opfd.cli import options
 from opfd.exit_codes import NO_ANSWER, REFUSED
 
@@ -44,7 +43,7 @@ class _OptionsAnywhere(TyperGroup):
 
 
 class _Options(NamedTuple):
-    endpoint: str
+    endpoint: list[str]
     keys: "ClientKeys | None"
     timeout_s: float | None
     as_json: bool
@@ -97,7 +96,7 @@ Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the journal.")]
 @ctl.callback()
 def _connect(
     context: typer.Context,
-    command: options.Command = endpoints.COMMAND,
+    command: options.EachCommand = options.LOCAL_COMMAND,
     publish: options.UnusedPublish = None,
     telemetry: options.UnusedTelemetry = None,
     key: options.Key = None,
@@ -121,7 +120,7 @@ def _connect(
 @ctl.command()
 def status(context: typer.Context) -> None:
     """Show the grid's limits, the loop, the data's age and the cost."""
-    from opfd.dashboard.summary import duration
+    from opfd.dashboard.summary import cluster_lines, duration
     from opfd.dashboard.terminal import summary_table
 
     daemon: _Options = context.obj
@@ -134,6 +133,7 @@ def status(context: typer.Context) -> None:
         now,
         f"{now['case']}, by {now['method']}, up for {duration(now['uptime_s'])}",
         summary_table(now, snapshot["state"], snapshot["alarms"]),
+        *cluster_lines(now),
         f"Alarms: {now['active_alarms']:,} active",
         f"Solves: {now['solves']:,}, of which {now['failures']:,} failed"
         + (f" and {now['withheld']:,} were withheld" if now.get("withheld") else ""),
@@ -202,6 +202,19 @@ def mode(
         raise typer.BadParameter(f"{wanted!r} is not a mode")
     reply = context.obj.ask("mode", mode=wanted, reason=reason)
     context.obj.show(reply, f"The mode is {reply['mode']}.")
+
+
+@ctl.command()
+def handover(
+    context: typer.Context,
+    to: Annotated[
+        str | None, typer.Option(metavar="HOST|ENDPOINT", help="Which standby, if there are several.")
+    ] = None,
+    reason: Reason = "",
+) -> None:
+    """Make a standby the active daemon. It is refused if that would open the loop."""
+    reply = context.obj.ask("handover", to=to, reason=reason)
+    context.obj.show(reply, f"The active daemon is now {reply['active']}.")
 
 
 @ctl.command()

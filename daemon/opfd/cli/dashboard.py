@@ -30,8 +30,8 @@ def dashboard(
             metavar="URL", help="A proxy's address, as browsers see it. Reading then needs the token."
         ),
     ] = None,
-    publish: options.Publish = endpoints.PUBLISH,
-    command: options.Command = endpoints.COMMAND,
+    publish: options.EachPublish = options.LOCAL_PUBLISH,
+    command: options.EachCommand = options.LOCAL_COMMAND,
     telemetry: options.UnusedTelemetry = None,
     key: options.Key = None,
     server_key: options.ServerKey = None,

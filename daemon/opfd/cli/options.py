@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from opfd.bus import endpoints
 from opfd.exit_codes import INTERRUPTED
 
 if TYPE_CHECKING:
@@ -54,6 +55,14 @@ _COMMAND = typer.Option("--command", metavar="ENDPOINT", help="Where the daemon 
 Telemetry = Annotated[str, _TELEMETRY]
 Publish = Annotated[str, _PUBLISH]
 Command = Annotated[str, _COMMAND]
+_EACH = " Repeat it for each daemon of a cluster, and the active one is followed."
+EachPublish = Annotated[
+    list[str], typer.Option("--publish", metavar="ENDPOINT", help=f"{_PUBLISH.help}{_EACH}")
+]
+EachCommand = Annotated[
+    list[str], typer.Option("--command", metavar="ENDPOINT", help=f"{_COMMAND.help}{_EACH}")
+]
+LOCAL_PUBLISH, LOCAL_COMMAND = [endpoints.PUBLISH], [endpoints.COMMAND]
 OptionalTelemetry = Annotated[str | None, _TELEMETRY]
 OptionalPublish = Annotated[str | None, _PUBLISH]
 OptionalCommand = Annotated[str | None, _COMMAND]

@@ -45,6 +45,13 @@ def run(
     metrics: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics.")
     ] = None,
+    etcd: Annotated[
+        list[str] | None,
+        typer.Option(metavar="URL", help="A member of the etcd that elects the active daemon. Repeatable."),
+    ] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Stand by for the other daemons of this name.")
+    ] = None,
     log_level: Annotated[
         str | None, typer.Option(metavar="LEVEL", help="debug, info (default), warning or error.")
     ] = None,
@@ -70,6 +77,8 @@ def run(
         "metrics": metrics,
         "log_level": log_level,
         "record.path": record,
+        "cluster.etcd": etcd or None,
+        "cluster.name": cluster,
         "bus.telemetry": telemetry,
         "bus.feed": feed or None,
         "bus.publish": publish,

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from opfd.bus import endpoints
 from opfd.cli import options
 from opfd.cli.ctl import ask
 
@@ -40,8 +39,8 @@ def watch(
         bool, typer.Option("--snapshot", help="Print each topic's newest message as a JSON line, and end.")
     ] = False,
     count: Annotated[int | None, typer.Option(metavar="N", min=1, help="End after so many lines.")] = None,
-    publish: options.Publish = endpoints.PUBLISH,
-    command: options.Command = endpoints.COMMAND,
+    publish: options.EachPublish = options.LOCAL_PUBLISH,
+    command: options.EachCommand = options.LOCAL_COMMAND,
     telemetry: options.UnusedTelemetry = None,
     key: options.Key = None,
     server_key: options.ServerKey = None,
@@ -79,7 +78,7 @@ def _json_line(topic: str, message: "Message") -> str:
     return json.dumps({"topic": topic} | message, separators=(",", ":"))
 
 
-def _json_lines(publish: str, topics: list[str], keys: "ClientKeys | None") -> Iterator[str]:
+def _json_lines(publish: list[str], topics: list[str], keys: "ClientKeys | None") -> Iterator[str]:
     from opfd.bus.sockets import Subscriber
     from opfd.dashboard.mirror import SILENCE_S
 
@@ -88,7 +87,7 @@ def _json_lines(publish: str, topics: list[str], keys: "ClientKeys | None") -> I
     with Subscriber(publish, {*topics, "status"}, keys, queued=queued) as subscriber:
         while True:
             if (received := subscriber.receive(SILENCE_S)) is None:
-                options.say(f"no word from {publish}: {subscriber.hint}")
+                options.say(f"no word from {subscriber.endpoint}: {subscriber.hint}")
                 received = subscriber.receive()
             if received and received[0] in topics:
                 yield _json_line(*received)

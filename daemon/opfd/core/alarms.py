@@ -171,7 +171,7 @@ class AlarmList:
         alarm = self.alarms[name]
         alarm.cleared_at, alarm.relief = now.unix, []
         self._note("cleared", alarm, now)
-        self._forget_if_over(alarm)
+        self.forget_if_over(alarm)
         cleared = [other for other in self.alarms.values() if other.cleared_at and not other.shelved_until]
         if len(cleared) > MAX_CLEARED:
             del self.alarms[min(cleared, key=lambda other: other.cleared_at or 0).condition.id]
@@ -179,7 +179,7 @@ class AlarmList:
     def acknowledge(self, name: str) -> None:
         alarm = self._named(name)
         alarm.acknowledged = True
-        self._forget_if_over(alarm)
+        self.forget_if_over(alarm)
         self.changes += 1
 
     def shelve(self, name: str, duration_s: float, now: Instant) -> float:
@@ -218,9 +218,9 @@ class AlarmList:
     def _unshelve(self, alarm: Alarm) -> None:
         """One that still stands comes back as new; one that is over has nothing left to say."""
         alarm.shelved_until, alarm.acknowledged = None, alarm.cleared_at is not None
-        self._forget_if_over(alarm)
+        self.forget_if_over(alarm)
 
-    def _forget_if_over(self, alarm: Alarm) -> None:
+    def forget_if_over(self, alarm: Alarm) -> None:
         if alarm.cleared_at is not None and alarm.acknowledged and alarm.shelved_until is None:
             del self.alarms[alarm.condition.id]
 

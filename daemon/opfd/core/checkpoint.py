@@ -16,6 +16,7 @@ class DaemonState(Struct):
     sources: dict[str, tuple[int, float]]  # the newest seq, and its stamp
     heard: float | None  # Unix time of the last usable telemetry
     alarms: list[Alarm]
+    epoch: int = 0  # the highest of its cluster, in case etcd loses its data
 
 
 class Checkpoint(NamedTuple):

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from copy import copy
-from math import isfinite
+from math import inf, isfinite
 from typing import Any, NamedTuple
 
 from opfcore import Result
@@ -49,6 +49,9 @@ class Dispatcher:
         self.mode: Mode = model.config.mode
         self.suspended: str | None = None
         self.ready = False
+        # In a cluster: the epoch in which it was last active, the highest known, and the end of its lease.
+        self.epoch, self.known_epoch, self.active_until = 0, 0, inf
+        self.cluster: dict[str, Any] | None = None  # for the status
         self.wants_solve = True
         self.task: Task | None = None
         self.answer: Answer | None = None
@@ -110,7 +113,7 @@ class Dispatcher:
         goes_on = self._continuation.goes_on_after(result) and not self.alarms.is_active(FEED_LOST)
         self.wants_solve |= goes_on
         age_s = 0.0 if task.heard_at is None else now.steady - task.heard_at
-        is_closed = task.is_closed_loop and self.mode == "closed_loop"
+        is_closed = task.is_closed_loop and self.mode == "closed_loop" and now.steady < self.active_until
         if withheld := withheld and is_closed:
             self.statistics.withheld += 1
             self._withheld_since = self._withheld_since or now.steady
@@ -121,6 +124,7 @@ class Dispatcher:
             "mode": "closed_loop" if is_closed and not withheld else "advisory",
             "withheld": withheld,
             "revoked": None,
+            "epoch": self.epoch,
             "valid_until": now.unix - age_s + self.model.config.setpoints.valid_s,
             "settled": not goes_on,
             **self.answer.setpoints(),
@@ -131,7 +135,7 @@ class Dispatcher:
         """Send the last setpoints again, advisory and expired, so that no one goes on applying them."""
         self._withheld_since = None
         if (last := self._last_setpoints) is not None:
-            marks = {"mode": "advisory", "withheld": False, "revoked": reason}
+            marks = {"mode": "advisory", "withheld": False, "revoked": reason, "epoch": self.epoch}
             marks["valid_until"] = min(last["valid_until"], now.unix)
             self.revocations.append(last | self.envelope("setpoints", now) | marks)
 
@@ -184,7 +188,7 @@ class Dispatcher:
         """Go on under a reloaded case and configuration. Call it between solves."""
         numbered = {table: old for table, old in self.model.places.items() if table != NAMED_LOADS}
         if any(old != model.places[table][: len(old)] for table, old in numbered.items()):
-            self._suspend("The reloaded case numbers its elements differently", now)
+            self.suspend("The reloaded case numbers its elements differently", now)
         if model.places != self.model.places:
             self._last_applied = None
         if not is_same_grid(self.model.places, model.places):
@@ -195,16 +199,19 @@ class Dispatcher:
         self.wants_solve, self._continuation, self._is_warm = True, Continuation(), False
 
     def checkpoint(self, now: Instant) -> Checkpoint:
+        return Checkpoint(self.model.places, self.intake.grid.parts(), self.daemon_state(now))
+
+    def daemon_state(self, now: Instant) -> DaemonState:
         intake = self.intake
-        daemon = DaemonState(
+        return DaemonState(
             case=self.model.network.name,
             mode=self.mode,
             suspended=self.suspended,
             sources={name: (source.seq, source.time) for name, source in intake.sources.items()},
             heard=None if intake.usable_at is None else now.unix - (now.steady - intake.usable_at),
             alarms=[copy(alarm) for alarm in self.alarms.alarms.values()],
+            epoch=self.known_epoch,
         )
-        return Checkpoint(self.model.places, intake.grid.parts(), daemon)
 
     def restore(self, checkpoint: Checkpoint, now: Instant) -> None:
         """Go on from an earlier run. Only an operator closes the loop after one."""
@@ -216,10 +223,10 @@ class Dispatcher:
         if daemon.heard is not None:
             self.intake.usable_at = now.steady - max(now.unix - daemon.heard, 1e-3)
         self.alarms.alarms = {alarm.condition.id: alarm for alarm in daemon.alarms}
-        self.suspended = daemon.suspended
+        self.suspended, self.known_epoch = daemon.suspended, daemon.epoch
         if daemon.mode == "closed_loop":
             self.mode = daemon.mode
-        self._suspend("The daemon was restarted", now)
+        self.suspend("The daemon was restarted", now)
 
     def envelope(self, topic: str, now: Instant, *, is_sent: bool = True) -> dict[str, Any]:
         """A reply that is not published bears the number of the last message that was."""
@@ -231,6 +238,9 @@ class Dispatcher:
             "ready": self.ready,
             "mode": self.mode,
             "suspended": self.suspended,
+            "role": "active" if now.steady < self.active_until else "standby",
+            "epoch": self.epoch,
+            "cluster": self.cluster,
             "case": self.model.network.name,
             "network_version": self.model.version,
             "method": self.model.config.method,
@@ -278,7 +288,7 @@ class Dispatcher:
 
     def _watch_held(self, now: Instant) -> str | None:
         if reason := self.intake.alarms.check_held(self.intake.grid.held_load_share(self.model), now):
-            self._suspend(reason, now)
+            self.suspend(reason, now)
         return reason
 
     def _watch_feed(self, now: Instant) -> None:
@@ -290,9 +300,9 @@ class Dispatcher:
     def _fault(self, kind: str, text: str, now: Instant) -> None:
         self.alarms.fault(kind, "high", text, now)
         self.alarms.restart_off_delays()
-        self._suspend(text, now)
+        self.suspend(text, now)
 
-    def _suspend(self, reason: str, now: Instant) -> None:
+    def suspend(self, reason: str, now: Instant) -> None:
         if self.mode == "closed_loop":
             self.mode, self.suspended = "advisory", reason
             self.revoke(reason, now)

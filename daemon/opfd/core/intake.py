@@ -1,6 +1,7 @@
 """Decides what telemetry to accept, merges it into the grid state, and counts the rest."""
 
-from collections import Counter
+from collections import Counter, deque
+from contextlib import suppress
 from math import inf
 from typing import Any
 
@@ -16,6 +17,7 @@ from opfd.core.telemetry import TelemetryMessage
 from opfd.core.telemetry_alarms import TelemetryAlarms
 from opfd.core.topology import switchings
 
+RECENT_BUS_ROWS = 1_000_000  # bounds the memory of the recent messages
 MAX_COUNT = 2**63 - 1  # msgpack has no larger signed integer, and a feed may skip by any amount
 
 
@@ -28,12 +30,28 @@ class Intake:
         self.accepted = self.duplicates = self.late = self.gaps = self.restarts = self.skipped_rows = 0
         self.rejected: Counter[str] = Counter()
         self.last_rejection: str | None = None
+        self.recent: deque[TelemetryMessage] | None = None  # kept only while another's grid state is awaited
         self.adopt(model, GridState.of(model, {}, {}))
 
     def adopt(self, model: NetworkModel, grid: GridState) -> None:
         self.grid, self._model, self.alarms.config = grid, model, model.config
         self._config = model.config.telemetry
         self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
+        if self.recent:
+            self.recent.clear()  # their rows are the old model's
+
+    def keep_recent(self) -> None:
+        self.recent = deque(maxlen=max(100, RECENT_BUS_ROWS // len(self._model.network.buses)))
+
+    def rebase(self, grid: GridState, sources: dict[str, tuple[int, float]], now: Instant) -> None:
+        """Go on from another daemon's grid state, with what has come here since it was asked for."""
+        for message in self.recent or ():
+            with suppress(Rejected):
+                grid, _ = self._merger.merge(grid, message)
+        self.grid = grid
+        for name, place in sources.items():
+            if name not in self.sources or self.sources[name].is_restored:
+                self.sources[name] = Source(*place, now.steady, is_restored=True)
 
     def take(self, payload: bytes, now: Instant) -> bool:
         """Whether the message was accepted. If not, only the counts and the alarms have changed."""
@@ -51,6 +69,8 @@ class Intake:
             self._events.journal(entry)
         self.grid = grid
         self.accepted += 1
+        if self.recent is not None:
+            self.recent.append(message)
         # A feed whose tables say nothing that can be used is as good as silent.
         if is_usable := has_readings or message.is_heartbeat:
             self.usable_at = source.usable_at = now.steady

@@ -88,7 +88,8 @@ class Broadcaster:
         # The clock changes this part each second, which tells a page that the dashboard lives.
         link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
         silent_s = None if mirror.is_live or mirror.silent_s == inf else int(mirror.silent_s)
-        self._post("link", link | {"silent_s": silent_s, "problem": mirror.problem})
+        problem = mirror.problem if mirror.is_live else mirror.refusal or mirror.problem
+        self._post("link", link | {"silent_s": silent_s, "problem": problem, "daemons": mirror.daemons})
 
     def _frame_interval_s(self) -> float:
         buses = len(self._network["buses"]["id"]) if self._network else 0

@@ -6,7 +6,7 @@ from math import inf
 from typing import Self
 
 from opfd.bus.keys import ClientKeys
-from opfd.bus.sockets import Commander, Message, NoAnswer, Subscriber, decode_message
+from opfd.bus.sockets import Commander, Endpoints, Message, NoAnswer, Subscriber, decode_message
 
 SILENCE_S = 3.5  # the daemon sends its status each second; three missed, and it counts as lost
 POLL_S = 0.1  # how soon the threads notice that they have work, or should stop
@@ -16,13 +16,16 @@ MOST_ENTRIES = 200  # of the journal, the newest
 
 
 class Mirror:
-    """One subscription, read by one thread; another asks for whatever was missed.
+    """One thread reads the subscription, and another asks for whatever was missed.
+
+    Of several daemons, it shows the active one, or while there is none, any that lives.
 
     A `state` can be megabytes and comes ten times a second, so it is decoded only when it is wanted.
     """
 
-    def __init__(self, publish: str, command: str, keys: ClientKeys | None, *, for_page: bool) -> None:
-        self.endpoint = publish
+    def __init__(
+        self, publish: Endpoints, command: Endpoints, keys: ClientKeys | None, *, for_page: bool
+    ) -> None:
         self.network: Message | None = None
         self.journal: list[Message] | None = None  # a new list at each change; None if the daemon offers none
         self._journal_at = ("", 0)  # the run and the newest entry's id, when it was last asked for
@@ -33,7 +36,9 @@ class Mirror:
         self._heard_at = -inf
         self._lock = threading.Lock()
         self._behind, self._stopping = threading.Event(), threading.Event()
-        subscriber = Subscriber(publish, ("status", "alarms", "state"), keys)
+        self._subscriber = subscriber = Subscriber(publish, ("status", "alarms", "state"), keys)
+        self.endpoint, self._shown = subscriber.endpoint, subscriber.links[0].endpoint
+        self._statuses: dict[str, tuple[Message, float]] = {}  # by endpoint, with when each came
         commander = Commander(command, keys, ASK_TIMEOUT_S)
         self._listener = threading.Thread(target=self._listen, args=(subscriber,), daemon=True)
         self._asker = threading.Thread(target=self._catch_up, args=(commander,), daemon=True)
@@ -55,6 +60,19 @@ class Mirror:
     @property
     def is_live(self) -> bool:
         return self.silent_s < SILENCE_S
+
+    @property
+    def refusal(self) -> str | None:
+        return self._subscriber.refusal
+
+    @property
+    def daemons(self) -> list[Message]:
+        """Each endpoint's link, its daemon's role if it lives, and whether that is the one shown."""
+        roles = {endpoint: status.get("role", "active") for endpoint, status in self._living().items()}
+        return [
+            link._asdict() | {"role": roles.get(link.endpoint), "shown": link.endpoint == self._shown}
+            for link in self._subscriber.links
+        ]
 
     def wait_until_live(self) -> None:
         """Or until it is plain that no daemon is there."""
@@ -82,19 +100,35 @@ class Mirror:
             if kept is None or kept["run"] != message["run"] or kept["seq"] < message["seq"]:
                 self._newest[topic] = message
 
+    def _living(self) -> dict[str, Message]:
+        heard = self._statuses.copy().items()
+        return {endpoint: status for endpoint, (status, at) in heard if time.monotonic() - at < SILENCE_S}
+
+    def _choose(self) -> None:
+        def rank(endpoint: str) -> tuple[bool, int, bool]:
+            is_active = living[endpoint].get("role") != "standby"
+            return is_active, is_active * living[endpoint].get("epoch", 0), endpoint == self._shown
+
+        self._shown = max(living := self._living(), key=rank)
+
     def _listen(self, subscriber: Subscriber) -> None:
         following = None
         with subscriber:
             while not self._stopping.is_set():
                 if (received := subscriber.receive_undecoded(POLL_S)) is None:
                     continue
-                _, topic, payload = received
+                endpoint, topic, payload = received
+                if status := decode_message(payload) if topic == "status" else None:
+                    self._statuses[endpoint] = status, time.monotonic()
+                    self._choose()
+                if endpoint != self._shown:
+                    continue
                 if topic == "state":
                     with self._lock:
                         self._undecoded_state = payload
                 elif topic == "alarms":
                     self._keep("alarms", decode_message(payload))
-                elif topic == "status" and (status := decode_message(payload)):
+                elif status:
                     self._keep("status", status)
                     self._heard_at = time.monotonic()
                     # After a gap a state may have been missed too, and none is sent twice.
@@ -122,6 +156,11 @@ class Mirror:
         snapshot = commander.ask("snapshot")
         if not snapshot["ok"]:
             return str(snapshot["error"])
+        shown = self._living().get(self._shown)
+        if len(self._subscriber.links) > 1 and shown and shown["run"] != snapshot["status"]["run"]:
+            self._behind.set()  # during a takeover
+            self._stopping.wait(POLL_S)
+            return None
         for topic in ("status", "alarms", "state"):
             self._keep(topic, snapshot[topic])
         status = self.newest("status")

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+from opfd.bus.link import LinkState
 from opfd.bus.sockets import Message
 
 Level = Literal["normal", "warning", "alarm"]
@@ -33,6 +34,26 @@ def summarize(status: Message, state: Message | None, alarms: Message | None = N
     return Tiles(
         _limits(status, state), _loop(status, in_force), _age(status, in_force), _cost(status, state)
     )
+
+
+def cluster_lines(status: Message) -> list[str]:
+    """The daemon's cluster, if it is in one, and those of its links to feeds that are not up."""
+    lines = [f"Feed: {LinkState(**feed)}" for feed in status.get("feeds", ()) if feed["state"] != "up"]
+    if cluster := status.get("cluster"):
+        active = cluster["active"]
+        lines.append(f"Cluster {cluster['name']}: this daemon is {status['role']}")
+        lines.append(
+            f"Active: {_member(active)}, in epoch {active['epoch']}" if active else "Active: none known"
+        )
+        for each in cluster["standbys"]:
+            note = f"would open the loop, because {each['unfit']}" if each["unfit"] else "ready"
+            lines.append(f"Standby: {_member(each)}, {note}")
+        lines += [f"etcd: {cluster['etcd_error']}"] if cluster["etcd_error"] else []
+    return lines
+
+
+def _member(member: Message) -> str:
+    return f"{member['command']} on {member['host']}"
 
 
 def event_row(entry: Message) -> Message:
@@ -112,6 +133,10 @@ def _where(violations: list[Message]) -> str:
 
 
 def _loop(status: Message, alarms: list[Message]) -> Tile:
+    if status.get("role") == "standby":
+        if active := status["cluster"]["active"]:
+            return Tile("Standby", f"the active daemon is {_member(active)}", "warning")
+        return Tile("Standby", "no daemon is known to be active", "alarm")
     if status["suspended"]:
         return Tile("Suspended", status["suspended"], "alarm")
     if status["mode"] != "closed_loop":

@@ -96,8 +96,10 @@ def _setpoint_table(state: Message, rows: int) -> Table:
 
 def silence(mirror: Mirror) -> str:
     if mirror.silent_s == float("inf"):
-        return f"Waiting for the daemon at {mirror.endpoint}: is it running, and are the keys right?"
-    return f"STALE: no word from the daemon for {duration(mirror.silent_s)}"
+        hint = mirror.refusal or "is it running, and are the keys right?"
+        return f"Waiting for the daemon at {mirror.endpoint}: {hint}"
+    cause = f": {mirror.refusal}" if mirror.refusal else ""
+    return f"STALE: no word from the daemon for {duration(mirror.silent_s)}{cause}"
 
 
 class Screen:

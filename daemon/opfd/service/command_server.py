@@ -16,6 +16,7 @@ from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import RECENT_ENTRIES, Instant
 from opfd.core.handlers import Sender
 from opfd.service import clock
+from opfd.service.cluster.membership import Membership, NotActive
 from opfd.service.persistence import Persistence
 from opfd.service.publisher import Publisher
 from opfd.service.reloader import Reloader
@@ -41,9 +42,10 @@ class CommandServer:
         publisher: Publisher,
         persistence: Persistence | None,
         reloader: Reloader,
+        membership: Membership | None,
     ) -> None:
         self._dispatcher, self._sockets, self._publisher = dispatcher, sockets, publisher
-        self._persistence, self._reloader = persistence, reloader
+        self._persistence, self._reloader, self._membership = persistence, reloader, membership
         self._open: list[_Request] = []
 
     def serve(self) -> None:
@@ -79,7 +81,11 @@ class CommandServer:
             return
         try:
             handlers.require_allowed(self._dispatcher, command, sender, now)
-            if isinstance(command, commands.Reload):
+            if command.changes and self._membership is not None:
+                self._membership.require_active(now)
+            if isinstance(command, commands.Handover):
+                self._hand_over(command, sender, now, respond)
+            elif isinstance(command, commands.Reload):
                 self.reload(command, sender, respond)
             elif command.changes:
                 self._conclude(command, sender, handlers.execute(self._dispatcher, command, now), respond)
@@ -98,18 +104,43 @@ class CommandServer:
         now = clock.now()
         if isinstance(outcome, Exception):
             handlers.journal(self._dispatcher, command, sender, now, str(outcome))
-            respond(_refusal(str(outcome)))
+            respond(_refusal(str(outcome), **(outcome.fields if isinstance(outcome, NotActive) else {})))
             return
         handlers.journal(self._dispatcher, command, sender, now)
 
-        def stored(failure: str | None) -> None:
-            error = f"the command is in force, but would not survive a restart. {failure}"
-            respond(_refusal(error, applied=True) if failure else _success(outcome))
+        def stored(event: str, then: Callable[[], None], failure: str | None) -> None:
+            if failure:
+                error = f"the command is in force, but would not survive a {event}. {failure}"
+                respond(_refusal(error, applied=True))
+            else:
+                then()
 
-        if self._persistence is None:
-            stored(None)
+        def save() -> None:
+            if self._persistence is None:
+                respond(_success(outcome))
+            else:
+                succeed = partial(respond, _success(outcome))
+                self._persistence.save(clock.now(), partial(stored, "restart", succeed))
+
+        if self._membership is None or isinstance(command, commands.Reload):  # each has its own files
+            save()
         else:
-            self._persistence.save(now, stored)
+            self._membership.share(now, partial(stored, "takeover", save))
+
+    def _hand_over(
+        self, command: commands.Handover, sender: Sender, now: Instant, respond: Callable[[bytes], None]
+    ) -> None:
+        if self._membership is None:
+            raise Refused("this daemon is in no cluster")
+        lease, member = self._membership.successor(command.to)
+
+        def done(failure: str | None) -> None:
+            error = f"this daemon has left the loop, and the cluster will elect anew. {failure}"
+            respond(_refusal(error) if failure else _success({"active": member.command}))
+
+        handlers.journal(self._dispatcher, command, sender, now)
+        self._membership.hand_over(lease, member, now, done)
+        self._publisher.revoke()
 
     def _read(self, command: Command, now: Instant, respond: Callable[[bytes], None]) -> None:
         dispatcher = self._dispatcher

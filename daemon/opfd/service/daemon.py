@@ -20,6 +20,7 @@ from opfd.core.model import NetworkModel
 from opfd.inputs import Inputs
 from opfd.service import clock
 from opfd.service.background import WakeupPipe
+from opfd.service.cluster.membership import Membership, etcd_servers
 from opfd.service.command_server import CommandServer
 from opfd.service.control_loop import ControlLoop
 from opfd.service.log_queue import LogQueue
@@ -44,6 +45,7 @@ SWITCH_INTERVAL_S = 2e-5
 class Daemon:
     def __init__(self, inputs: Inputs, model: NetworkModel) -> None:
         config, now, case_file = model.config, clock.now(), packed_case(inputs.case_source)
+        etcd = etcd_servers(config)
         self._lock, self._systemd, self._log = LoopLock(), SystemdNotifier(), LogQueue()
         self._wakeup = wakeup = WakeupPipe()
         self._dispatcher = dispatcher = Dispatcher(model, secrets.token_hex(8), now)
@@ -67,8 +69,11 @@ class Daemon:
         self._reloader = Reloader(
             inputs, case_file, dispatcher, sockets.authenticator, self._recorder, wakeup
         )
+        self._membership = (
+            Membership(etcd, dispatcher, sockets.endpoints["command"], wakeup) if etcd else None
+        )
         self._commands = CommandServer(
-            dispatcher, sockets, self._publisher, self._persistence, self._reloader
+            dispatcher, sockets, self._publisher, self._persistence, self._reloader, self._membership
         )
         self._housekeeping_at = -inf
         self._is_stopping = False
@@ -104,7 +109,10 @@ class Daemon:
     def _loop(self) -> None:
         self._lock.acquire()
         try:
-            self._announce_ready(self._control.start())
+            first = self._control.start()
+            if self._membership is not None:
+                self._membership.join(self._follow_cluster)
+            self._announce_ready(first)
             self._work()
         except BaseException as error:
             self._error, self._is_stopping = error, True
@@ -116,6 +124,7 @@ class Daemon:
         while not self._is_stopping:
             wake_at = min(self._serve(), control.pauses.prepare_at)
             control.solver = self._reloader.between_solves(control.solver)
+            self._follow_cluster()
             self._systemd.alive(self._housekeeping_at)
             timeout_s = 0 if dispatcher.wants_solve else max(0, wake_at - time.monotonic())
             woken = self._sockets.wait(timeout_s, wakeup.file)
@@ -126,6 +135,12 @@ class Daemon:
                 control.prepare()
             if (wakeup.file, 1) in woken:
                 wakeup.drain()
+
+    def _follow_cluster(self) -> None:
+        if self._membership is not None and self._membership.between_solves():
+            self._control.solver.adopt(self._dispatcher.model)  # as a replay does at this record
+            if self._recorder is not None:
+                self._recorder.state_replaced()
 
     def _serve_during_solve(self) -> None:
         self._control.drain(DURING_SOLVE_EVERY_S)
@@ -157,6 +172,8 @@ class Daemon:
     def _housekeeping(self) -> None:
         dispatcher, authenticator, now = self._dispatcher, self._sockets.authenticator, clock.now()
         dispatcher.advance(now)
+        if self._membership is not None:
+            self._membership.advance(now)
         for rejection in self._sockets.reconnect():
             dispatcher.intake.reject(rejection, now)
         self._sockets.drop_revoked_readers()
@@ -183,6 +200,8 @@ class Daemon:
             self._dispatcher.revoke("The daemon is stopping", clock.now())
         self._publisher.revoke()
         self._systemd.stopping()
+        if self._membership is not None:
+            self._membership.close(1.0)
         events = self._dispatcher.events
         if self._error is None:
             events.journal(Entry(time.time(), "daemon", "stopped"))

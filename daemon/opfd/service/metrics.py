@@ -22,6 +22,8 @@ _FAULTS = {
     "storage_failed": "The state folder cannot be written.",
     "telemetry_unknown": "Telemetry has tables or columns that are not known.",
     "telemetry_old": "The time of telemetry is far from the daemon's clock.",
+    "etcd_unreachable": "The daemon is in a cluster, and cannot reach etcd.",
+    "no_standby": "No standby could take over with the loop closed.",
     "islanded": "Buses are cut off from the main grid.",
     "setpoints_withheld": "No setpoints are in force, as unfinished answers are worse than holding.",
 }
@@ -65,6 +67,8 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("ready", "The first solve is done.", now["ready"]),
             ("closed_loop", "Setpoints are to be applied.", now["mode"] == "closed_loop"),
+            ("active", "The daemon is alone, or its cluster's active one.", now["role"] == "active"),
+            ("epoch", "The epoch in which it was last active.", now["epoch"]),
             ("suspended", "The daemon left closed loop by itself.", now["suspended"] is not None),
             ("feed_lost", "Telemetry has stopped.", now["feed_lost"]),
             ("telemetry_age_seconds", "Time since usable telemetry arrived.", now["telemetry_age_s"]),

@@ -62,6 +62,9 @@ class Recorder:
         self._case_file = case_file
         self.add(self._load(keeps_tracker))
 
+    def state_replaced(self) -> None:
+        self.add(self._load(keeps_tracker=True))
+
     def advance(self, now: Instant) -> None:
         if self._batch and (
             self._batch_bytes >= self._most_bytes or now.steady - self._written_at >= WRITE_EVERY_S

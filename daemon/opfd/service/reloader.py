@@ -10,6 +10,7 @@ from msgspec import structs
 
 from opfcore import InputError
 from opfd.bus.keys import KeyFolder
+from opfd.config import FIXED_AT_START
 from opfd.core.alarms import Refused
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.grid_state import GridState
@@ -20,8 +21,6 @@ from opfd.service import clock
 from opfd.service.authenticator import Authenticator
 from opfd.service.background import WakeupPipe, Worker
 from opfd.service.recorder import Recorder, packed_case
-
-FIXED_AT_START = ("mode", "state_dir", "metrics", "log_level", "bus", "record")
 
 ReloadCallback = Callable[[dict[str, Any] | Refused], None]  # the fields of the reply, or why there is none
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from opfcore import InputError
-from opfd.config import BusConfig, Config, RecordConfig
+from opfd.config import BusConfig, ClusterConfig, Config, RecordConfig
 from opfd.simulation.plan import Plan
 from opfd.simulation.scenario import Lose
 
@@ -63,6 +63,7 @@ class Timing:
             state_dir=None,
             metrics=None,
             record=RecordConfig(),
+            cluster=ClusterConfig(),
             bus=BusConfig(max_message_mb=config.bus.max_message_mb),
             telemetry=replace(config.telemetry, sources=(), timeout_s=self.feed_timeout_s),
         )
