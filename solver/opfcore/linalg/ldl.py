@@ -4,6 +4,9 @@
 
 The factors take the matrix's place: D's inverse on the diagonal, and the blocks of U negated, so
 that every use of them is an addition. Of a diagonal block of A, only the upper triangle is read.
+
+The kernels take a range of rows. What those add to the last blocks, or the last buses, may be diverted to
+an array `spill`, so that two threads can work at once (`ldl_halves.py`).
 """
 
 from typing import Any
@@ -19,6 +22,7 @@ from opfcore.linalg.simd import add_product, add_to, load, quad, store, sums
 # Another pairing is taken when its determinants are larger by this factor, as in a resistive feeder.
 PIVOT_PREFERENCE = 100.0
 CACHE_LINE_BYTES = 64
+NO_SPILL, NO_BUSES = np.empty(0), np.empty((0, 4))
 
 
 def empty_blocks(pattern: BlockPattern) -> Floats:
@@ -29,12 +33,24 @@ def empty_blocks(pattern: BlockPattern) -> Floats:
     return room[skip : skip + size]
 
 
-@kernel
 def factor(pattern: BlockPattern, blocks: Floats) -> int:
     """Factor in place. Returns the count of negative eigenvalues, or -1 if a pivot is singular."""
-    start, _, target = pattern
-    negatives, done = 0, 0
-    for row in range(len(start) - 1):
+    return factor_rows(pattern, blocks, 0, len(pattern.start) - 1, 0, NO_SPILL)
+
+
+def solve(pattern: BlockPattern, blocks: Floats, vector: Floats) -> None:
+    """Replace the right side, four numbers for each bus, by the solution."""
+    substitute(pattern, blocks, vector, 0, len(vector), NO_BUSES, True, True)
+
+
+@kernel
+def factor_rows(
+    pattern: BlockPattern, blocks: Floats, first: int, stop: int, done: int, spill: Floats
+) -> int:
+    """`done` is the count of products in the rows before the first."""
+    start, column, target = pattern
+    negatives, kept = 0, len(column) - len(spill) // 16
+    for row in range(first, stop):
         pivot, end = int(np.int64(start[row])), int(np.int64(start[row + 1]))
         count = _invert(blocks, pivot)
         if count < 0:
@@ -44,7 +60,11 @@ def factor(pattern: BlockPattern, blocks: Floats) -> int:
         for right in range(end - 1, pivot, -1):
             scaled = _scale(blocks, pivot, _rows(blocks, right))
             for left in range(pivot + 1, right + 1):
-                _add_transposed_product(blocks, target[np.uint64(done)], left, scaled)
+                at = np.int64(target[np.uint64(done)])
+                if at < kept:
+                    _add_transposed_product(blocks, at, blocks, left, scaled)
+                else:
+                    _add_transposed_product(spill, at - kept, blocks, left, scaled)
                 done += 1
             store(blocks, 4 * right, scaled[0])
             store(blocks, 4 * right + 1, scaled[1])
@@ -54,17 +74,22 @@ def factor(pattern: BlockPattern, blocks: Floats) -> int:
 
 
 @kernel
-def solve(pattern: BlockPattern, blocks: Floats, vector: Floats) -> None:
-    """Replace the right side, four numbers for each bus, by the solution."""
+def substitute(
+    pattern: BlockPattern, blocks: Floats, vector: Floats, first: int, stop: int, spill: Floats,
+    forward: bool, backward: bool,
+) -> None:  # fmt: skip
     start, column, _ = pattern
-    zero = quad(0, 0, 0, 0)
-    for row in range(len(start) - 1):
+    zero, kept = quad(0, 0, 0, 0), len(vector) - len(spill)
+    for row in range(first, stop if forward else first):
         factors = vector[row, 0], vector[row, 1], vector[row, 2], vector[row, 3]
         store(vector, row, _combine(zero, factors, _rows(blocks, start[row])))
         for at in range(start[row] + 1, start[row + 1]):
-            other = column[np.uint64(at)]
-            store(vector, other, _combine(load(vector, other), factors, _rows(blocks, at)))
-    for row in range(len(start) - 2, -1, -1):
+            other = np.int64(column[np.uint64(at)])
+            if other < kept:
+                store(vector, other, _combine(load(vector, other), factors, _rows(blocks, at)))
+            else:
+                add_to(spill, other - kept, _combine(zero, factors, _rows(blocks, at)))
+    for row in range(stop - 1, first - 1 if backward else stop - 1, -1):
         a = b = c = d = zero
         for at in range(start[row] + 1, start[row + 1]):
             known, u = load(vector, column[np.uint64(at)]), _rows(blocks, at)
@@ -119,10 +144,12 @@ def _scale(blocks: Floats, pivot: int, rows: tuple[Any, ...]) -> tuple[Any, Any,
 
 
 @inlined
-def _add_transposed_product(blocks: Floats, target: int, left: int, right: tuple[Any, ...]) -> None:
+def _add_transposed_product(
+    sum_: Floats, target: Any, blocks: Floats, left: int, right: tuple[Any, ...]
+) -> None:
     for line in range(4):
         at = 4 * target + line
-        store(blocks, at, _combine(load(blocks, at), _column(blocks, left, line), right))
+        store(sum_, at, _combine(load(sum_, at), _column(blocks, left, line), right))
 
 
 @inlined

@@ -9,6 +9,7 @@ import numpy as np
 
 from opfcore.arrays import Indices, Ints
 from opfcore.jit import allocating_kernel, inlined, kernel
+from opfcore.linalg.tree_halves import place_halves_first
 
 
 class BlockPattern(NamedTuple):
@@ -26,6 +27,7 @@ class Ordering(NamedTuple):
     bus_row: Ints
     branch_place: Ints
     branch_row: Ints
+    halves: tuple[int, int] | None  # of a large network: where each ends; see `tree_halves.py`
     ends: Indices
     slot: Indices  # the block that couples each branch's ends
     pattern: BlockPattern
@@ -36,8 +38,9 @@ def order_buses(count: int, from_bus: Ints, to_bus: Ints, pairs: Ints | None = N
     edges = (from_bus, to_bus) if pairs is None else map(np.append, (from_bus, to_bus), pairs)
     sequence, bounds, neighbours = _eliminate(count, *edges)
     place, start = np.empty(count, np.int64), np.zeros(count + 1, np.uint32)
-    _place_subtrees_together(sequence, bounds, neighbours, place, np.zeros((4, count + 1), np.int64))
-    degree = np.diff(bounds)
+    degree, tree = np.diff(bounds), np.zeros((4, count + 1), np.int64)
+    _place_subtrees_together(sequence, bounds, neighbours, place, tree)
+    halves = place_halves_first(place, sequence, degree, subtree_size=tree[2, :count])
     start[place[sequence] + 1] = degree + 1
     np.cumsum(start, out=start)
     pattern = BlockPattern(
@@ -47,7 +50,7 @@ def order_buses(count: int, from_bus: Ints, to_bus: Ints, pairs: Ints | None = N
     slot = blocks_between(pattern, place[from_bus], place[to_bus])
     row = np.argsort(slot, kind="stable")  # so that assembly walks through the blocks in order
     ends = np.stack([place[from_bus[row]], place[to_bus[row]]], axis=1).astype(np.uint32)
-    return Ordering(place, _inverse(place), _inverse(row), row, ends, slot[row], pattern)
+    return Ordering(place, _inverse(place), _inverse(row), row, halves, ends, slot[row], pattern)
 
 
 def blocks_between(pattern: BlockPattern, one: Ints, other: Ints) -> Indices:

@@ -5,7 +5,8 @@ import pytest
 from scipy.sparse import coo_array, eye_array
 from scipy.sparse.linalg import splu
 
-from opfcore.linalg import ldl
+from opfcore.linalg import ldl, tree_halves
+from opfcore.linalg.ldl_halves import TwoThreads
 from opfcore.linalg.ordering import order_buses
 from peers import published
 
@@ -34,17 +35,21 @@ def random_matrix(random, pattern, slot):
     return dense.reshape(4 * count, -1), blocks
 
 
+@pytest.mark.parametrize("in_halves", [False, True])
 @pytest.mark.parametrize("seed", range(40))
-def test_the_factors_solve_and_count_negative_eigenvalues_as_numpy_does(seed):
+def test_the_factors_solve_and_count_negative_eigenvalues_as_numpy_does(seed, in_halves, monkeypatch):
+    if in_halves:
+        monkeypatch.setattr(tree_halves, "MIN_PRODUCTS", 0)
     random = np.random.default_rng(seed)
     count = int(random.integers(1, 40))
-    *_, slot, pattern = order_buses(count, *random_graph(random, count))
+    *_, halves, _, slot, pattern = order_buses(count, *random_graph(random, count))
+    solver = TwoThreads(pattern, *halves) if in_halves else ldl
     dense, blocks = random_matrix(random, pattern, slot)
     vector = random.standard_normal((count, 4))
     expected = np.linalg.solve(dense, vector.ravel())
 
-    assert ldl.factor(pattern, blocks) == np.count_nonzero(np.linalg.eigvalsh(dense) < 0)
-    ldl.solve(pattern, blocks, vector)
+    assert solver.factor(pattern, blocks) == np.count_nonzero(np.linalg.eigvalsh(dense) < 0)
+    solver.solve(pattern, blocks, vector)
     assert vector.ravel() == pytest.approx(expected, abs=1e-8)
 
 

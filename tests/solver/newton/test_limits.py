@@ -67,10 +67,27 @@ def test_the_corrector_solves_the_linearized_conditions_and_stops_at_the_boundar
     assert duals.offset + duals.weight * dx == pytest.approx(summed(rows, rows.sign * dz))
 
     predicted = barrier.complementarity_after(state, primal, dual)
-    barrier.advance(state, primal, dual)
+    barrier.advance(rows, state, primal, dual, MU, -1e-9)
     assert min(t.min(), e[capped].min()) == pytest.approx(0, abs=1e-12)
     assert min(z.min(), r.min()) == pytest.approx(0, abs=1e-12)
     assert predicted == pytest.approx(t @ z + e @ r)
+
+
+def test_a_step_past_some_boundaries_leaves_every_row_inside_its_own(rows, random):
+    x, duals = random.uniform(-0.4, 0.4, QUANTITIES), Duals(*np.ones((3, QUANTITIES)))
+    state = barrier.interior_start(rows, x, MU, 1.0)
+    barrier.set_weights(rows, state, x, duals)
+    first = barrier.complete_step(rows, state, random.standard_normal(QUANTITIES), 0.0, 0.0)
+    primal, dual = barrier.steps_past(state, 3, *first)
+    plain_t, plain_z = state.t + 0.99 * primal * state.dt, state.z + 0.99 * dual * state.dz
+    assert primal > first[0]
+    assert np.count_nonzero(plain_t < 0) <= 3
+
+    barrier.advance(rows, state, 0.99 * primal, 0.99 * dual, MU, 0.005)
+    assert min(state.t.min(), state.z.min(), state.r.min()) > 0
+    assert state.z + state.r == pytest.approx(rows.cap)
+    assert np.count_nonzero(~np.isclose(state.t, plain_t)) <= 3
+    assert np.count_nonzero(~np.isclose(state.z, plain_z)) <= 3
 
 
 def test_a_warm_cycle_puts_each_row_on_its_curve_along_sigma(rows, random):

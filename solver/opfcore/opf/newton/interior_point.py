@@ -112,9 +112,11 @@ class InteriorPoint:
 
     def _better_of_two(self, first: ColdCycles, budget: Budget) -> ColdCycles:
         """A path past many saddles may have ended in any of several optima, so take another too."""
-        if first.saddles < tuning.MANY_SADDLES or not (self.regime.priced or first.system.holds_limits()):
+        many = max(tuning.MANY_SADDLES, len(self._order.bus_row) // tuning.BUSES_PER_SADDLE)
+        if first.saddles < many or not (self.regime.priced or first.system.holds_limits()):
             return first
-        second, status = self._cold(tuning.STARTS[1], budget), CycleStatus.CONTINUE
+        start = tuning.STARTS[0]._replace(passed_share=0.0) if first.passed else tuning.STARTS[1]
+        second, status = self._cold(start, budget), CycleStatus.CONTINUE
         while status is CycleStatus.CONTINUE and second.count < 2 * first.count and budget.take_cycle():
             status = second.cycle(budget)
         merits = [each.system.objective + each.system.penalty for each in (first, second)]

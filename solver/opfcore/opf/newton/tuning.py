@@ -65,11 +65,12 @@ class ColdStart(NamedTuple):
     to_boundary: float  # the share of the way to a boundary that one step may go
     min_centering: float  # the least share of mu that a cycle aims to keep
     max_price_level: float  # the mean price at which the attempt is given up for the next
+    passed_share: float = 0.0  # of the rows, whose boundaries one step may pass
 
 
 STARTS = (
     # Quick where every limit can hold. Where one cannot, the prices pass 1e3 within a few cycles.
-    ColdStart(start_mu=1.0, to_boundary=0.995, min_centering=0.0, max_price_level=1e3),
+    ColdStart(start_mu=1.0, to_boundary=0.995, min_centering=0.0, max_price_level=1e3, passed_share=3e-4),
     # Near the prices at which limits give way; then with shorter steps, for a path that is not smooth.
     ColdStart(start_mu=1e4, to_boundary=0.99, min_centering=0.0, max_price_level=1e7),
     ColdStart(start_mu=1e2, to_boundary=0.95, min_centering=0.2, max_price_level=1e7),
@@ -79,6 +80,7 @@ PRICED_STARTS = tuple(
     start._replace(max_price_level=float("inf")) for start in (STARTS[1]._replace(start_mu=10.0), *STARTS[1:])
 )
 MANY_SADDLES = 4  # cycles with a new inertia correction: such a path may have passed a better optimum
+BUSES_PER_SADDLE = 1500  # each saddle is local, so a large network needs more before its cost is in doubt
 LARGE_CHANGE = 0.08  # of the loads' norm: after more than this, a cold start takes fewer cycles
 
 # Trying again to hold limits that could not all hold
@@ -102,6 +104,11 @@ COLD_EXCESS = 3e-5  # pu past a limit that holds, at the end: a third of the aud
 DUAL_TOLERANCE = 1e-5  # a gap: the dual infeasibility at the end is a tenth of the promised error
 COST_CYCLES = 12  # spent on the cost alone, once it is known well enough beside the penalties
 MIN_CORRECTOR_STEP = 0.5  # of the predictor's: a shorter step shows that the second-order term misleads
+# Among very many limits, some always cut a step short. An attempt may pass those, and move each by itself.
+MIN_PASSED = 10  # rows: a network that has too few for this many passes none
+UNBOUNDED_GAP = 1e-4  # till then its variables may leave their bounds: projecting a voltage opens the flow
+MAX_STRETCH = 4.0  # times the step to the first boundary
+PASSED_KEEP = 0.5  # the most of its slack, or its multiplier, that a row keeps when it is passed
 SHORT_STEP = 0.1  # after one, the inertia correction is still needed and does not decay
 STALLED_STEP, STALLED_CYCLES = 1e-2, 20  # so many such steps in a row: another start will be quicker
 FLAT_CYCLES = 3  # at the optimum with the flow still open: the point is sliding along a flat valley

@@ -13,6 +13,7 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.jit import inlined, kernel
 from opfcore.linalg.simd import larger
+from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.inequalities import NO_CAP, Inequalities, regularization
 from opfcore.opf.newton.layout import Duals
 
@@ -116,10 +117,10 @@ def complete_step(
     for row in range(len(t)):
         slack_target, excess_target = _targets(mu, order * dz[row], dt[row], e[row], de[row])
         dz[row] = rise = gap[row]
-        dt[row] = slack = (slack_target - t[row] * rise) * by_z[row] - t[row]
-        de[row] = excess = (excess_target + e[row] * rise) * by_r[row] - e[row]
-        primal = larger(primal, larger(-slack / t[row], -excess / (e[row] + TINY)))
-        dual = larger(dual, larger(-rise * by_z[row], rise * by_r[row]))
+        dt[row] = (slack_target - t[row] * rise) * by_z[row] - t[row]
+        de[row] = (excess_target + e[row] * rise) * by_r[row] - e[row]
+        rates = _rates(state, row)
+        primal, dual = larger(primal, rates[0]), larger(dual, rates[1])
     return 1 / max(primal, TINY), 1 / max(dual, TINY)
 
 
@@ -139,12 +140,53 @@ def complementarity_after(state: BarrierState, primal: float, dual: float) -> fl
     return total
 
 
+def steps_past(state: BarrierState, count: int, primal: float, dual: float) -> tuple[float, float]:
+    """From the shares of the step that reach the first boundary, those that pass `count` rows' boundaries."""
+    _find_rates(state, state.value, state.gap)  # which have been used by now
+
+    def stretched(first: float, rates: Floats) -> float:
+        most = tuning.MAX_STRETCH * first
+        reached = np.sort(rates[rates > 1 / most])
+        return 1 / reached[-1 - count] if len(reached) > count else most
+
+    return stretched(primal, state.value), stretched(dual, state.gap)
+
+
 @kernel
-def advance(state: BarrierState, primal: float, dual: float) -> None:
-    t, z, e, r, dt, dz, de = state.t, state.z, state.e, state.r, state.dt, state.dz, state.de
-    for row in range(len(t)):
-        t[row] += primal * dt[row]
-        e[row] += primal * de[row]
-    for row in range(len(t)):
-        z[row] += dual * dz[row]
-        r[row] -= dual * dz[row]
+def _find_rates(state: BarrierState, primal: Floats, dual: Floats) -> None:
+    for row in range(len(primal)):
+        primal[row], dual[row] = _rates(state, row)
+
+
+@inlined
+def _rates(state: BarrierState, row: int) -> tuple[float, float]:
+    """The inverse of the primal and of the dual share of the step that reach this row's boundary."""
+    primal = larger(-state.dt[row] / state.t[row], -state.de[row] / (state.e[row] + TINY))
+    return primal, larger(-state.dz[row] * state.by_z[row], state.dz[row] * state.by_r[row])
+
+
+@kernel
+def advance(
+    rows: Inequalities, state: BarrierState, primal: float, dual: float, mu: float, least: float
+) -> None:
+    """What would fall below `least` of itself goes towards the central path instead."""
+    for row in range(len(state.t)):
+        t, z, e, r = state.t[row], state.z[row], state.e[row], state.r[row]
+        new_t, new_e = t + primal * state.dt[row], e + primal * state.de[row]
+        new_z, new_r = z + dual * state.dz[row], r - dual * state.dz[row]
+        if new_t < least * t:
+            new_t = _centred(t, new_z, mu, least)
+        if new_e < least * e:
+            new_e = _centred(e, new_r, mu, least)
+        if new_z < least * z:
+            new_z = _centred(z, new_t, mu, least)
+            new_r = rows.cap[row] - new_z
+        elif new_r < least * r:
+            new_r = _centred(r, new_e, mu, least)
+            new_z = rows.cap[row] - new_r
+        state.t[row], state.z[row], state.e[row], state.r[row] = new_t, new_z, new_e, new_r
+
+
+@inlined
+def _centred(old: float, partner: float, mu: float, least: float) -> float:
+    return min(max(mu / max(partner, TINY), least * old), tuning.PASSED_KEEP * old)

@@ -19,6 +19,8 @@ class ColdCycles:
         place_start(system, budget)
         rows = system.form.rows
         self._pairs = max(len(rows.cap) + int(np.count_nonzero(rows.cap < NO_CAP)), 1)
+        passed = 0 if system.form.problem.objective.user else int(start.passed_share * len(rows.cap))
+        self.passed = passed if passed >= tuning.MIN_PASSED else 0
         if start.start_mu > 1:
             mu = start.start_mu * system.form.penalty_scale
         else:
@@ -58,17 +60,20 @@ class ColdCycles:
         primal, dual = barrier.complete_step(rows, state, system.step.x, 0.0, 0.0)
         primal, dual = min(primal, reach), min(dual, 1.0)
         mu, predicted = self._next_mu(barrier.complementarity_after(state, primal, dual)), min(primal, dual)
-        for order in (1.0, 0.0):
+        for order in (max(primal, dual) if self.passed else 1.0, 0.0):
             barrier.set_corrector(rows, state, system.duals.offset, mu, order)
             reach = system.solve()
             primal, dual = barrier.complete_step(rows, state, system.step.x, mu, order)
             if min(primal, dual, reach) >= tuning.MIN_CORRECTOR_STEP * predicted:
                 break
+        if self.passed:
+            primal, dual = barrier.steps_past(state, self.passed, primal, dual)
         primal, dual = min(start.to_boundary * primal, reach), min(start.to_boundary * dual, 1.0)
-        barrier.advance(state, primal, dual)
-        system.advance(primal, dual)
+        barrier.advance(rows, state, primal, dual, mu, (1 - start.to_boundary) / 2)
+        is_projected = not self.passed or self._complementarity < tuning.UNBOUNDED_GAP * self._size
+        system.advance(primal, dual, is_projected)
         self._measure()
-        return self._status(primal)
+        return self._status(primal, is_projected)
 
     def _break_symmetry(self) -> None:
         """Equal transformers in parallel make a saddle, on which equal steps would stay for ever."""
@@ -104,13 +109,13 @@ class ColdCycles:
             self._cost_cycles_left -= 1
         system.differentiate()
 
-    def _status(self, length: float) -> CycleStatus:
+    def _status(self, length: float, is_projected: bool) -> CycleStatus:
         system = self.system
         self.count += 1
         self._stalled = self._stalled + 1 if length < tuning.STALLED_STEP else 0
         if length < tuning.SHORT_STEP:
             system.delta /= tuning.DELTA_DECAY
-        if self._is_stationary():
+        if is_projected and self._is_stationary():
             if system.mismatch < tuning.MISMATCH and self._excess < tuning.COLD_EXCESS:
                 return CycleStatus.CONVERGED
             self._flat += 1

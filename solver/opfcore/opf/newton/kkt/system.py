@@ -6,6 +6,7 @@ import numpy as np
 
 from opfcore.arrays import Floats, Ints
 from opfcore.linalg import ldl
+from opfcore.linalg.ldl_halves import TwoThreads
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.formulation.transfers import curtailment_price, feeds_surplus
@@ -39,6 +40,7 @@ class KktSystem:
         overloads = form.overloads.stop - form.overloads.start
         shapes = form.variables, (devices, 8), devices, (devices, 2), (branches, 6), overloads
         self.factors = KktFactors(ldl.empty_blocks(form.order.pattern), *map(np.zeros, shapes))
+        self._ldl = TwoThreads(form.order.pattern, *form.order.halves) if form.order.halves else ldl
         self._loads = DependentLoads() if form.dependence else None
         self._links: LinkedInjections | None = None
         self._damped: DampedControls | None = None
@@ -190,7 +192,7 @@ class KktSystem:
                 self._links.add_to_matrix(self.factors)
             if self._loads:
                 self._loads.add_to_matrix(form, self.point, self.factors)
-            count = ldl.factor(form.order.pattern, self.factors.blocks)
+            count = self._ldl.factor(form.order.pattern, self.factors.blocks)
             if count >= 0 and self._is_minimum(wanted - negatives - count):
                 self.delta = delta
                 return True
@@ -233,7 +235,7 @@ class KktSystem:
             self._links.reduce(self.point, self.duals, step)
         if self._loads:
             self._loads.reduce(form, factors, step)
-        ldl.solve(form.order.pattern, factors.blocks, step.bus)
+        self._ldl.solve(form.order.pattern, factors.blocks, step.bus)
         if self._loads:
             self._loads.before_expanding(form, step)
         longest = direction.expand(*form.elements, self._held, factors, step)
