@@ -63,6 +63,12 @@ class FeedbackConfig(_ConfigTable, frozen=True, kw_only=True):
     reactive_margin: Annotated[float, Meta(ge=0, le=0.25)] = 0.0  # share of the unit's range
 
 
+class FollowingConfig(_ConfigTable, frozen=True, kw_only=True):
+    enabled: bool = True
+    horizon_s: ZeroOrMore | None = None  # else setpoints.ramp_horizon_s
+    readings: Annotated[int, Meta(ge=2, le=10**6)] = 5  # that the horizon must span too
+
+
 class SetpointsConfig(_ConfigTable, frozen=True, kw_only=True):
     valid_s: Finite = 10.0
     budget_ms: Positive = 1000.0
@@ -85,6 +91,7 @@ class AlarmsConfig(_ConfigTable, frozen=True, kw_only=True):
 
 class CommandsConfig(_ConfigTable, frozen=True, kw_only=True):
     max_age_s: Finite = 5.0
+    max_override_s: Finite = 604_800.0
 
 
 class RecordConfig(_ConfigTable, frozen=True, kw_only=True):
@@ -115,6 +122,7 @@ class Config(Settings, frozen=True, kw_only=True):
     estimator: EstimatorConfig = EstimatorConfig()
     feedback: FeedbackConfig = FeedbackConfig()
     setpoints: SetpointsConfig = SetpointsConfig()
+    following: FollowingConfig = FollowingConfig()
     ramps: tuple[RampRate, ...] = field(default=(), name="ramp")
     alarms: AlarmsConfig = AlarmsConfig()
     commands: CommandsConfig = CommandsConfig()

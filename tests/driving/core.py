@@ -3,11 +3,15 @@
 from pathlib import Path
 
 import msgpack
+import msgspec
 
 import opfcore
 from opfd.builtin import DEMO_CASE
 from opfd.bus.columns import encode
+from opfd.bus.commands import decode_command
 from opfd.config import Config, overridden
+from opfd.core import handlers
+from opfd.core.checkpoint import Checkpoint, DaemonState
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.core.model import NetworkModel
@@ -85,11 +89,29 @@ class Core:
         withheld = task.is_closed_loop and self.solver.withholds(result, task.last_applied)
         seen = self.solver.observation
         setpoints = self.dispatcher.setpoints(task, result, self.now, withheld=withheld, observation=seen)
+        if setpoints:
+            self.solver.note_published(result, setpoints)
         self.dispatcher.review(task, result, self.now)
         return setpoints and msgpack.unpackb(encode(setpoints))
 
     def tick(self, **fields):
         assert self.send(**fields), self.status["last_rejection"]
+        return self.solve()
+
+    def command(self, name, **fields):
+        """The reply's fields. Raises `Refused`."""
+        command = decode_command(msgpack.packb({"v": 1, "command": name, "time": self.now.unix, **fields}))
+        reply = handlers.execute(self.dispatcher, command, self.now)
+        handlers.journal(self.dispatcher, command, handlers.Sender(), self.now)
+        return reply
+
+    def restart(self):
+        """From a checkpoint, as it is stored."""
+        old = self.dispatcher
+        places, parts, daemon = old.checkpoint(self.now)
+        daemon = msgspec.json.decode(msgspec.json.encode(daemon), type=DaemonState)
+        self.dispatcher, self.solver = Dispatcher(old.model, "next", self.now), Solver(old.model)
+        self.dispatcher.restore(Checkpoint(places, parts, daemon), self.now)
         return self.solve()
 
     def fail(self):

@@ -10,6 +10,7 @@ from opfd.bus.protocol import UNREADABLE, Mode, Rejected, Time, require_version
 MAX_COMMAND_BYTES = 64_000
 
 Text = Annotated[str, Meta(max_length=500)]
+Duration = Annotated[float, Meta(gt=0, le=1e9)]
 
 
 class Command(Struct, tag_field="command", tag=str.lower, kw_only=True):
@@ -71,13 +72,33 @@ class Handover(Command):
     to: Text | None = None  # a standby's command endpoint or host
 
 
+class AboutElement(Command):
+    changes = True
+    table: Text  # of telemetry
+    id: Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | Text
+
+
+class Manual(AboutElement):
+    manual: bool = True
+    duration_s: Duration | None = None
+
+
+class SetOverride(AboutElement, tag="override"):
+    column: Text
+    value: bool | float
+    duration_s: Duration
+
+
+class Release(AboutElement):
+    column: Text
+
+
 class Reload(Command):
     changes = True
 
 
-_Any = (
-    Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload | Handover
-)
+_Any = Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+_Any |= Handover | Manual | SetOverride | Release
 READING = frozenset(kind.name() for kind in get_args(_Any) if not kind.changes)
 _COMMAND = msgspec.msgpack.Decoder(_Any)
 

@@ -20,6 +20,16 @@ TIMEOUT_S = 5.0
 RELOAD_TIMEOUT_S = 120.0  # the daemon reads and checks the whole case before it answers
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+_TABLES = {
+    "bus": "buses",
+    "load": "loads",
+    "named_load": "named_loads",
+    "gen": "gens",
+    "branch": "branches",
+    "shunt": "shunts",
+    "switch": "switches",
+    "dc_line": "dc_lines",
+}
 
 
 class _OptionsAnywhere(TyperGroup):
@@ -87,9 +97,29 @@ def _fail(message: str, code: int) -> NoReturn:
     raise typer.Exit(code)
 
 
+def _seconds(span: str) -> float:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([a-z]+)", span.strip().lower())
+    if not match or match[2] not in _SECONDS:
+        raise typer.BadParameter(f"{span!r} is not a time: write 90s, 15m, 8h or 1d", param_hint="--for")
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+def _element(text: str) -> dict[str, Any]:
+    """The fields of a command, from such as gen:3. All digits are an id, and anything else a name."""
+    kind, _, name = text.partition(":")
+    table = _TABLES.get(kind, kind)
+    if not name or table not in _TABLES.values():
+        raise typer.BadParameter(f"{text!r} is no element: write KIND:ID, with one of {', '.join(_TABLES)}")
+    return {"table": table, "id": int(name) if re.fullmatch(r"[0-9]{1,18}", name) else name}
+
+
 ctl = typer.Typer(cls=_OptionsAnywhere, no_args_is_help=True)
 
 AlarmId = Annotated[str, typer.Argument(metavar="ID", help="An alarm's id, as `opfd ctl alarms` lists it.")]
+Element = Annotated[
+    str, typer.Argument(metavar="KIND:ID", help="Such as gen:3, shunt:44 or 'branch:T1 North'.")
+]
+Column = Annotated[str, typer.Argument(metavar="COLUMN", help="As in telemetry, such as rate_mva or vm_pu.")]
 Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the journal.")]
 
 
@@ -139,6 +169,11 @@ def status(context: typer.Context) -> None:
         + (f" and {now['withheld']:,} were withheld" if now.get("withheld") else ""),
         f"Telemetry: {counts}"
         + (f", {now['skipped_rows']:,} rows skipped" if now.get("skipped_rows") else ""),
+        *(
+            [f"Overrides: {len(now['overrides']):,}; fixed controls: {len(now['fixed']):,}"]
+            if now.get("overrides") or now.get("fixed")
+            else []
+        ),
         *([f"Unknown in telemetry: {', '.join(now['unknown'])}"] if now.get("unknown") else []),
         *([f"Last rejected: {now['last_rejection']}"] if now["last_rejection"] else []),
     )
@@ -176,12 +211,7 @@ def shelve(
     """Take an alarm off the active list for a time."""
     from opfd.dashboard.terminal import moment
 
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([a-z]+)", span.strip().lower())
-    if not match or match[2] not in _SECONDS:
-        raise typer.BadParameter(f"{span!r} is not a time: write 90s, 15m, 8h or 1d", param_hint="--for")
-    reply = context.obj.ask(
-        "shelve", alarm=alarm, duration_s=float(match[1]) * _SECONDS[match[2]], reason=reason
-    )
+    reply = context.obj.ask("shelve", alarm=alarm, duration_s=_seconds(span), reason=reason)
     context.obj.show(reply, f"Shelved {alarm} until {moment(reply['shelved_until'])}.")
 
 
@@ -215,6 +245,73 @@ def handover(
     """Make a standby the active daemon. It is refused if that would open the loop."""
     reply = context.obj.ask("handover", to=to, reason=reason)
     context.obj.show(reply, f"The active daemon is now {reply['active']}.")
+
+
+@ctl.command()
+def manual(
+    context: typer.Context,
+    element: Element,
+    span: Annotated[str | None, typer.Option("--for", metavar="TIME", help="Else until `auto`.")] = None,
+    reason: Reason = "",
+) -> None:
+    """Hold a unit, a tap, a phase shifter or a shunt where it is."""
+    fields = _element(element) | {"manual": True, "duration_s": _seconds(span) if span else None}
+    context.obj.show(context.obj.ask("manual", **fields, reason=reason), f"{element} stays where it is.")
+
+
+@ctl.command()
+def auto(context: typer.Context, element: Element, reason: Reason = "") -> None:
+    """Let opfd move a control again that was made manual, or was not following."""
+    reply = context.obj.ask("manual", **_element(element), manual=False, reason=reason)
+    state = "stays manual, since its telemetry says so" if reply["manual"] else "is automatic"
+    context.obj.show(reply, f"{element} {state}.")
+
+
+@ctl.command(context_settings={"ignore_unknown_options": True})  # a value may be negative
+def override(
+    context: typer.Context,
+    element: Element,
+    column: Column,
+    value: Annotated[str, typer.Argument(metavar="VALUE", help="A number, true or false.")],
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why; it is shown and journalled.")],
+    span: Annotated[str, typer.Option("--for", metavar="TIME", help="Such as 90s, 15m, 8h or 1d.")] = "1h",
+) -> None:
+    """Replace a limit, a price or a reading for a time."""
+    from opfd.dashboard.terminal import moment
+
+    try:
+        number = float({"true": 1, "false": 0}.get(value.lower(), value))
+    except ValueError:
+        raise typer.BadParameter(f"{value!r} is not a number, true or false") from None
+    fields = _element(element) | {"column": column, "value": number, "duration_s": _seconds(span)}
+    reply = context.obj.ask("override", **fields, reason=reason)
+    context.obj.show(reply, f"{column} of {element} is {value} until {moment(reply['until'])}.")
+
+
+@ctl.command()
+def release(context: typer.Context, element: Element, column: Column, reason: Reason = "") -> None:
+    """End an override before its time."""
+    reply = context.obj.ask("release", **_element(element), column=column, reason=reason)
+    context.obj.show(reply, f"{column} of {element} follows telemetry again.")
+
+
+@ctl.command()
+def overrides(context: typer.Context) -> None:
+    """List the overrides, and the controls that are manual or not following."""
+    from opfd.dashboard.terminal import moment
+
+    now, kinds = context.obj.ask("status")["status"], {table: kind for kind, table in _TABLES.items()}
+    listed, lines = {key: now.get(key, []) for key in ("overrides", "fixed")}, []
+    for each in listed["overrides"]:
+        end = f"until {moment(each['until'])}" if each["until"] else "with no end"
+        why = "".join(
+            f"{words} {each[key]}" for key, words in (("user", ", by"), ("reason", ":")) if each[key]
+        )
+        lines.append(f"{kinds[each['table']]}:{each['id']} {each['column']} = {each['value']:g} {end}{why}")
+    for each in listed["fixed"]:
+        place, cause = f"{kinds[each['table']]}:{each['id']}", each["cause"].replace("_", " ")
+        lines.append(f"{place} {each['column']} stays at {each['value']:.5g}: {cause}")
+    context.obj.show(listed, *(lines or ["No overrides."]))
 
 
 @ctl.command()

@@ -9,6 +9,7 @@ from msgspec import Raw
 
 from opfcore import Result
 from opfd.bus.columns import Bools, encode, pack
+from opfd.core.controls import with_retries
 from opfd.core.fields import FIELDS, MEASURED, NAMED_LOADS, OCCASIONAL, TABLES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
@@ -35,7 +36,8 @@ class Answer:
     observation: Observation | None = None
 
     def setpoints(self) -> dict[str, Any]:
-        result, gens = self.result, self.result.gens
+        result = with_retries(self.model, self.result, self.grid.holds) if self.grid.holds else self.result
+        gens = result.gens
         branches: Any = _NO_BRANCHES
         shunts: Any = _NO_SHUNTS
         dc_lines: Any = _NO_DC_LINES

@@ -1,4 +1,4 @@
-"""What outlives a run: the grid state, each feed's place in its numbering, and the alarms."""
+"""What outlives a run: the grid state, each feed's place in its numbering, alarms and overrides."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from opfd.bus.protocol import Mode
 from opfd.core.alarms import Alarm
+from opfd.core.imposed import Imposed
 from opfd.core.model import Places
 
 
@@ -17,6 +18,7 @@ class DaemonState(Struct):
     heard: float | None  # Unix time of the last usable telemetry
     alarms: list[Alarm]
     epoch: int = 0  # the highest of its cluster, in case etcd loses its data
+    imposed: Imposed = Imposed()
 
 
 class Checkpoint(NamedTuple):

@@ -16,12 +16,14 @@ from opfd.core.fields import NAMED_LOADS
 from opfd.core.grid_state import GridState, is_same_grid
 from opfd.core.grouping import Grouper
 from opfd.core.intake import Intake
+from opfd.core.interventions import Interventions
 from opfd.core.model import NetworkModel
 from opfd.core.observing.conditions import conditions_of, is_observed
 from opfd.core.observing.observation import Observation
 from opfd.core.sources import Source
 from opfd.core.stall import Continuation
 from opfd.core.statistics import SolveStatistics
+from opfd.core.telemetry import TelemetryMessage
 
 FEED_LOST, SOLVE_FAILED, ISLANDED, WITHHELD = "feed_lost", "solve_failed", "islanded", "setpoints_withheld"
 
@@ -37,6 +39,7 @@ class Task(NamedTuple):
     heard_at: float | None  # steady: when the newest usable did; None unless the feed is live
     is_closed_loop: bool
     last_applied: Result | None  # the newest setpoints that went out in closed loop
+    messages: list[TelemetryMessage]  # that no earlier solve has answered
 
 
 class Dispatcher:
@@ -45,6 +48,7 @@ class Dispatcher:
         self.events = Events()
         self.alarms = AlarmList(model.config.alarms, self.events)
         self.intake = Intake(model, self.events, self.alarms, now)
+        self.interventions = Interventions(model, self.events, self.alarms, now)
         self.statistics = SolveStatistics()
         self.mode: Mode = model.config.mode
         self.suspended: str | None = None
@@ -61,6 +65,7 @@ class Dispatcher:
         self.revocations: list[dict[str, Any]] = []  # `setpoints` messages, to be sent before any other
         self._last_setpoints: dict[str, Any] | None = None
         self._last_applied: Result | None = None
+        self._last_advised: Result | None = None  # the same, in either mode
         self._withheld_since: float | None = None  # steady
         self._grouper = Grouper(model)
         self._continuation = Continuation()
@@ -88,9 +93,18 @@ class Dispatcher:
         max_ms = budget_ms if self._is_warm and isfinite(budget_ms) else None
         heard_at = self.intake.heard_from_all(self._live_since)
         is_closed = self.mode == "closed_loop" and heard_at is not None
-        grid, based_on = self.intake.grid, self.intake.based_on()
+        grid = self.interventions.to_solve(self.intake.grid, self._last_advised, now)
+        based_on, messages, self.intake.unsolved = self.intake.based_on(), self.intake.unsolved, []
         self.task = Task(
-            grid, based_on, max_ms, now.steady, self._asked_at, heard_at, is_closed, self._last_applied
+            grid,
+            based_on,
+            max_ms,
+            now.steady,
+            self._asked_at,
+            heard_at,
+            is_closed,
+            self._last_applied,
+            messages,
         )
         self.wants_solve, self._asked_at, self._is_warm = False, None, True
         return self.task
@@ -119,6 +133,8 @@ class Dispatcher:
             self._withheld_since = self._withheld_since or now.steady
         elif is_closed:
             self._last_applied, self._withheld_since = result, None
+        if not withheld:
+            self._last_advised = result
         self._last_setpoints = {
             **self.envelope("setpoints", now),
             "mode": "closed_loop" if is_closed and not withheld else "advisory",
@@ -154,6 +170,9 @@ class Dispatcher:
             if result and self.answer and self.answer.observation:  # the plant's alarms go on, the rest stay
                 self._observe(self.answer, now, (), lambda alarm: not is_observed(alarm.condition))
             return
+        applied = self._last_applied if task.is_closed_loop and self.mode == "closed_loop" else None
+        last_two = (task.last_applied or applied, applied) if applied else None
+        self.interventions.review(task.grid, task.messages, last_two, now)
         if task.asked_at is not None:
             self.statistics.add_latency(now.steady - task.asked_at)
         assert self.answer is not None
@@ -167,6 +186,7 @@ class Dispatcher:
     def advance(self, now: Instant) -> None:
         """Let time pass."""
         if self.ready:
+            self.wants_solve |= self.interventions.expire(now)
             self._watch(now)
             self.alarms.advance(now)
 
@@ -190,10 +210,11 @@ class Dispatcher:
         if any(old != model.places[table][: len(old)] for table, old in numbered.items()):
             self.suspend("The reloaded case numbers its elements differently", now)
         if model.places != self.model.places:
-            self._last_applied = None
+            self._last_applied = self._last_advised = None
         if not is_same_grid(self.model.places, model.places):
             self._live_since = now.steady
         grid = self.intake.grid.moved(self.model, model)
+        self.interventions.adopt(model, self.interventions.imposed, self.model.places, now)
         self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
         self.intake.adopt(model, grid)
         self.wants_solve, self._continuation, self._is_warm = True, Continuation(), False
@@ -211,6 +232,7 @@ class Dispatcher:
             heard=None if intake.usable_at is None else now.unix - (now.steady - intake.usable_at),
             alarms=[copy(alarm) for alarm in self.alarms.alarms.values()],
             epoch=self.known_epoch,
+            imposed=self.interventions.imposed,
         )
 
     def restore(self, checkpoint: Checkpoint, now: Instant) -> None:
@@ -223,6 +245,7 @@ class Dispatcher:
         if daemon.heard is not None:
             self.intake.usable_at = now.steady - max(now.unix - daemon.heard, 1e-3)
         self.alarms.alarms = {alarm.condition.id: alarm for alarm in daemon.alarms}
+        self.interventions.adopt(self.model, daemon.imposed, places, now)
         self.suspended, self.known_epoch = daemon.suspended, daemon.epoch
         if daemon.mode == "closed_loop":
             self.mode = daemon.mode
@@ -252,6 +275,7 @@ class Dispatcher:
             "failures": self.statistics.solves["failed"],
             "withheld": self.statistics.withheld,
             **self.intake.status(now),
+            **self.interventions.status(),
             "feeds": list(self.feeds.values()),
             "feed_lost": self.alarms.is_active(FEED_LOST),
             "journal_id": self.events.newest_id,
@@ -287,7 +311,9 @@ class Dispatcher:
             self.alarms.clear_now(WITHHELD, now)
 
     def _watch_held(self, now: Instant) -> str | None:
-        if reason := self.intake.alarms.check_held(self.intake.grid.held_load_share(self.model), now):
+        grid = self.intake.grid
+        share = self.interventions.overridden(grid).held_load_share(self.model) if grid.held else 0.0
+        if reason := self.intake.alarms.check_held(share, now):
             self.suspend(reason, now)
         return reason
 

@@ -22,7 +22,7 @@ class Entry(Struct, frozen=True):
     """A line of the journal."""
 
     time: float
-    kind: Literal["alarm", "command", "daemon", "grid"]
+    kind: Literal["alarm", "command", "daemon", "grid", "override"]
     event: str
     subject: str = ""
     text: str = ""

@@ -45,6 +45,32 @@ class MeasuredField:
         return values
 
 
+class FlagField(MeasuredField):
+    """True or false, and false until it is reported."""
+
+    @property
+    def must_be(self) -> str:
+        return "true or false"
+
+    def of(self, network: Network) -> Floats:
+        return np.zeros(len(getattr(network, self.table)))
+
+    def is_valid(self, values: Floats) -> Bools:
+        return (values == 0) | (values == 1)
+
+    def stored(self, values: Floats) -> Floats:
+        return values != 0
+
+
+# The field that says, for each table of telemetry, which of its controls opfd must not move.
+MANUAL = {"gens": "gen_manual", "branches": "branch_manual", "shunts": "shunt_manual"}
+_FLAGS = {
+    name: FlagField("buses" if table == "shunts" else table, "", (table, "manual"))
+    for table, name in MANUAL.items()
+}
+# The solver's fields that fix a control. Telemetry has no column for them: holds fill them in.
+HELD = "held_p_mw", "held_q_mvar", "held_vm_pu", "held_tap", "held_shift_deg", "held_b_mvar"
+
 FLOWS = "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"
 MEASURED = {
     "vm_pu": MeasuredField("buses", "pu", ("buses", "vm_pu")),
@@ -79,7 +105,7 @@ _NAMED = {
     )
     for column, total in (("p_mw", "p_load_mw"), ("q_mvar", "q_load_mvar"))
 }
-FIELDS = LIVE_FIELDS | _NAMED | MEASURED
+FIELDS = LIVE_FIELDS | _NAMED | MEASURED | _FLAGS
 STATES = "gen_in_service", "branch_in_service", "switch_closed", "dc_in_service"
 
 
@@ -102,7 +128,7 @@ for _name, _field in FIELDS.items():
 # Most feeds never send these. They are published and stored only once they have been reported.
 OCCASIONAL = frozenset(
     (*MEASURED, "cost_per_mwh", "q_min_mvar", "q_max_mvar", "vm_min_pu", "vm_max_pu", "rate_emergency_mva")
-)
+).union(_FLAGS, HELD)
 # The same tables without those columns, and without the tables that have no others.
 CONDITION_TABLES = {
     name: table._replace(fields=fields)

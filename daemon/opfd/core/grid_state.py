@@ -1,13 +1,17 @@
 """The state of the grid: what telemetry has said of each element, laid over the case."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats
-from opfd.core.fields import FIELDS, NAMED_LOADS, OCCASIONAL, TABLES, WEIGHED
+from opfd.core.fields import FIELDS, HELD, NAMED_LOADS, OCCASIONAL, TABLES, WEIGHED
+from opfd.core.imposed import Hold
 from opfd.core.model import NetworkModel, Places
 from opfd.core.read_times import ReadTimes
+from opfd.core.telemetry import Readings
 
 # The share of a state's branches that another case must have, to be taken for the same grid.
 SAME_GRID = 0.8
@@ -20,6 +24,9 @@ class GridState(NamedTuple):
     values: dict[str, Floats]  # the same, with the case's value in place of NaN
     held: dict[str, Bools]  # for the tables that have stale or invalid points
     times: ReadTimes | None = None  # from the first voltage or flow on
+    # Only on the state that is solved:
+    overridden: Mapping[str, Bools] = MappingProxyType({})  # by field: the rows that have an operator's value
+    holds: tuple[Hold, ...] = ()
 
     @classmethod
     def of(cls, model: NetworkModel, parts: dict[str, bytes], places: Places) -> "GridState":
@@ -39,6 +46,8 @@ class GridState(NamedTuple):
                     read_at[field] = _column(parts.get(f"read_at_{field}"), len(old), -np.inf)[rows]
             if (held := _column(parts.get(f"held_{name}"), len(old), False)[rows]).any():
                 grid.held[name] = held
+        for field in HELD:
+            grid.reported[field] = grid.values[field] = FIELDS[field].of(model.network)
         if model.whole_switches:  # a stored state may know only the branch
             switches, branches = model.whole_switches
             grid.values["switch_closed"][switches] = grid.values["branch_in_service"][branches]
@@ -48,6 +57,15 @@ class GridState(NamedTuple):
     def moved(self, old: NetworkModel, new: NetworkModel) -> "GridState":
         """This state on an edited case. Nothing of it applies to another grid."""
         return GridState.of(new, self.parts() if is_same_grid(old.places, new.places) else {}, old.places)
+
+    def lay(self, field: str, readings: Readings) -> None:
+        """Only on a state that is still being made, whose two maps are its own."""
+        for columns in (self.reported, self.values):
+            if readings.is_whole:
+                columns[field] = readings.values
+            else:
+                columns[field] = column = columns[field].copy()
+                column[readings.rows] = readings.values
 
     def held_load_share(self, model: NetworkModel) -> float:
         """Of the real power of all loads, each by its magnitude."""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from opfcore import InputError
-from opfd.bus.commands import Ack, Command, SetMode, Shelve, Unshelve
+from opfd.bus.commands import AboutElement, Ack, Command, SetMode, Shelve, Unshelve
 from opfd.bus.protocol import unix_seconds
 from opfd.core.alarms import Refused
 from opfd.core.dispatcher import Dispatcher
@@ -45,6 +45,10 @@ def execute(dispatcher: Dispatcher, command: Command, now: Instant) -> dict[str,
         case SetMode():
             dispatcher.set_mode(command.mode, now)
             return {"mode": dispatcher.mode}
+        case AboutElement():
+            reply = dispatcher.interventions.execute(command, dispatcher.intake.grid, now)
+            dispatcher.wants_solve = True
+            return reply
     return {}
 
 
@@ -70,6 +74,9 @@ def journal(
     subject, text = getattr(command, "alarm", getattr(command, "mode", "")), refusal or ""
     if not refusal:
         subject = _alarm_id(dispatcher, subject)
+    if isinstance(command, AboutElement):
+        given = f"{command.table}:{command.id}", text
+        subject, text = given if refusal else dispatcher.interventions.journalled(command)
     if isinstance(command, Shelve) and not refusal:
         text = f"for {command.duration_s:g} s" + (f": {command.reason}" if command.reason else "")
     who = sender.key, sender.name, command.user or None, command.reason or None

@@ -36,6 +36,7 @@ class Intake:
     def adopt(self, model: NetworkModel, grid: GridState) -> None:
         self.grid, self._model, self.alarms.config = grid, model, model.config
         self._config = model.config.telemetry
+        self.unsolved: list[TelemetryMessage] = []  # accepted since the last solve began
         self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
         if self.recent:
             self.recent.clear()  # their rows are the old model's
@@ -71,6 +72,7 @@ class Intake:
         self.accepted += 1
         if self.recent is not None:
             self.recent.append(message)
+        self.unsolved.append(message)
         # A feed whose tables say nothing that can be used is as good as silent.
         if is_usable := has_readings or message.is_heartbeat:
             self.usable_at = source.usable_at = now.steady

@@ -11,14 +11,16 @@ from opfd.core.model import NetworkModel
 from opfd.core.named_loads import NamedLoads
 from opfd.core.positions import taps_at
 from opfd.core.read_times import ReadTimes
-from opfd.core.telemetry import NO_ROWS, Readings, TableUpdate, TelemetryMessage
+from opfd.core.telemetry import NO_ROWS, BadRows, Readings, TableUpdate, TelemetryMessage
 
 # Feeds write 9900, 9999 or 99999 for a branch with no rating, however small the grid.
 UNRATED_MVA = 99_999.0
+MOST_TAP_FACTOR = 1.9  # between a measured ratio and the case's: beyond any tap changer's range
 _ABSURD = "absurd: the limit for this case is {:g}"
 # What cannot be true, in the columns whose size does not follow from the grid's. Cases write 9.999 pu and
 # 99999 MVAr for no limit. A price may be in any currency.
 _MOST = {"vm_min_pu": 2.0, "vm_max_pu": 1e5, "q_min_mvar": 1e10, "q_max_mvar": 1e10, "cost_per_mwh": 1e9}
+_MOST["shift_deg"] = 360.0
 _BOUNDS = {
     column: pair
     for pair in (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar"), ("vm_min_pu", "vm_max_pu"))
@@ -55,8 +57,8 @@ class Merger:
         has_readings, is_metered, before, parts = False, grid.times is not None, grid, []
         for part in message.tables:
             if "tap" in part.columns or "tap_position" in part.columns:
-                part = self._with_ratios(part, message)
-            while fault := next(self._faults(part, grid, new := self._laid(grid, part)), None):
+                part = self._with_ratios(part, message.bad_rows)
+            while fault := next(self._faults(part, grid, new := self.laid(grid, part)), None):
                 rows, cause = fault
                 message.bad_rows.add(len(rows), "value", cause)
                 part = part.without(rows)
@@ -69,6 +71,15 @@ class Merger:
         if is_metered:
             grid = grid._replace(times=self._times(before, grid, message, parts))
         return grid, has_readings
+
+    def checked(self, grid: GridState, part: TableUpdate) -> TableUpdate:
+        """An operator's values, as `laid` takes them. Raises `Rejected` if telemetry could not have them."""
+        bad_rows = BadRows(are_skipped=False)
+        if "tap" in part.columns or "tap_position" in part.columns:
+            part = self._with_ratios(part, bad_rows)
+        for rows, cause in self._faults(part, grid, self.laid(grid, part)):
+            bad_rows.add(len(rows), "value", cause)
+        return part
 
     def _times(
         self, old: GridState, new: GridState, message: TelemetryMessage, parts: list[TableUpdate]
@@ -89,7 +100,7 @@ class Merger:
                         times.note(field, bus[rows], bus[held_rows])
         return times
 
-    def _with_ratios(self, part: TableUpdate, message: TelemetryMessage) -> TableUpdate:
+    def _with_ratios(self, part: TableUpdate, bad_rows: BadRows) -> TableUpdate:
         """A position becomes a ratio, unless its row has one. A ratio of 0 is what an open branch has."""
         columns, bad = dict(part.columns), NO_ROWS
         taps = columns.get("tap", Readings(NO_ROWS, np.empty(0)))
@@ -99,18 +110,18 @@ class Merger:
             ratios = taps_at(self._model.network.branches.tap_ranges, rows, positions)
             if len(bad := rows[is_bad := np.isnan(ratios)]):
                 cause = f"has tap_position {positions[is_bad][0]:g}, but the case numbers no such position"
-                message.bad_rows.add(len(bad), "value", f"{self._label(part, bad[0])} {cause}")
+                bad_rows.add(len(bad), "value", f"{self._label(part, bad[0])} {cause}")
             taps = Readings(np.append(taps.rows, rows), np.append(taps.values, ratios))
         part = part._replace(columns=columns | {"tap": taps})
         return part.without(bad) if len(bad) else part
 
-    def _laid(self, grid: GridState, part: TableUpdate) -> GridState:
+    def laid(self, grid: GridState, part: TableUpdate) -> GridState:
         new = GridState(grid.reported.copy(), grid.values.copy(), grid.held.copy(), *grid[3:])
         for column, readings in part.columns.items():
             name = TABLES[part.table].fields[column]
             # Loads are the tracker's fast path anyway. Any other column costs it work if it seems new.
             if part.table == "loads" or _differs(grid.reported[name], readings):
-                _lay(new, name, readings)
+                new.lay(name, readings)
         if len(part.held_rows) or part.table in new.held:
             self._hold(
                 new.held, part.table, [readings.rows for readings in part.columns.values()], part.held_rows
@@ -133,7 +144,7 @@ class Merger:
         """A bus's total follows its loads, and a good reading of either stands in for a held one."""
         if part.table == NAMED_LOADS:
             for column, readings in named.totals(part, old, new).items():
-                _lay(new, TABLES["loads"].fields[column], readings)
+                new.lay(TABLES["loads"].fields[column], readings)
                 if "loads" in new.held:
                     self._hold(new.held, "loads", [readings.rows[~named.has_unknown(new)[readings.rows]]])
         elif part.table == "loads" and NAMED_LOADS in new.held:
@@ -146,7 +157,7 @@ class Merger:
             if new.reported[name] is not old.reported[name]:
                 states = new.reported[name][rows]
                 is_read = ~np.isnan(states)
-                _lay(new, other, Readings(their_rows[is_read], states[is_read]))
+                new.lay(other, Readings(their_rows[is_read], states[is_read]))
                 return
 
     def _faults(self, part: TableUpdate, old: GridState, new: GridState) -> Iterator[tuple[Ints, str]]:
@@ -172,7 +183,9 @@ class Merger:
                     yield rows[is_bad], f"{self._label(part, rows[is_bad][0])} {cause}"
             if part.table == "loads" and abs(total := laid.sum()) > most:
                 yield rows, f"the loads' {column} would sum to {total:g}, which is {absurd}"
-        if part.table in ("gens", "dc_lines", "buses"):
+        if part.table == "branches" and new.reported["tap"] is not old.reported["tap"]:
+            yield from self._absurd_taps(part)
+        elif part.table in ("gens", "dc_lines", "buses"):
             yield from self._reversed_bounds(part, new)
         elif part.table == NAMED_LOADS and self._named:
             yield from self._named_faults(self._named, part, new)
@@ -190,6 +203,16 @@ class Merger:
             if len(rows) and abs(total) > most:
                 yield rows, f"the loads' {column} would sum to {total:g}, which is {_ABSURD.format(most)}"
 
+    def _absurd_taps(self, part: TableUpdate) -> Iterator[tuple[Ints, str]]:
+        rows, taps, _ = part.columns["tap"]
+        in_case = self._model.network.branches.tap[rows]
+        if (is_bad := (taps > MOST_TAP_FACTOR * in_case) | (MOST_TAP_FACTOR * taps < in_case)).any():
+            cause = f"has tap {taps[is_bad][0]:g}, but the case has a ratio of {in_case[is_bad][0]:g}"
+            yield (
+                rows[is_bad],
+                f"{self._label(part, rows[is_bad][0])} {cause}; a position belongs in tap_position",
+            )
+
     def _reversed_bounds(self, part: TableUpdate, grid: GridState) -> Iterator[tuple[Ints, str]]:
         for column in filter(_BOUNDS.__contains__, part.columns):
             rows, (least, most) = part.columns[column].rows, _BOUNDS[column]
@@ -206,20 +229,6 @@ class Merger:
 
 def _differs(old: Floats, readings: Readings) -> bool:
     return bool(np.count_nonzero((old if readings.is_whole else old[readings.rows]) != readings.values))
-
-
-def _lay(grid: GridState, name: str, readings: Readings) -> None:
-    """On a state that is still being made."""
-    grid.reported[name] = _merged(grid.reported[name], readings)
-    grid.values[name] = _merged(grid.values[name], readings)
-
-
-def _merged(old: Floats, readings: Readings) -> Floats:
-    if readings.is_whole:
-        return readings.values
-    new = old.copy()
-    new[readings.rows] = readings.values
-    return new
 
 
 def _largest(*columns: Floats) -> float:

@@ -64,6 +64,10 @@ class NetworkModel:
         self.version = hashlib.sha256(encode(description)).hexdigest()[:12]
         self.description = Raw(encode(description | {"version": self.version}))
 
+    def row(self, table: str, element_id: int) -> int:
+        """In a table of telemetry."""
+        return self.bus_row[element_id] if TABLES[table].element == "bus" else element_id - 1
+
     def bus_rows(self, element: str, element_id: int) -> tuple[int, ...]:
         """The buses at which an element is; none if this case has no such element."""
         if element == "bus":

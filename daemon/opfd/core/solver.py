@@ -15,6 +15,9 @@ from opfd.core.model import NetworkModel
 from opfd.core.observing.observation import Observation
 from opfd.core.observing.observer import Observer
 
+# The fields that measure devices, and their keywords in `Tracker.devices_at`.
+POSITIONS = {"tap": "tap", "shift_deg": "shift_deg", "shunt_b_mvar": "b_mvar"}
+
 
 def conditions(model: NetworkModel, grid: GridState, names: set[str]) -> dict[str, Any]:
     """These live fields as the tracker is to have them, and those that follow from them."""
@@ -30,12 +33,36 @@ def conditions(model: NetworkModel, grid: GridState, names: set[str]) -> dict[st
                 np.maximum(np.fmin(grid.reported["p_mw"] + model.ramp_mw, high), low),
             )
         columns |= {"p_min_mw": low, "p_max_mw": high}
+    for least, most in (
+        ("q_min_mvar", "q_max_mvar"),
+        ("vm_min_pu", "vm_max_pu"),
+        ("dc_p_min_mw", "dc_p_max_mw"),
+    ):
+        if least in names or most in names:  # telemetry may have crossed an overridden limit since
+            columns[least], columns[most] = (
+                np.minimum(grid.values[least], grid.values[most]),
+                grid.values[most],
+            )
     if model.network.dc_lines and names & {"dc_p_from_mw", "dc_p_min_mw", "dc_p_max_mw"}:
         # A line that is no control carries what is measured, whatever its range.
         measured = np.where(model.controlled_dc_lines, np.nan, grid.reported["dc_p_from_mw"])
-        columns["dc_p_min_mw"] = np.fmin(grid.values["dc_p_min_mw"], measured)
+        columns["dc_p_min_mw"] = np.fmin(columns.get("dc_p_min_mw", grid.values["dc_p_min_mw"]), measured)
         columns["dc_p_max_mw"] = np.fmax(grid.values["dc_p_max_mw"], measured)
     return columns
+
+
+def _circuit(model: NetworkModel, grid: GridState) -> dict[str, Floats]:
+    """With the devices that are no controls where they are measured."""
+    network, settings = model.network, model.settings
+    tap, shift_deg, b_mvar = (grid.reported[field].copy() for field in POSITIONS)
+    tap[[int(each.branch) - 1 for each in settings.taps]] = np.nan
+    shift_deg[[int(each.branch) - 1 for each in settings.shifters]] = np.nan
+    b_mvar[[model.bus_row[int(each.bus)] for each in settings.shunts]] = np.nan
+    return {
+        "branch_tap": np.where(np.isnan(tap), network.branches.tap, tap),
+        "branch_shift_deg": np.where(np.isnan(shift_deg), network.branches.shift_deg, shift_deg),
+        "b_shunt_mvar": network.buses.b_shunt_mvar + np.nan_to_num(b_mvar),
+    }
 
 
 class Solver:
@@ -62,10 +89,13 @@ class Solver:
         if grid.times:
             grid = self._observed(grid)
         changed = {name for name, column in grid.reported.items() if column is not self._given.get(name)}
-        if changed := changed & LIVE_FIELDS.keys():
-            self._tracker.update(
-                **conditions(self.model, grid, changed), **self._load_voltages(grid, changed)
-            )
+        has_moved = not changed.isdisjoint(POSITIONS)
+        if (changed := changed & LIVE_FIELDS.keys()) or has_moved:
+            columns = conditions(self.model, grid, changed) | self._load_voltages(grid, changed)
+            if has_moved:
+                self._tracker.devices_at(**{key: grid.reported[field] for field, key in POSITIONS.items()})
+                columns |= _circuit(self.model, grid)
+            self._tracker.update(**columns)
             self._tracker.move_from(self.last_published)
         self._given = grid.reported
         self._broken = True  # stays so if the solve raises, which may leave the tracker in any state

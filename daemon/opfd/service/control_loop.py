@@ -18,7 +18,7 @@ from opfd.service.log_queue import LogQueue
 from opfd.service.loop_lock import LoopLock
 from opfd.service.publisher import Publisher
 from opfd.service.recorder import Recorder
-from opfd.service.recording import Began, Ended, Prepared, Received
+from opfd.service.recording import Ended, Prepared, Received
 from opfd.service.sockets import DaemonSockets
 from opfd.service.warmup import warm_up
 
@@ -89,9 +89,10 @@ class ControlLoop:
 
     def _begin(self) -> Task:
         self._publisher.revoke()  # it must not wait for a solve
+        task = self._dispatcher.begin(clock.now())
         if self._recorder is not None:
-            self._recorder.add(Began())
-        return self._dispatcher.begin(clock.now())
+            self._recorder.began()
+        return task
 
     def _attempt(self, task: Task) -> _Attempt:
         try:

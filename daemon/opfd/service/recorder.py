@@ -15,9 +15,21 @@ from opfcore import InputError, case_content
 from opfd.config import RecordConfig
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
+from opfd.core.imposed import Imposed
 from opfd.service import clock, recording
 from opfd.service.background import WakeupPipe, Worker
-from opfd.service.recording import FIRST_LINE, Ended, Loaded, Received, RecordingItem, Revoked, Start, framed
+from opfd.service.recording import (
+    FIRST_LINE,
+    Began,
+    Ended,
+    Intervened,
+    Loaded,
+    Received,
+    RecordingItem,
+    Revoked,
+    Start,
+    framed,
+)
 
 WRITE_EVERY_S = 0.25
 BATCH_BYTES = 250_000  # a larger batch would hold the interpreter for too long
@@ -41,6 +53,7 @@ class Recorder:
     ) -> None:
         self._dispatcher, self._case, self._case_file = dispatcher, case, case_file
         self._release = version("opfd")
+        self._imposed: Imposed | None = None  # as it was recorded since the last `Loaded`
         self._batch: list[RecordingItem] = []
         # When a file rotates, it does so between batches, and a batch must fit in the room it keeps.
         self._most_bytes = min(BATCH_BYTES, config.max_mb * 1e6 / 2 * (1 - ROTATE_AT) / 2)
@@ -57,6 +70,13 @@ class Recorder:
                 self._batch_bytes += len(record.setpoints)
             elif isinstance(record, Ended):
                 self._batch_bytes += len(record.setpoints or b"") + 9 * len(record.clock_readings)
+
+    def began(self) -> None:
+        if (imposed := self._dispatcher.interventions.imposed) is not self._imposed:
+            self._imposed = imposed
+            self._batch_bytes += len(msgspec.msgpack.encode(imposed))
+            self.add(Intervened(imposed))
+        self.add(Began())
 
     def reloaded(self, case_file: bytes | None, *, keeps_tracker: bool) -> None:
         self._case_file = case_file
@@ -99,6 +119,7 @@ class Recorder:
         return [Start(self._dispatcher.run, is_midway, self._release), self._load(keeps_tracker=False)]
 
     def _load(self, keeps_tracker: bool) -> Loaded:
+        self._imposed = None
         intake, config = self._dispatcher.intake, msgspec.to_builtins(self._dispatcher.model.config)
         return Loaded(
             self._case, self._case_file, config, keeps_tracker, intake.grid.parts(), intake.based_on()

@@ -14,8 +14,9 @@ import msgspec
 from msgspec import Struct
 
 from opfcore import InputError
+from opfd.core.imposed import Imposed
 
-# Version 1 has no `Revoked` or `Prepared`, and its readers know neither nil cells nor skipped rows.
+# Version 1 has no `Revoked`, `Prepared` or `Intervened`; its readers know no nil cells or skipped rows.
 VERSION = 2
 _NAME = b"opfd recording "
 FIRST_LINE = b"%s%d\n" % (_NAME, VERSION)
@@ -50,6 +51,12 @@ class Received(RecordingItem):
     payload: bytes
 
 
+class Intervened(RecordingItem):
+    """The overrides and holds from here to the next `Loaded`."""
+
+    imposed: Imposed
+
+
 class Began(RecordingItem):
     """A solve took the grid state as it stood here."""
 
@@ -68,7 +75,7 @@ class Revoked(RecordingItem):
     setpoints: bytes  # as published
 
 
-_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Began | Ended | Prepared | Revoked)
+_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Intervened | Began | Ended | Prepared | Revoked)
 
 
 class Damaged(Exception):

@@ -54,7 +54,8 @@ class Reloader:
         if not dispatcher.ready or self._worker.backlog or self._waiting:
             then(Refused("a reload is under way" if dispatcher.ready else "the daemon is still starting"))
             return
-        present = dispatcher.model, dispatcher.intake.grid, dispatcher.solve_status == "failed"
+        grid = dispatcher.interventions.overridden(dispatcher.intake.grid)
+        present = dispatcher.model, grid, dispatcher.solve_status == "failed"
         self._worker.do(partial(self._read, *present), partial(self._when_read, then))
 
     def between_solves(self, solver: Solver) -> Solver:

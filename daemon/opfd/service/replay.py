@@ -18,10 +18,22 @@ from opfd.config import Config
 from opfd.core.answer import Answer
 from opfd.core.decoder import TelemetryDecoder
 from opfd.core.grid_state import GridState
+from opfd.core.imposed import Imposed
 from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
+from opfd.core.overlay import Overlay
 from opfd.core.solver import Solver
-from opfd.service.recording import Began, Ended, Loaded, Prepared, Received, RecordingItem, Revoked, Start
+from opfd.service.recording import (
+    Began,
+    Ended,
+    Intervened,
+    Loaded,
+    Prepared,
+    Received,
+    RecordingItem,
+    Revoked,
+    Start,
+)
 
 SAME = 1e-6  # in each column's own unit: far below what can be applied
 MAX_CASE_BYTES = 200_000_000
@@ -77,7 +89,9 @@ def replay(
             case Received() if session:
                 session.take(record.payload)
             case Began() if session:
-                session.taken = session.grid, dict(session.based_on)
+                session.begin()
+            case Intervened() if session:
+                session.imposed = record.imposed
             case Ended() if session and start:
                 recorded = record.setpoints and msgspec.msgpack.decode(record.setpoints)
                 computed = session.solve(record, recorded or {})
@@ -120,7 +134,11 @@ class _Session:
         if before:
             self._solver.follow(before._solver)
         self.grid, self.based_on = GridState.of(model, load.grid, model.places), dict(load.based_on)
-        self.taken = self.grid, self.based_on
+        self._overlay, self.imposed = Overlay(model), Imposed()
+        self.begin()
+
+    def begin(self) -> None:
+        self.taken = self._overlay.laid(self.grid, self.imposed), dict(self.based_on)
 
     def take(self, payload: bytes) -> None:
         try:

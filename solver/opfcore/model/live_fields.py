@@ -134,7 +134,7 @@ def updated(network: Network, columns: dict[str, ArrayLike | None]) -> Network:
     new: dict[str, Any] = {}
     for name, field in LIVE_FIELDS.items():
         if (value := columns[name]) is not None:
-            column = _checked(network, field, value)
+            column = checked(network, field, value)
             old = field.of(network)
             if np.count_nonzero(column != old) and not (field._no_limit and _is_same(column, old).all()):
                 new.setdefault(field.table, {})[field.column] = column
@@ -190,7 +190,7 @@ def invalidated(old: Network, new: Network) -> set[Part]:
     return parts
 
 
-def _checked(network: Network, field: LiveField, value: ArrayLike) -> NDArray[Any]:
+def checked(network: Network, field: LiveField, value: ArrayLike) -> NDArray[Any]:
     count, element = len(getattr(network, field.table) or ()), _ELEMENT[field.table]
     wanted = f"{field.column} must be {count} numbers, one for each {element}"
     try:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from opfcore.arrays import Floats
-from opfcore.grid.devices import DeviceKind, Devices
-from opfcore.model.limits import DEGREES, LIMIT_KINDS, REACTIVE, VOLTAGE
+from opfcore.grid.devices import Devices
+from opfcore.model.limits import LIMIT_KINDS, REACTIVE, VOLTAGE
 from opfcore.problem.problem import Problem
 from opfcore.results.result import Result
 from opfcore.results.violations import given_way
@@ -24,28 +24,17 @@ class MoveLimits:
         # Where the windows are. NaN is for none.
         self._vm, self._devices = np.full(len(problem.demand), np.nan), np.full(len(problem.devices), np.nan)
 
-    def centre_on(self, problem: Problem, last: Result | None) -> None:
+    def centre_on(self, problem: Problem, last: Result | None, measured: Floats) -> None:
         """A bus that was dead has no window. A device that was out of service is where it was left."""
-        network, devices, self._widening = problem.network, problem.devices, 1.0
-        if not (
-            last
-            and np.array_equal(last.buses.id, network.buses.id)
-            and len(last.branches.id) == len(network.branches)
-        ):
+        self._widening = 1.0
+        if last and _has_elements_of(problem, last):
+            self._vm = np.where(last.buses.vm_pu > 0, last.buses.vm_pu, np.nan)
+            running = last.gens.vm_pu > 0  # at a reactive limit, its setpoint differs from its bus's voltage
+            self._vm[last._problem.topology.gen_bus[running]] = last.gens.vm_pu[running]
+        else:
             self._vm[:] = self._devices[:] = np.nan
-            return
-        self._vm = np.where(last.buses.vm_pu > 0, last.buses.vm_pu, np.nan)
-        running = last.gens.vm_pu > 0  # at a reactive limit, a unit's setpoint differs from its bus's voltage
-        self._vm[last._problem.topology.gen_bus[running]] = last.gens.vm_pu[running]
-        shunts = np.zeros(len(network.buses))
-        if len(last.shunts.bus):
-            shunts[network.buses.rows(last.shunts.bus)] = last.shunts.b_mvar / network.base_mva
-        tap, shift = last.branches.tap, last.branches.shift_deg / DEGREES
-        by_kind = (tap, tap > 0), (shift, tap > 0), (shunts, last.buses.vm_pu > 0)
-        for kind, (values, live) in zip(DeviceKind, by_kind, strict=True):
-            these = np.flatnonzero(devices.kind == kind)
-            these = these[live[devices.row[these]]]
-            self._devices[these] = values[devices.row[these]]
+        for values in (device_values(problem, last), measured):
+            np.copyto(self._devices, values, where=~np.isnan(values))
 
     def narrowed(self, problem: Problem, before: Problem) -> Problem:
         """Devices keep their identity from the problem `before` if their windows are the same."""
@@ -92,6 +81,25 @@ class MoveLimits:
         if np.array_equal(low, before.low) and np.array_equal(high, before.high):
             return before
         return replace(devices, low=low, high=high, start=devices.start.clip(low, high))
+
+
+def device_values(problem: Problem, result: Result | None) -> Floats:
+    """Where a result has this problem's devices; NaN for one that it says nothing of."""
+    network, devices = problem.network, problem.devices
+    if not (len(devices) and result and _has_elements_of(problem, result)):
+        return np.full(len(devices), np.nan)
+    b_mvar, branches = np.zeros(len(network.buses)), result.branches
+    if len(result.shunts.bus):
+        b_mvar[network.buses.rows(result.shunts.bus)] = result.shunts.b_mvar
+    tap, shift_deg = np.where(branches.tap > 0, [branches.tap, branches.shift_deg], np.nan)
+    return devices.picked(tap, shift_deg, np.where(result.buses.vm_pu > 0, b_mvar, np.nan), network.base_mva)
+
+
+def _has_elements_of(problem: Problem, result: Result) -> bool:
+    network = problem.network
+    return np.array_equal(result.buses.id, network.buses.id) and len(result.branches.id) == len(
+        network.branches
+    )
 
 
 def _window(centre: Floats, reach: Floats | float, low: Floats, high: Floats) -> tuple[Floats, Floats]:

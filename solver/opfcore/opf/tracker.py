@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from opfcore.errors import SettingsError
 from opfcore.model.limits import LIMIT_TOLERANCE
-from opfcore.model.live_fields import updated
+from opfcore.model.live_fields import LIVE_FIELDS, checked, updated
 from opfcore.model.network import Network
 from opfcore.model.settings import MoveLimit, Settings
 from opfcore.opf.discrete.method import DiscreteSearch
 from opfcore.opf.load_trend import LoadTrend
-from opfcore.opf.move_limits import MoveLimits
+from opfcore.opf.move_limits import MoveLimits, device_values
 from opfcore.opf.newton.method import Newton
 from opfcore.opf.warmup import load_kernels
 from opfcore.problem.method import Budget, Method
@@ -66,6 +66,7 @@ class Tracker:
         self._fallback: Method | None = None
         self._last: Result | None = None  # that did not fail
         self._flows: FlowAtControls | None = None
+        self._measured = np.full(len(problem.devices), np.nan)  # each device's value
         self._trend, self._is_prepared = LoadTrend(), True
         self._unreported_s = clock() - began
 
@@ -127,15 +128,40 @@ class Tracker:
         self.move_from(self._last)
         self._unreported_s += self._clock() - began
 
+    def devices_at(
+        self,
+        *,
+        tap: ArrayLike | None = None,
+        shift_deg: ArrayLike | None = None,
+        b_mvar: ArrayLike | None = None,
+    ) -> None:
+        """Say where the controlled devices are measured, by branch and by bus; NaN or None for unknown.
+
+        One with steps goes on from there, unless it is on its way to the last answer, and moves only if that
+        pays. `move_limit` counts from there too, from the next `update` or `move_from` on.
+        """
+        problem, given = self._problem, {"held_tap": tap, "held_shift_deg": shift_deg, "held_b_mvar": b_mvar}
+        columns = (None if v is None else checked(self.network, LIVE_FIELDS[n], v) for n, v in given.items())
+        tap_at, shift_at, b_at = columns
+        before = self._measured
+        self._measured = problem.devices.picked(tap_at, shift_at, b_at, problem.network.base_mva)
+        if isinstance(self._method, DiscreteSearch):
+            self._method.note_measured(problem.devices, before, self._measured)
+
     def move_from(self, result: Result | None) -> None:
         """Count this tick's `move_limit` from these setpoints, and not from the tracker's last answer.
 
         Call it after `update`. With None, or a result of a network with other elements, the move is free.
+        Before the first answer, devices with steps also start from there, unless they are measured.
         """
+        if result and not self._last and isinstance(self._method, DiscreteSearch):
+            self._method.start_at(
+                np.where(np.isnan(self._measured), device_values(self._problem, result), np.nan)
+            )
         if self._move_limits is None:
             self._narrowed = self._problem
         else:
-            self._move_limits.centre_on(self._problem, result)
+            self._move_limits.centre_on(self._problem, result, self._measured)
             self._narrowed = self._move_limits.narrowed(self._problem, self._narrowed)
 
     def solve(self, *, max_cycles: int | None = None, max_ms: float | None = None) -> Result:

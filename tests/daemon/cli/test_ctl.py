@@ -92,3 +92,23 @@ def test_silence_has_its_own_exit_code(tmp_path):
     done = opfd("ctl", "status", f"--command=ipc://{tmp_path}/none", "--timeout", "0.2")
     assert done.returncode == 6
     assert "is the daemon running" in done.stderr
+
+
+def test_a_limit_is_overridden_and_a_unit_made_manual(grid):
+    def listed():
+        return ctl(grid, "overrides").stdout
+
+    done = ctl(
+        grid, "override", "gen:2", "q_min_mvar", "-5", "--for", "2h", "--reason", "limiter", "--user", "kim"
+    )
+    assert done.stdout.startswith("q_min_mvar of gen:2 is -5 until "), done.stderr
+    assert ctl(grid, "manual", "gen:3").returncode == 0
+    grid.send()
+    text = listed()
+    assert all(
+        words in text for words in ("gen:2 q_min_mvar = -5 until", "by kim: limiter", "gen:3 p_mw stays")
+    )
+    assert ctl(grid, "auto", "gen:3").stdout == "gen:3 is automatic.\n"
+    assert ctl(grid, "release", "gen:2", "q_min_mvar").returncode == 0
+    grid.send()
+    assert listed() == "No overrides.\n"

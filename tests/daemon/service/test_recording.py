@@ -34,7 +34,7 @@ def comparable(setpoints):
 
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
-    """Bursts, a trip, bad messages, reloads, and a time budget that cuts solves short."""
+    """Bursts, a trip, bad messages, overrides, reloads, and a time budget that cuts solves short."""
     folder, rng = tmp_path_factory.mktemp("recorded"), np.random.default_rng(0)
     case, config, path = folder / "grid.m", folder / "opfd.toml", folder / "recording"
     shutil.copy(DEMO_CASE, case)
@@ -48,6 +48,11 @@ def recorded(tmp_path_factory):
             daemon.apply(loads=loads(rng), branches={"id": [11], "in_service": [step % 5 != 2]})
             if step == 8:
                 case.write_text(case.read_text().replace("\t200\t20;", "\t150\t20;"))
+            if step == 2:
+                rating = {"table": "branches", "id": 12, "column": "rate_mva", "value": 70, "reason": "ice"}
+                assert daemon.ask("override", **rating, duration_s=600)["ok"]
+            if step in (3, 10):
+                assert daemon.ask("manual", table="gens", id=3, manual=step == 3)["ok"]
             if step in (4, 8):
                 assert daemon.ask("reload")["ok"]
         last = until(lambda: (setpoints := daemon.ask("snapshot")["setpoints"])["settled"] and setpoints)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfcore.arrays import Floats
+from opfcore.grid.devices import Devices
 from opfcore.model.limits import REACTIVE, TAP
 from opfcore.opf.discrete.positions import Candidate, Positions
 from opfcore.problem.method import Budget, Method, Solution
@@ -53,14 +54,28 @@ class DiscreteSearch:
         self._problem: Problem | None = None
         self._held_problem = problem, replace(problem, devices=problem.devices.fixed_at(self._positions.now))
         self._answers: Iterator[Solution | None] = iter(())
-        self._budget = Budget(0)
+        self._budget, self._has_searched = Budget(0), False
 
     def solve(self, problem: Problem, budget: Budget) -> Solution | None:
-        self._budget = budget
+        self._budget, self._has_searched = budget, True
         if problem is not self._problem:
             self._problem, self._answers = problem, self._search(problem)
             self._positions.next_problem()
         return next(self._answers)
+
+    def start_at(self, values: Floats) -> None:
+        """The devices are at these values, where they are not NaN."""
+        if not np.isnan(values).all():
+            self._positions.jump_to(values, has_past=not self._has_searched)
+            self._problem = None
+
+    def note_measured(self, devices: Devices, before: Floats, now: Floats) -> None:
+        """A device that stands still, or is on its way to the last answer, tells the search nothing new."""
+        wanted, slack = self._positions.now, devices.step / 2
+        is_expected = (np.minimum(before, wanted) - slack <= now) & (
+            now <= np.maximum(before, wanted) + slack
+        )
+        self.start_at(np.where(is_expected | (devices.step == 0), np.nan, now))
 
     def _search(self, problem: Problem) -> Iterator[Solution | None]:
         """Yield the best answer so far whenever the budget ends, and then the final one for ever."""

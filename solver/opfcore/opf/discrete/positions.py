@@ -23,7 +23,7 @@ class Positions:
     def __init__(self, devices: Devices) -> None:
         self.now = devices.nearest(devices.start)
         self.settled = False  # `now` has been that of a finished answer
-        self._direction = np.zeros(len(devices))  # of each device's last move
+        self._direction = np.zeros(len(devices))  # of each device's last move; NaN if that is unknown
         self._age = np.zeros(len(devices))  # problems since then
         self._target = self.now  # when the errors below were begun
         self._errors: dict[bytes, float] = {}  # predicted less true gain, of each trial from here
@@ -44,6 +44,16 @@ class Positions:
         if self.settled:
             self._direction[moved], self._age[moved] = np.sign(positions - self.now)[moved], 0
         self.now = positions
+
+    def jump_to(self, values: Floats, *, has_past: bool) -> None:
+        """The devices are found to be there, where that is not NaN.
+
+        With `has_past`, another search has put them there, and any move may undo one that it has just made.
+        """
+        is_known = ~np.isnan(values)
+        self.now, self.settled = np.where(is_known, values, self.now), True
+        self._direction[is_known], self._age[is_known] = np.nan if has_past else 0, 0
+        self._errors.clear()
 
     def record(self, move: Candidate, gain: float) -> None:
         self._errors[move.positions.tobytes()] = move.predicted - max(gain, -abs(move.predicted))
@@ -77,4 +87,7 @@ class Positions:
 
     def _reverses(self, towards: Floats) -> Bools:
         """Of each device: going that way would undo a recent move."""
-        return (self._direction * (towards - self.now) < 0) & (self._age <= DWELL)
+        is_back = np.where(
+            np.isnan(self._direction), towards != self.now, self._direction * (towards - self.now) < 0
+        )
+        return is_back & (self._age <= DWELL)
