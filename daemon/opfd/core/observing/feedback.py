@@ -3,7 +3,11 @@
     model + offset + back-off + margin <= limit
 
 The offset is the filtered difference of a reading from the model's power flow at the same loads and
-controls. The back-off is `BACK_OFF` standard deviations of the noise that the filter leaves in it.
+controls. The back-off is `BACK_OFF` standard deviations of two noises: that which the filter leaves in the
+offset, and that of the loads, by which the plant misses what the setpoints were made for.
+
+The balance of power has an offset too. Wrong impedances bias the estimated loads and the losses, and the
+slack would make up for that beyond its bounds.
 """
 
 from typing import NamedTuple
@@ -16,12 +20,14 @@ from opfd.core.fields import FLOWS
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.observing.offsets import OffsetFilter
+from opfd.core.topology import Islands
 
-BACK_OFF = 3.0
+BACK_OFF = 2.7
 # No offset is larger: of a voltage; of a flow, by its rating; of reactive power, by its range or the base.
 MOST_VOLTAGE_PU, MOST_OF_RATING, MOST_OF_RANGE = 0.05, 0.25, 0.5
 # Nor is a back-off: by the rating, and by the width of a band or a range.
 MOST_BACK_OFF_OF_RATING, MOST_BACK_OFF_OF_WIDTH = 0.05, 0.2
+MOST_OF_LOAD = 0.02  # nor is that of an island's balance
 NEAR = 2  # branches from a switching, within which offsets start afresh
 
 
@@ -37,6 +43,7 @@ class Feedback:
         self.model, network = model, model.network
         buses, branches = len(network.buses), len(network.branches)
         self._filter, self._base = OffsetFilter(2 * buses + 4 * branches), working_base(network)
+        self._balance, self._islands = OffsetFilter(buses), Islands(model)  # as a share of each bus's load
         # Its quantities: each bus's voltage, the reactive output of its units together, and `FLOWS`.
         self._vm, self._q, self._flows = slice(buses), slice(buses, 2 * buses), slice(2 * buses, None)
         self._unit_bus = model.ends["gen"][0]
@@ -69,8 +76,37 @@ class Feedback:
             np.concatenate(bounds),
         )
 
+    def learn_balance(self, p_mw: Floats, flow: Result, grid: GridState) -> None:
+        """From the units' outputs. The `flow` had the loads with the present offset."""
+        island, is_running = self._islands.labels(grid), flow.gens.vm_pu > 0
+        at, count = island[self._unit_bus[is_running]], len(island)
+        short = np.bincount(at, (p_mw - flow.gens.p_mw)[is_running], count)
+        variance = np.bincount(at, self.model.config.meters.sigma("p_mw", p_mw[is_running]) ** 2, count)
+        load = np.bincount(island, np.abs(grid.values["p_load_mw"]), count)
+        load[load == 0] = np.nan
+        sample = self._balance.offset + (short / load)[island]
+        self._balance.add(sample, (variance / load**2)[island], np.full(count, MOST_OF_LOAD))
+
+    def learn_scatter(self, flow: Result, setpoints: Result) -> None:
+        """From the model's flow at these setpoints, under the loads that came after them."""
+        planned, came = (
+            np.concatenate(
+                [
+                    each.buses.vm_pu,
+                    self._at_buses(each.gens.q_mvar),
+                    *(getattr(each.branches, name) for name in FLOWS),
+                ]
+            )
+            for each in (setpoints, flow)
+        )
+        self._filter.add_miss(came - planned)
+
+    def balanced(self, p_load_mw: Floats) -> Floats:
+        return p_load_mw + self._balance.offset * np.abs(p_load_mw)
+
     def fade(self, readings: dict[str, Floats]) -> None:
         """The offsets that have none of these."""
+        self._balance.fade(np.full(self._vm.stop, np.isnan(readings["p_mw"]).all()))
         flows = np.isnan([readings[name] for name in FLOWS]).reshape(2, -1).all(axis=0)
         q = self._at_buses(~np.isnan(readings["q_mvar"])) == 0
         self._filter.fade(np.concatenate([np.isnan(readings["vm_pu"]), q, flows, flows]))

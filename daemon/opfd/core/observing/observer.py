@@ -81,10 +81,10 @@ class Observer:
         return self.observation
 
     def corrected(self, grid: GridState) -> GridState:
-        if self._limits is None:
+        if self._limits is None or self._feedback is None:
             return grid
         self._moved = self._limits.of(grid)
-        return _with(grid, self._moved)
+        return _with(grid, self._moved | {"p_load_mw": self._feedback.balanced(grid.values["p_load_mw"])})
 
     def restated(self, result: Result) -> Result:
         if result.status == "failed":
@@ -105,14 +105,26 @@ class Observer:
         is_doubted = any(
             field in STATES and each.scans < CONFIRMED for (field, _), each in scan.suspects.items()
         )
-        placed = None
         if not (observation.failure or is_doubted):
-            placed = self._units.place(scan, setpoints or self.newest, self.model.config.meters)
-        if placed and (flow := tracker.flow_at(**placed._asdict(), **scan.devices)).status == "solved":
-            self._feedback.learn(scan.sound, flow, grid)
+            self._compare(self._feedback, tracker, observation, setpoints or self.newest)
         self._feedback.fade(_without_bad(scan))
         self._limits = self._moved_limits(grid)
         self._find_lasting(grid)
+
+    def _compare(
+        self, feedback: Feedback, tracker: Tracker, observation: Observation, setpoints: Result
+    ) -> None:
+        scan, grid = observation.scan, observation.grid
+        if (placed := self._units.place(scan, setpoints, self.model.config.meters)) is None:
+            return
+        flow = tracker.flow_at(p_mw=placed.p_mw, q_mvar=placed.q_mvar, vm_pu=placed.vm_pu, **scan.devices)
+        if flow.status == "failed":
+            return
+        feedback.learn(scan.sound, flow, grid)
+        if placed.are_following:
+            feedback.learn_scatter(flow, setpoints)
+        if (estimate := scan.solved) and not np.isnan(p_mw := scan.sound["p_mw"]).all():
+            feedback.learn_balance(np.where(np.isnan(p_mw), estimate.gens.p_mw, p_mw), flow, grid)
 
     def _estimated(self, grid: GridState, scan: Scan) -> GridState:
         if (estimate := scan.solved) is None:

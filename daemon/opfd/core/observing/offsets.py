@@ -8,9 +8,10 @@ import numpy as np
 
 from opfd.bus.columns import Bools, Floats
 
-GAIN = 0.12
+GAIN = 0.08
 FADE = 0.95  # for each scan in which a quantity has no reading
 NOISE_GAIN = 0.05  # of the running variance of the samples
+SCATTER_SHARE = 0.5  # a miss has the noise of two scans' loads, and the plant feels that of one
 MOST_STEP = 4.0  # standard deviations: a sample counts for no more, once the filter has settled
 SETTLED = 4  # samples
 
@@ -18,7 +19,7 @@ SETTLED = 4  # samples
 class OffsetFilter:
     def __init__(self, size: int) -> None:
         self.offset, self.samples, self._spread, self._noise = np.zeros((4, size))
-        self._nominal, self._last = np.zeros(size), np.full(size, np.nan)
+        self._nominal, self._scatter, self._last = np.zeros(size), np.zeros(size), np.full(size, np.nan)
 
     @property
     def variance(self) -> Floats:
@@ -27,8 +28,8 @@ class OffsetFilter:
 
     @property
     def uncertainty(self) -> Floats:
-        """The variance of the offset."""
-        return self._spread * self.variance
+        """The variance of the plant about the model plus the offset."""
+        return self._spread * self.variance + SCATTER_SHARE * self._scatter
 
     def add(self, sample: Floats, variance: Floats, bound: Floats) -> None:
         """NaN where there is no sample."""
@@ -46,11 +47,19 @@ class OffsetFilter:
         np.copyto(self._noise, self._noise + NOISE_GAIN * (seen - self._noise), where=seen == seen)
         np.copyto(self._last, sample, where=is_new)
 
+    def add_miss(self, miss: Floats) -> None:
+        """How far each quantity came from where it was planned to be."""
+        most = MOST_STEP**2 * np.maximum(self._scatter, self._spread * self._nominal)
+        self._scatter += np.maximum(1 / (self.samples + SETTLED), NOISE_GAIN) * (
+            np.minimum(miss**2, most) - self._scatter
+        )
+
     def fade(self, where: Bools) -> None:
         factor = np.where(where, FADE, 1.0)
         self.offset = self.offset * factor
         self.samples *= factor
         self._spread *= factor**2
+        self._scatter *= factor**2
 
     def reset(self, where: Bools) -> None:
         self.offset = np.where(where, 0.0, self.offset)

@@ -24,6 +24,7 @@ class Placed(NamedTuple):
     p_mw: Floats
     q_mvar: Floats
     vm_pu: Floats  # of each unit's regulated bus
+    are_following: bool
 
 
 class UnitPositions:
@@ -56,4 +57,4 @@ class UnitPositions:
         if not is_known.any() or (np.isnan(seen)[:, wanted[1] > 0].any() and not is_closed.all()):
             return None
         p_mw, vm_pu = np.where((follows & is_closed[:, None]) | np.isnan(seen), wanted, seen)
-        return Placed(p_mw, q_mvar, vm_pu)
+        return Placed(p_mw, q_mvar, vm_pu, bool(is_closed.all()))
