@@ -3,14 +3,14 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from opfcore import InputError, Names, Network, read_text
-from opfd.csvfile.numbers import MISSING, decimal_mark, parse_number, read_numbers
-from opfd.csvfile.sheet import Column, Sheet, SheetRow, read_sheet
+from opfd.csvfile.elements import element_and_quantity, element_id, named_header, names_a_load
+from opfd.csvfile.numbers import MISSING, decimal_mark, read_numbers
+from opfd.csvfile.sheet import Column, Sheet, read_sheet
 
 MAX_BYTES = 64 * 2**20  # every reading of 100,000 buses takes half of it
 MOST_VALUE = 1e12
@@ -30,10 +30,7 @@ QUANTITIES = {
 }
 _EXACT = {"tap", "shift_deg", "b_mvar", "in_service", "closed"}
 _TABLES = {"gen": "gens", "branch": "branches", "switch": "switches", "dc_line": "dc_lines"}
-_SYNONYMS = {table: element for element, table in _TABLES.items()}
-_SYNONYMS |= {"buses": "bus", "loads": "load", "shunts": "shunt", "generator": "gen", "unit": "gen"}
 _UNIT = re.compile(r" ?(%|[kmg]w|mvar|pu)$", re.IGNORECASE)
-_FOOTER = re.compile(r"(?:grand )?totals?\b.*|sum|```|#.*|source:.*", re.IGNORECASE)
 
 Key = tuple[str, str]
 
@@ -47,7 +44,9 @@ class ReadingsFile:
         self._network, self._names = network, Names(network)
         self._bus_row = {bus: row for row, bus in enumerate(network.buses.id.tolist())}
         self._lines: dict[tuple[Key, int], int] = {}
-        sheet = read_sheet(read_text(path, MAX_BYTES), str(path), _split_header)
+        sheet = read_sheet(
+            read_text(path, MAX_BYTES), str(path), named_header(REQUIRED, ("sigma", "quality"))
+        )
         columns = {column.header: column for column in sheet.columns}
         others = [repr(name[:40]) for name in columns if name not in (*REQUIRED, "sigma", "quality")]
         self.warnings = [f"{path}: not used: column {', '.join(others[:MOST_MISTAKES])}"] * bool(others)
@@ -70,7 +69,7 @@ class ReadingsFile:
         values, sigmas = (read_numbers(sheet, column, mark).tolist() for column in bare)
         for row, quality in enumerate(columns.get("quality", blank).cells):
             try:
-                key = _key(element.cells[row], quantity.cells[row])
+                key = element_and_quantity(element.cells[row], quantity.cells[row], QUANTITIES)
                 place = self._row_of(key[0], ids.cells[row], mark)
                 for column in given:
                     _require_unit(column.cells[row], key[1])
@@ -80,23 +79,12 @@ class ReadingsFile:
                 yield row, str(error)
 
     def _row_of(self, element: str, cell: str, mark: str) -> int:
-        if not cell:
-            raise InputError("the id is missing")
-        number = int(cell) if cell.isdecimal() and len(cell) < 20 else parse_number(cell, mark)
-        reference = int(number) if number is not None and abs(number) < 2**63 and number % 1 == 0 else cell
-        kind: Any = "bus" if element == "load" else element
-        if kind != element and reference is cell and not self._names.find(kind, cell):
+        if element == "load" and names_a_load(self._names, cell, mark):
             return self._bus_of_load(cell)
-        try:
-            found = self._names.id(kind, reference)
-        except InputError as error:
-            if reference is cell or not self._names.find(kind, cell):
-                raise InputError(f"it {error}") from None
-            return self._row_in(element, self._names.id(kind, cell))
-        return self._row_in(element, found)
+        return self._row_in(element, element_id(self._names, element, cell, mark))
 
-    def _row_in(self, element: str, element_id: int) -> int:
-        return element_id - 1 if element in _TABLES else self._bus_row[element_id]
+    def _row_in(self, element: str, number: int) -> int:
+        return number - 1 if element in _TABLES else self._bus_row[number]
 
     def _bus_of_load(self, name: str) -> int:
         try:
@@ -129,39 +117,8 @@ class ReadingsFile:
             self.sigmas[key][row] = sigma
 
 
-def _split_header(rows: list[SheetRow], name: str) -> tuple[list[str], list[SheetRow]]:
-    """The header is the first row with the columns' names. Comments and a footer hold no readings."""
-    best = max(rows[:1000], key=lambda row: len({*map(str.lower, row.cells)} & {*REQUIRED}))
-    header = [cell.lower() for cell in best.cells]
-    if missing := [column for column in REQUIRED if column not in header]:
-        lacking = f", line {best.line}: the header lacks {', '.join(missing)}"
-        cause = lacking if len(missing) < len(REQUIRED) else ": there is no header"
-        raise InputError(f"{name}{cause}; the columns are {', '.join(REQUIRED)}, and optionally sigma")
-    if twice := [column for column in (*REQUIRED, "sigma", "quality") if header.count(column) > 1]:
-        raise InputError(f"{name}, line {best.line}: the header has {twice[0]} twice")
-    body = [row for row in rows if row.line > best.line and row.cells != best.cells]
-    body = [row for row in body if not row.cells[0].startswith("#")]
-    while body and _is_footer([cell for cell in body[-1].cells if cell]):
-        body.pop()
-    return header, body
-
-
-def _is_footer(cells: list[str]) -> bool:
-    is_sentence = len(cells) == 1 and " " in cells[0] and cells[0].split()[0].lower() not in QUANTITIES
-    return is_sentence or bool(_FOOTER.fullmatch(cells[0]))
-
-
 def _bare(cell: str) -> str:
     return _STATES.get(cell.lower()) or _UNIT.sub("", cell)
-
-
-def _key(element: str, quantity: str) -> Key:
-    kind, name = _SYNONYMS.get(element.lower(), element.lower()), quantity.lower()
-    if kind not in QUANTITIES:
-        raise InputError(f"the element is {element[:40]!r}, but must be one of {', '.join(QUANTITIES)}")
-    if name not in QUANTITIES[kind]:
-        raise InputError(f"the quantity is {quantity[:40]!r}, but a {kind} has {', '.join(QUANTITIES[kind])}")
-    return kind, name
 
 
 def _require_unit(cell: str, quantity: str) -> None:

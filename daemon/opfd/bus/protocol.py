@@ -14,6 +14,15 @@ Time = float | Annotated[datetime, msgspec.Meta(tz=True)]  # Unix seconds, or ms
 
 UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 MAX_CAUSE_LETTERS = 300  # a cause can quote what the peer sent
+MAX_FEED_ALARMS = 10  # of one source
+
+
+class FeedAlarm(msgspec.Struct, frozen=True):
+    """A fault that a feed reports for the operator."""
+
+    kind: Annotated[str, msgspec.Meta(pattern=r"\A[a-z0-9_]{1,40}\Z")]
+    priority: Literal["high", "medium", "low"]
+    text: Annotated[str, msgspec.Meta(max_length=MAX_CAUSE_LETTERS)]
 
 
 class Rejected(Exception):

@@ -8,7 +8,16 @@ import msgspec
 from msgspec import Meta, Raw
 
 from opfd.bus.columns import NIL, array_length, encode
-from opfd.bus.protocol import UNREADABLE, VERSION, Rejected, Time, require_version, unix_seconds
+from opfd.bus.protocol import (
+    MAX_FEED_ALARMS,
+    UNREADABLE,
+    VERSION,
+    FeedAlarm,
+    Rejected,
+    Time,
+    require_version,
+    unix_seconds,
+)
 from opfd.core.fields import NAMED_LOADS, TABLES
 from opfd.core.model import NetworkModel
 from opfd.core.table_decoder import MAX_EXTRA_ROWS, MAX_NAME_LETTERS, TableDecoder
@@ -21,6 +30,7 @@ _FIELDS: list[Any] = [
     ("source", Annotated[str, Meta(min_length=1, max_length=128)]),
     ("seq", Annotated[int, Meta(ge=0)] | Annotated[float, Meta(ge=0, le=2**53, multiple_of=1)]),
     ("time", Time),
+    ("feed_alarms", Annotated[list[FeedAlarm], Meta(max_length=MAX_FEED_ALARMS)] | None, None),
     *((name, dict[str, Raw] | None, None) for name in TABLES if name != NAMED_LOADS),
 ]
 _KEYS = {field[0] for field in _FIELDS}
@@ -67,9 +77,16 @@ class TelemetryDecoder:
                     tables.append(update)
         if unknown:
             unknown = [name[:MAX_NAME_LETTERS] for name in unknown[:MAX_UNKNOWN]]
-        is_heartbeat = not (tables or unknown)
+        is_heartbeat = not (tables or unknown) and message.feed_alarms is None
         return TelemetryMessage(
-            message.source, int(message.seq), time, tables, unknown, is_heartbeat, bad_rows
+            message.source,
+            int(message.seq),
+            time,
+            tables,
+            unknown,
+            is_heartbeat,
+            bad_rows,
+            message.feed_alarms,
         )
 
 

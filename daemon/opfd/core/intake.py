@@ -78,6 +78,8 @@ class Intake:
             self.usable_at = source.usable_at = now.steady
         self.alarms.accepted()
         self.alarms.check_age(message.time, message.source, now)
+        if message.feed_alarms is not None:
+            self.alarms.of_feeds.report(message.source, message.feed_alarms, now)
         if message.unknown:
             self.alarms.sent_unknown(message.unknown, message.source, now, is_usable=is_usable)
         if first := message.bad_rows.first:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats, Ints
-from opfd.bus.protocol import Reason, Rejected
+from opfd.bus.protocol import FeedAlarm, Reason, Rejected
 from opfd.core.fields import FIELDS, TABLES
 
 NO_ROWS = np.empty(0, np.int64)
@@ -60,3 +60,4 @@ class TelemetryMessage(NamedTuple):
     unknown: list[str]  # tables, and columns as TABLE.COLUMN, that no live field is reported in
     is_heartbeat: bool  # it has no row and nothing unknown, and so says that nothing has changed
     bad_rows: BadRows
+    feed_alarms: list[FeedAlarm] | None = None

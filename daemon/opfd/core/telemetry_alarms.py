@@ -7,6 +7,7 @@ from opfd.config import Config
 from opfd.core.alarms import AlarmList, Priority
 from opfd.core.decoder import MAX_UNKNOWN
 from opfd.core.events import Instant
+from opfd.core.feed_alarms import FeedAlarms
 
 UNKNOWN, REJECTED, OLD, HELD = "telemetry_unknown", "telemetry_rejected", "telemetry_old", "points_held"
 
@@ -21,6 +22,7 @@ _UNITS = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 class TelemetryAlarms:
     def __init__(self, config: Config, alarms: AlarmList, now: Instant) -> None:
         self.config, self._alarms = config, alarms
+        self.of_feeds = FeedAlarms(alarms, now)
         self.unknown: dict[str, float] = {}  # each name, with when it was last sent (steady)
         self._seen_at = dict.fromkeys((UNKNOWN, REJECTED, OLD, HELD), now.steady)
         # Faults with no accepted message since, which silence must not clear. They may be an earlier run's.
@@ -71,6 +73,7 @@ class TelemetryAlarms:
 
     def advance(self, now: Instant) -> None:
         """Clear what is over. Call it after `check_held`."""
+        self.of_feeds.advance(now)
         for kind, seen_at in self._seen_at.items():
             quiet_s = self.config.alarms.off_delay_s if kind == HELD else self._quiet_s
             if kind not in self._standing and now.steady - seen_at >= quiet_s:
