@@ -41,6 +41,7 @@ BENCHMARKS = (
     "standby",
     "harness",
     "dashboard",
+    "gateways",
 )
 COMPARISONS = ("ticks_beside", "pglib_beside")  # with another checkout, so not part of `all`
 

@@ -15,7 +15,7 @@ LAYERS = [
     {"__init__", "bus", "builtin", "csvfile", "exit_codes", "logs", "tomlfile"},
     {"binding", "config"},
     {"inputs", "readings_file", "core"},
-    {"service", "simulation", "dashboard", "reports"},
+    {"service", "simulation", "dashboard", "reports", "gateways"},
     {"cli", "testing"},
     {"__main__"},
 ]

@@ -22,7 +22,7 @@ from opfd.simulation.launch import FREE_PORTS, log_event
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
-UNITS = ("opfd.service", "opfd-dashboard.service", "opfd-etcd.service")
+UNITS = ("opfd.service", "opfd-dashboard.service", "opfd-etcd.service", "opfd-gateway@.service")
 
 
 def needs(tool):

@@ -10,9 +10,10 @@ from opfd.bus.errors import refuse
 from opfd.bus.keys import ClientKeys
 from opfd.bus.link import LinkState, log_link
 from opfd.bus.picture import KEY_COLUMNS, Picture
+from opfd.bus.protocol import FeedAlarm
 from opfd.bus.sockets import Endpoints, Feed, OnLink, deadline_in
 
-__all__ = ["FeedClient"]
+__all__ = ["FeedAlarm", "FeedClient"]
 
 Table = Mapping[str, Collection[Any] | None]  # columns, as lists or arrays
 
@@ -35,7 +36,8 @@ class FeedClient:
         on_link: OnLink = log_link,
     ) -> None:
         self._feed, self._picture = Feed(endpoint, source, keys, on_link=on_link), Picture()
-        self._read_at, self._sent_at = 0.0, -inf  # of the last `send`: Unix time, and monotonic
+        self._header: dict[str, Any] = {"time": 0.0}  # of the last `send`
+        self._sent_at = -inf  # monotonic
 
     @property
     def links(self) -> list[LinkState]:
@@ -58,19 +60,22 @@ class FeedClient:
         shunts: Table | None = None,
         switches: Table | None = None,
         dc_lines: Table | None = None,
+        alarms: Collection[FeedAlarm] | None = None,
     ) -> int:
         """Send tables that were read at `time`, by default now, and return the `seq`. It never blocks.
 
-        With no table, it says that nothing has changed.
+        With no table and no `alarms`, it says that nothing has changed. `alarms` is this feed's whole list.
         """
         given = {"buses": buses, "loads": loads, "gens": gens, "branches": branches, "shunts": shunts}
         given |= {"switches": switches, "dc_lines": dc_lines}
         tables = {name: _columns(name, table) for name, table in given.items() if table}
-        read_at = clock.time() if time is None else time
-        payload = self._feed.encode(tables | {"time": read_at})
+        header: dict[str, Any] = {"time": clock.time() if time is None else time}
+        if alarms is not None:
+            header["feed_alarms"] = list(alarms)
+        payload = self._feed.encode(tables | header)
         for name, table in tables.items():
             self._picture.update(name, table)
-        self._read_at, self._sent_at = read_at, clock.monotonic()
+        self._header, self._sent_at = header, clock.monotonic()
         return self._feed.deliver(payload, self._whole)
 
     def wait(self, duration_s: float) -> None:
@@ -78,7 +83,7 @@ class FeedClient:
         deadline = deadline_in(duration_s)
         while True:
             if self._feed.has_newcomer and clock.monotonic() - self._sent_at <= FRESH_S:
-                self._feed.deliver(self._feed.encode({"time": self._read_at}), self._whole)
+                self._feed.deliver(self._feed.encode(self._header), self._whole)
             if not self._feed.note_subscriptions(deadline):
                 return
 
@@ -92,7 +97,7 @@ class FeedClient:
         self.close()
 
     def _whole(self) -> bytes:
-        return self._feed.encode(self._picture.tables() | {"time": self._read_at})
+        return self._feed.encode(self._picture.tables() | self._header)
 
 
 def _columns(name: str, table: Table) -> dict[str, list[Any]]:

@@ -11,7 +11,7 @@ from opfd.exit_codes import BAD_INPUT, INTERRUPTED
 
 # In the order of the help page. Each names a module here, and in that a function or a typer.Typer.
 _CASE_COMMANDS = ("demo", "simulate", "run", "solve", "flow", "contingencies", "estimate", "compare", "check")
-COMMANDS = (*_CASE_COMMANDS, "dashboard", "watch", "ctl", "replay", "keygen", "backup", "restore")
+COMMANDS = (*_CASE_COMMANDS, "dashboard", "gateway", "watch", "ctl", "replay", "keygen", "backup", "restore")
 
 # These end by themselves. Looking for garbage among the many objects of their imports would take 0.15 s.
 _BRIEF_COMMANDS = ("solve", "flow", "estimate", "check")
