@@ -30,6 +30,7 @@ BENCHMARKS = (
     "three_bus",
     "optima",
     "methods",
+    "few_cycles",
     "free_taps",
     "tuning",
     "outages",

@@ -40,7 +40,12 @@ class SolvedFlow(NamedTuple):
 
 
 def solve_flow(
-    jacobian: Jacobian, equations: Equations, schedule: Specified, vm: Floats, va: Floats
+    jacobian: Jacobian,
+    equations: Equations,
+    schedule: Specified,
+    vm: Floats,
+    va: Floats,
+    tolerance: float = TOLERANCE,
 ) -> SolvedFlow | None:
     """Iterate from these voltages, which must have the held ones right."""
     fleet, free_p, free_q = schedule.fleet, ~jacobian.holds_va, ~jacobian.holds_alone
@@ -54,9 +59,9 @@ def solve_flow(
     for _ in range(MAX_ITERATIONS):
         size = float(np.abs(jacobian.unshared(flow.mismatch).view(float) * counted).max())
         # The reference's own balance counts while the units are still moving to meet it.
-        if moved > TOLERANCE:
+        if moved > tolerance:
             size = max(size, min(moved, float(np.abs(flow.mismatch.real[fleet.reference]).max(initial=0))))
-        if size < TOLERANCE or (was_fresh and last_size / 2 < size < ROUNDING_FLOOR):
+        if size < tolerance or (was_fresh and last_size / 2 < size < ROUNDING_FLOOR):
             return flow
         jacobian.iterations += 1
         if not size < last_size:

@@ -15,7 +15,7 @@ from peers.pypower import judge
 from peers.variants import scaled
 
 
-@pytest.mark.parametrize(("method", "max_cycles"), [("newton", 1), ("quasi-newton", 2), ("fixed-hessian", 2)])
+@pytest.mark.parametrize(("method", "max_cycles"), [("newton", 1), ("mixed", 2), ("partan", 2)])
 def test_no_partial_answer_in_closed_loop_is_worse_than_holding_by_pypower(method, max_cycles):
     network, rng = opfcore.read_case("pglib:case118_ieee"), np.random.default_rng(0)
     core = Core(network, mode="closed_loop", method=method, max_cycles=max_cycles)

@@ -153,8 +153,8 @@ def test_a_users_objective_reaches_the_optimum_of_the_same_cost_curves(method):
 @every_method
 @pytest.mark.parametrize("cycles", [1, 2, 3])
 def test_a_budget_that_ends_first_leaves_a_true_power_flow_within_the_bounds(method, cycles):
-    network, settings, _ = judged("devices")
-    result = opfcore.solve(network, Settings(method=method, max_cycles=cycles, **settings))
+    network = edited(read("case14"), "branches", rate_mva={1: 80, 8: 15})
+    result = opfcore.solve(network, Settings(method=method, max_cycles=cycles, **DEVICES))
     assert (result.status, result.cycles) == ("partial", cycles)
     assert result.buses.vm_pu == pytest.approx(judge_result(network, result).vm_pu, abs=1e-6)
     for control in opfcore.Sensitivity(result).controls:

@@ -9,7 +9,7 @@ import opfcore
 from equipped import CASES, edited, read
 from opfcore import Penalty, Settings, SettingsError, Step, Tracker
 from opfcore.model.settings import MethodName
-from opfcore.opf.gradient.steps import fixed_hessian
+from opfcore.opf.gradient.reduced import ReducedProblem
 from peers.pypower import judge, judge_result
 
 MINIMUM = pytest.approx([1.16307, 1.2], abs=0.002)
@@ -126,13 +126,17 @@ def test_too_many_controls_for_a_dense_hessian_are_refused(monkeypatch):
         opfcore.solve(read("case14"), Settings(method="fixed-hessian"))
 
 
-def test_the_hessian_is_computed_once_over_a_walk_of_the_load(monkeypatch):
-    computed, compute = [], fixed_hessian.FixedHessian._compute
-    monkeypatch.setattr(
-        fixed_hessian.FixedHessian, "_compute", lambda *given: computed.append(compute(*given))
-    )
+@pytest.mark.parametrize("penalty", [Penalty(), Penalty(mode="fixed", voltage=1e5)])
+def test_the_hessian_is_computed_once_over_a_walk_of_the_load(monkeypatch, penalty):
+    computed, curvature = [], ReducedProblem.curvature
+
+    def counted(*given, **options):
+        computed.append(curvature(*given, **options))
+        return computed[-1]
+
+    monkeypatch.setattr(ReducedProblem, "curvature", counted)
     network = read("case14")
-    tracker = Tracker(network, Settings(method="fixed-hessian"))
+    tracker = Tracker(network, Settings(method="fixed-hessian", penalty=penalty))
     for factor in np.linspace(1, 0.95, 10):
         tracker.update(p_load_mw=network.buses.p_load_mw * factor)
         assert tracker.solve().status == "optimal"

@@ -110,10 +110,10 @@ def test_an_unchanged_problem_takes_no_work(method):
 def test_the_daemon_answers_within_its_cycles_and_goes_on_to_the_optimum(method):
     step, optimum = judged(upsets)[0]
     loads = {"bus": step.buses.id, "p_mw": step.buses.p_load_mw, "q_mvar": step.buses.q_load_mvar}
-    with live(str(published.case_path(CASE)), "--method", method, "--max-cycles", 2) as daemon:
+    with live(str(published.case_path(CASE)), "--method", method, "--max-cycles", 1) as daemon:
         first = daemon.tick(loads={name: column.tolist() for name, column in loads.items()})
         last = daemon.next("setpoints", lambda message: message["status"] == "optimal")
-    assert (first["status"], first["cycles"]) == ("partial", 2)
+    assert (first["status"], first["cycles"]) == ("partial", 1)
     verdict = judge(step, last["gens"]["p_mw"], last["gens"]["vm_pu"])
     assert verdict.cost == pytest.approx(optimum.cost, rel=1e-4)
     assert verdict.excess < 1e-4

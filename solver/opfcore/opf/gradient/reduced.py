@@ -6,9 +6,12 @@ cost z in (45) becomes the price at which their moves cancel. With one free unit
 is the paper's method exactly.
 """
 
+from typing import Generic, NamedTuple, TypeVar
+
 import numpy as np
 
 from opfcore.arrays import Bools, Complexes, Floats
+from opfcore.model.limits import Range
 from opfcore.opf.gradient import objective
 from opfcore.opf.gradient.penalties import Penalties
 from opfcore.opf.gradient.point import Point, Trial
@@ -21,8 +24,16 @@ from opfcore.problem.problem import Problem
 from opfcore.sensitivity.linearization import Linearization, Weights
 from opfcore.sensitivity.space import Space
 
-PRICE_TOLERANCE = 1e-9  # of the largest price: a smaller correction ends the repeat solutions of (45)
 MAX_REFINEMENTS = 12  # each gains a digit, or the Jacobian is factored anew
+
+Limits = TypeVar("Limits", bound=Penalties)
+
+
+class Precision(NamedTuple):
+    """Where the repeat solutions end."""
+
+    flow: float = iteration.TOLERANCE  # per unit at any bus
+    prices: float = 1e-9  # the correction of (45), as a share of the largest price
 
 
 def schedule(space: Space, problem: Problem, u: Floats, weight: Floats) -> Specified:
@@ -37,12 +48,18 @@ def is_balanced(space: Space, flow: SolvedFlow) -> bool:
     return bool(np.abs(flow.mismatch.real[space.fleet.reference]).max(initial=0) < iteration.ROUNDING_FLOOR)
 
 
-class ReducedProblem:
+class ReducedProblem(Generic[Limits]):
     def __init__(
-        self, problem: Problem, space: Space, jacobian: Jacobian, scales: Scales, penalties: Penalties
+        self,
+        problem: Problem,
+        space: Space,
+        jacobian: Jacobian,
+        scales: Scales,
+        penalties: Limits,
+        precision: Precision,
     ) -> None:
         self.problem, self.space, self.jacobian = problem, space, jacobian
-        self.scales, self.penalties = scales, penalties
+        self.scales, self.penalties, self._precision = scales, penalties, precision
         self.scale, self.price = scales.control, scales.price
         self._share = self.scale[space.p] ** 2  # of the balance: the least move in scaled controls
         able = space.movable[space.p]
@@ -52,15 +69,26 @@ class ReducedProblem:
 
     def move(self, point: Point, step: Floats) -> Trial | None:
         """The power flow after a step in x, projected on the bounds (16); None if there is none."""
-        space, state, units = self.space, point.flow.state, self.space.p
+        state, moving = point.flow.state, point.free | (step != 0)
+        return self._move(point, step, moving, (point.low, point.high), state.vm, state.va)
+
+    def move_holding(self, point: Point, step: Floats, held: Floats, vm: Floats, va: Floats) -> Trial | None:
+        """The same from these voltages. Controls end exactly where they are `held`, unless that is NaN."""
+        space, free = self.space, np.isnan(held)
+        bounds = np.where(free, space.low, held), np.where(free, space.high, held)
+        return self._move(point, step, free & space.movable, bounds, vm, va)
+
+    def _move(
+        self, point: Point, step: Floats, moving: Bools, bounds: Range, vm: Floats, va: Floats
+    ) -> Trial | None:
+        space, units, (low, high) = self.space, self.space.p, bounds
         target = point.u + self.scale * step
-        u = np.minimum(np.maximum(target, point.low), point.high)
-        moving = point.free[units] | (step[units] != 0)
-        pools = space.fleet.pools(moving, target[units], self._share, point.low[units], point.high[units])
+        u = np.minimum(np.maximum(target, low), high)
+        pools = space.fleet.pools(moving[units], target[units], self._share, low[units], high[units])
         everyone = schedule(space, self.problem, u, self._share)
         shared = everyone._replace(pools=pools, reserves=everyone.pools)
-        vm = np.where(space.is_control[space.vm], u[space.vm], state.vm)
-        flow = solve_flow(self.jacobian, space.equations(u), shared, vm, state.va)
+        vm = np.where(space.is_control[space.vm], u[space.vm], vm)
+        flow = solve_flow(self.jacobian, space.equations(u), shared, vm, va, self._precision.flow)
         return self.trial(u, flow, point.prices) if flow and is_balanced(space, flow) else None
 
     def trial(self, u: Floats, flow: SolvedFlow, prices: Complexes) -> Trial:
@@ -159,7 +187,7 @@ class ReducedProblem:
             residual, gradient = linear.lagrangian(weights, prices)
             if not np.isfinite(change):
                 break
-            is_small = change <= PRICE_TOLERANCE * max(np.abs(prices).max(), 1)
+            is_small = change <= self._precision.prices * max(np.abs(prices).max(), 1)
             if is_small or jacobian.factored_at is linear.state:
                 return prices, gradient
             if change > iteration.CONTRACTION * last_change:

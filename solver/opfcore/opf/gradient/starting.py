@@ -16,7 +16,7 @@ from opfcore.sensitivity.space import Space
 
 
 def starting_flow(
-    space: Space, problem: Problem, jacobian: Jacobian, last: Point | None
+    space: Space, problem: Problem, jacobian: Jacobian, last: Point | None, tolerance: float
 ) -> tuple[Floats, SolvedFlow] | None:
     """Controls within their bounds, and their power flow; None if none of a few choices has one."""
     buses, regulated = problem.network.buses, space.is_control[space.vm]
@@ -34,7 +34,7 @@ def starting_flow(
         pools = space.fleet.pools(free, u[units], _room(space), space.low[units], space.high[units])
         shared = everyone._replace(pools=pools, reserves=everyone.pools)
         vm, va = np.where(regulated, u[space.vm], state.vm), state.va.copy()
-        flow = solve_flow(jacobian, space.equations(u), shared, vm, va)
+        flow = solve_flow(jacobian, space.equations(u), shared, vm, va, tolerance)
         if flow and is_balanced(space, flow) and flow.state.vm.min() > COLLAPSED_VOLTAGE:
             return u, flow
     for u in _choices(space, problem):

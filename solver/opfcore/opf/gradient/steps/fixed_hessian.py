@@ -45,7 +45,7 @@ class FixedHessian:
     def _compute(self, problem: ReducedProblem, point: Point) -> None:
         self.controls, self.rows, self.misfits = np.flatnonzero(problem.space.movable), {}, 0
         columns, slack = [], []
-        for steps in _unit_blocks(self.controls, len(point.x)):
+        for steps in unit_blocks(self.controls, len(point.x)):
             columns.append(problem.curvature(point, steps, penalized=False)[:, self.controls])
             slack.append(point.linear.tangent(steps * problem.scale).slack)
         # Away from the minimum the Hessian need not be positive definite, and (23) might lead uphill.
@@ -57,7 +57,7 @@ class FixedHessian:
         curvature = problem.penalties.curvature(point.limit_prices)
         passed = np.flatnonzero(curvature).tolist()
         new = np.array([quantity for quantity in passed if quantity not in self.rows], dtype=np.int64)
-        for weights in _unit_blocks(new, len(curvature)):
+        for weights in unit_blocks(new, len(curvature)):
             rows = (point.linear.gradient(Weights(weights)) * problem.scale)[:, self.controls]
             self.rows.update(zip(weights.argmax(axis=1).tolist(), rows, strict=True))
         rows = np.array([self.rows[quantity] for quantity in passed]).reshape(len(passed), len(self.controls))
@@ -79,7 +79,7 @@ class FixedHessian:
         return step
 
 
-def _unit_blocks(places: Ints, size: int) -> Iterator[Floats]:
+def unit_blocks(places: Ints, size: int) -> Iterator[Floats]:
     """The unit vectors of these places, a block at a time."""
     for first in range(0, len(places), BLOCK):
         yield (places[first : first + BLOCK, None] == np.arange(size)).astype(float)

@@ -1,0 +1,1 @@
+"""Steps that keep the limits: `fixed-hessian` and `quasi-newton`, unless penalties are fixed."""
