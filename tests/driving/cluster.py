@@ -19,7 +19,16 @@ from opfd.config import load_config
 from opfd.simulation.launch import Endpoints, running_daemon
 
 SCAN_S = 0.1
-SHELF_S = 3600.0
+# Each with the key of its reply that says when it ends.
+COMMANDS = (
+    ("shelve", {"alarm": MINE_ALARM}, "shelved_until"),
+    ("manual", {"table": "gens", "id": 3}, "until"),
+    (
+        "override",
+        {"table": "gens", "id": 2, "column": "cost_per_mwh", "value": 30, "reason": "fuel"},
+        "until",
+    ),
+)
 FAULTS = ("kill", "freeze", "cut_active", "cut_standby", "restart_etcd", "hand_over")
 
 
@@ -30,15 +39,16 @@ class Taken(NamedTuple):
 
 
 class Node:
-    """A daemon that keeps its ports through a restart, and reaches etcd by a relay."""
+    """A daemon that keeps its ports through a restart, and reaches each member of etcd by a relay."""
 
-    def __init__(self, relay, settings):
-        self.relay, self._settings, self._stack = relay, settings, ExitStack()
+    def __init__(self, relays, settings):
+        self.relays, self._settings, self._stack = relays, settings, ExitStack()
         self.endpoints = Endpoints(*(f"tcp://127.0.0.1:{free_port()}" for _ in range(3)))
 
     def start(self, *flags):
         self.stop()
-        flags = "--etcd", f"http://127.0.0.1:{self.relay.port}", "--cluster", "grid", *map(str, flags)
+        urls = ",".join(f"http://127.0.0.1:{relay.port}" for relay in self.relays)
+        flags = "--etcd", urls, "--cluster", "grid", *map(str, flags)
         config = load_config(DEMO_CONFIG, self._settings)
         running = running_daemon("demo", *flags, config=config, endpoints=self.endpoints)
         self.process = self._stack.enter_context(running).child.process
@@ -56,16 +66,18 @@ class Node:
 
 
 class Pair(ExitStack):
-    """The feed scans and the client takes setpoints. After `operate`, an operator keeps shelving."""
+    """The feed scans and the client takes setpoints. After `operate`, an operator keeps commanding."""
 
     def __init__(self, etcd, **settings):
         super().__init__()
         self.etcd = etcd
         settings = {key.replace("__", "."): value for key, value in settings.items()}
-        self.nodes = [Node(self.enter_context(Relay(etcd.port)), settings) for _ in range(2)]
+        self.nodes = [
+            Node([self.enter_context(Relay(port)) for port in etcd.ports], settings) for _ in range(2)
+        ]
         self.taken = []  # by the client
         self.sent = []  # the time and epoch of all closed-loop setpoints, as the daemons stamped them
-        self.shelved_until, self.commands, self.lost = 0.0, 0, 0  # of the acknowledged commands
+        self.commands, self.lost = 0, 0  # of those that were acknowledged
         self._stopping = threading.Event()
         for node in self.nodes:
             self.callback(node.stop)
@@ -80,7 +92,7 @@ class Pair(ExitStack):
             return commander.ask(command, **fields)
 
     def operate(self):
-        self._start(self._shelve)
+        self._start(self._command)
 
     def settled(self):
         """The active node and the standby, once the client follows the one and the other is ready."""
@@ -96,7 +108,7 @@ class Pair(ExitStack):
         return until(roles)
 
     def suffer(self, fault, duration_s):
-        """After a kill or a handover, returns the seconds until the client took a later epoch."""
+        """If the fault forces a takeover, returns the seconds until the client took a later epoch."""
         active, standby = self.settled()
         epoch, began, count = self.taken[-1].epoch, time.monotonic(), len(self.taken)
 
@@ -110,6 +122,11 @@ class Pair(ExitStack):
             active.process.kill()
             takeover_s = takeover()
             active.start()
+        elif fault == "lose_server":
+            with self.etcd.silent_leader():
+                active.process.kill()
+                takeover_s = takeover()
+            active.start()
         elif fault == "hand_over":
             assert self.ask("handover")["ok"]
             takeover_s = takeover()
@@ -122,7 +139,8 @@ class Pair(ExitStack):
             time.sleep(duration_s)
             active.process.send_signal(signal.SIGCONT)
         else:
-            (relay := (active if fault == "cut_active" else standby).relay).stall()
+            (relay,) = (active if fault == "cut_active" else standby).relays
+            relay.stall()
             time.sleep(duration_s)
             relay.resume()
         count = len(self.taken)
@@ -162,18 +180,26 @@ class Pair(ExitStack):
                 if (received := subscriber.receive(SCAN_S)) and received[1]["mode"] == "closed_loop":
                     self.sent.append((received[1]["time"], received[1]["epoch"]))
 
-    def _shelve(self):
-        """Before each command, it looks whether the last that was acknowledged is still in force."""
+    def _command(self):
+        """Before each command, it looks whether the last of each kind that was acknowledged is in force."""
+        acknowledged, turns = {}, itertools.cycle(COMMANDS)
         with Commander(self.each("command"), timeout_s=1.0) as commander:
             while not self._stopping.wait(SCAN_S / 5):
                 with suppress(NoAnswer):
                     before = commander.ask("snapshot")
                     if before["status"]["role"] != "active":
                         continue
-                    ends = [alarm["shelved_until"] for alarm in before["alarms"]["shelved"]]
-                    self.lost += max(ends, default=0.0) < self.shelved_until
-                    if (reply := commander.ask("shelve", alarm=MINE_ALARM, duration_s=SHELF_S))["ok"]:
-                        self.shelved_until, self.commands = reply["shelved_until"], self.commands + 1
+                    ends = {
+                        "shelve": max(
+                            (each["shelved_until"] for each in before["alarms"]["shelved"]), default=0.0
+                        )
+                    }
+                    for each in before["status"]["overrides"]:
+                        ends["manual" if each["column"] == "manual" else "override"] = each["until"]
+                    self.lost += any(ends.get(name, 0.0) < end for name, end in acknowledged.items())
+                    name, fields, end = next(turns)
+                    if (reply := commander.ask(name, duration_s=3600.0, **fields))["ok"]:
+                        acknowledged[name], self.commands = reply[end], self.commands + 1
 
 
 def _falls(numbers):

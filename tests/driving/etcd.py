@@ -1,10 +1,14 @@
 """A real etcd on free loopback ports."""
 
+import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
@@ -29,28 +33,26 @@ def free_port():
 
 
 class EtcdProcess:
-    """One member. With `tls`, a folder of `certificates`, it lets in only clients that have one."""
+    """One member, or several. With `tls`, a folder of `certificates`, only clients with one get in."""
 
-    def __init__(self, *flags, tls=None):
-        self.port, self._folder = free_port(), tempfile.TemporaryDirectory(prefix="opfd-etcd-")
-        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
-        peer = f"http://127.0.0.1:{free_port()}"
+    def __init__(self, *flags, tls=None, members=1):
+        self._folder = tempfile.TemporaryDirectory(prefix="opfd-etcd-")
+        self.ports = [free_port() for _ in range(members)]
+        self.urls = [f"{'https' if tls else 'http'}://127.0.0.1:{port}" for port in self.ports]
+        self.url, peers = self.urls[0], [f"http://127.0.0.1:{free_port()}" for _ in range(members)]
         self.files = {name: str(tls / f"{name}.pem") for name in ("ca_file", "cert_file", "key_file") if tls}
-        self._command = [
-            *(
-                "etcd",
-                "--data-dir",
-                f"{self._folder.name}/data",
-                "--initial-cluster",
-                f"default={peer}",
-                *flags,
-            ),
-            *("--listen-client-urls", self.url, "--advertise-client-urls", self.url),
-            *("--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer),
-        ]
+        flags += "--initial-cluster", ",".join(f"m{index}={peer}" for index, peer in enumerate(peers))
         if tls:
-            self._command += ["--cert-file", self.files["cert_file"], "--key-file", self.files["key_file"]]
-            self._command += ["--client-cert-auth", "--trusted-ca-file", self.files["ca_file"]]
+            flags += "--cert-file", self.files["cert_file"], "--key-file", self.files["key_file"]
+            flags += "--client-cert-auth", "--trusted-ca-file", self.files["ca_file"]
+        self._commands = [
+            [
+                *("etcd", "--name", f"m{index}", "--data-dir", f"{self._folder.name}/m{index}", *flags),
+                *("--listen-client-urls", url, "--advertise-client-urls", url),
+                *("--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer),
+            ]
+            for index, (url, peer) in enumerate(zip(self.urls, peers, strict=True))
+        ]
 
     def __enter__(self):
         self.start()
@@ -64,11 +66,14 @@ class EtcdProcess:
         log = Path(self._folder.name, "log")
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         with log.open("w") as file:
-            self._process = subprocess.Popen(self._command, stdout=file, stderr=file, env=environment)
+            self._processes = [
+                subprocess.Popen(command, stdout=file, stderr=file, env=environment)
+                for command in self._commands
+            ]
         client = self.client()
 
         def answers():
-            assert self._process.poll() is None, log.read_text()
+            assert all(process.poll() is None for process in self._processes), log.read_text()
             try:
                 return client.read("/") is not None
             except EtcdError:
@@ -80,8 +85,30 @@ class EtcdProcess:
         return Etcd(EtcdServers(ClusterConfig(etcd=(self.url,), **self.files), insecure=False), 10.0)
 
     def kill(self):
-        self._process.kill()
-        self._process.wait()
+        for process in self._processes:
+            process.kill()
+            process.wait()
+
+    @contextmanager
+    def silent_leader(self):
+        """It answers nothing and closes nothing, as a machine without power does."""
+        leader = until(
+            lambda: next(
+                (p for p, port in zip(self._processes, self.ports, strict=True) if _leads(port)), None
+            )
+        )
+        leader.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            leader.send_signal(signal.SIGCONT)
+
+
+def _leads(port):
+    with closing(HTTPConnection("127.0.0.1", port)) as connection:
+        connection.request("POST", "/v3/maintenance/status", "{}")
+        status = json.load(connection.getresponse())
+    return status.get("leader") == status["header"]["member_id"]
 
 
 def certificates(folder):

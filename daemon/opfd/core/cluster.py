@@ -14,6 +14,7 @@ from opfd.core.checkpoint import DaemonState
 from opfd.core.dispatcher import FEED_LOST, SOLVE_FAILED, Dispatcher
 from opfd.core.events import Entry, Instant
 from opfd.core.grid_state import GridState, is_same_grid
+from opfd.core.imposed import Imposed
 from opfd.core.model import NetworkModel, Places
 from opfd.core.shared_alarms import merge_alarms
 
@@ -41,12 +42,13 @@ class SharedState(Struct, frozen=True):
     run: str
     time: float
     digest: str  # of its case and configuration
+    numbering: str  # a digest of the places that its ids refer to
     daemon: DaemonState
     commands: list[Entry]
 
 
 class GridCopy(Struct, frozen=True):
-    digest: str
+    numbering: str
     places: Places
     parts: dict[str, bytes]
     sources: dict[str, tuple[int, float]]
@@ -67,15 +69,18 @@ class Role:
         self._has_grid = False  # it has missed no long stretch of telemetry
         self._gaps, self._recopied_at = 0, -inf
         self.active_seen = Instant(-inf, -inf)  # when a daemon was last known to hold the lease
-        self._digest: tuple[NetworkModel, str] | None = None
+        self._digests: tuple[NetworkModel, str, str] | None = None
+        self._adopted: tuple[str, Imposed] | None = None  # the last that was shared, with its numbering
         dispatcher.mode, dispatcher.suspended, dispatcher.active_until = "advisory", None, -inf
         dispatcher.alarms.clear_now(TAKEOVER, now)
 
     @property
     def digest(self) -> str:
-        if self._digest is None or self._digest[0] is not self._dispatcher.model:
-            self._digest = self._dispatcher.model, digest_of(self._dispatcher.model)
-        return self._digest[1]
+        return self._of_model()[1]
+
+    @property
+    def numbering(self) -> str:
+        return self._of_model()[2]
 
     def unfit(self, now: Instant) -> str | None:
         dispatcher = self._dispatcher
@@ -118,7 +123,7 @@ class Role:
 
     def grid_copy(self, now: Instant) -> GridCopy:
         places, parts, daemon = self._dispatcher.checkpoint(now)
-        return GridCopy(self.digest, places, parts, daemon.sources)
+        return GridCopy(self.numbering, places, parts, daemon.sources)
 
     def take_grid(self, copy: GridCopy, now: Instant) -> None:
         """Call it between solves."""
@@ -137,7 +142,9 @@ class Role:
         for alarm in daemon.alarms:  # each daemon finds these for itself
             alarm.relief, alarm.condition = [], structs.replace(alarm.condition, related=())
         commands = [entry for entry in dispatcher.events.recent if entry.kind == "command" and entry.ok]
-        self._shared = SharedState(dispatcher.run, now.unix, self.digest, daemon, commands[-SHARED_COMMANDS:])
+        self._shared = SharedState(
+            dispatcher.run, now.unix, self.digest, self.numbering, daemon, commands[-SHARED_COMMANDS:]
+        )
         return self._shared
 
     def operators_state(self) -> object:
@@ -148,7 +155,13 @@ class Role:
             for name, alarm in dispatcher.alarms.alarms.items()
             if alarm.acknowledged or alarm.shelved_until
         }
-        return dispatcher.mode, dispatcher.suspended, self.digest, marks
+        imposed = dispatcher.interventions.imposed
+        held = [(hold.cell, hold.cause, hold.is_fixed) for hold in imposed.holds]
+        return dispatcher.mode, dispatcher.suspended, self.digest, marks, imposed.overrides, held
+
+    def drifting_state(self) -> object:
+        """What may change with each tick, and is shared now and then: the alarms, and where holds stand."""
+        return self._dispatcher.alarms.changes, self._dispatcher.interventions.imposed
 
     def follow(self, shared: SharedState, now: Instant) -> None:
         """Take what an active daemon has shared. What this one shared itself is no newer than what it has."""
@@ -165,6 +178,7 @@ class Role:
         """Call it between solves."""
         dispatcher, shared = self._dispatcher, self._shared
         mode, suspended = (shared.daemon.mode, shared.daemon.suspended) if shared else self._first_mode
+        self._adopted = None  # its own solves may have moved a hold since
         self._apply_shared(now)
         unfit = self.unfit(now)
         if not unfit and now.steady - self.active_seen.steady > MAX_VACANCY_S:
@@ -188,6 +202,14 @@ class Role:
         dispatcher.events.journal(Entry(now.unix, "daemon", "standby", text=reason), "warning")
         dispatcher.alarms.clear_now(TAKEOVER, now)
         self.is_active, self._gaps = False, dispatcher.intake.gaps + dispatcher.intake.restarts
+        self._adopted = None
+
+    def _of_model(self) -> tuple[NetworkModel, str, str]:
+        model = self._dispatcher.model
+        if self._digests is None or self._digests[0] is not model:
+            places = msgspec.msgpack.encode(model.places, order="deterministic")
+            self._digests = model, digest_of(model), hashlib.sha256(places).hexdigest()
+        return self._digests
 
     def _journal_begins(self) -> float:
         """An entry from before this may have been journalled already, and have left the memory since."""
@@ -196,15 +218,22 @@ class Role:
 
     def _places(self, shared: SharedState) -> Places | None:
         """Those that its ids refer to, if they are known."""
-        if shared.digest == self.digest:
+        if shared.numbering == self.numbering:
             return self._dispatcher.model.places
-        return self._copy.places if self._copy and self._copy.digest == shared.digest else None
+        return self._copy.places if self._copy and self._copy.numbering == shared.numbering else None
 
     def _apply_shared(self, now: Instant) -> None:
         dispatcher, shared = self._dispatcher, self._shared
         if shared is None or shared.run == dispatcher.run or (places := self._places(shared)) is None:
             return
-        if places == dispatcher.model.places:  # else an alarm's id may mean another element
+        if self._adopted != (shared.numbering, imposed := shared.daemon.imposed):
+            self._adopted = shared.numbering, imposed
+            standing = tuple(
+                each for each in imposed.overrides if each.until is None or each.until > now.unix
+            )
+            dispatcher.interventions.adopt(dispatcher.model, Imposed(standing, imposed.holds), places, now)
+            dispatcher.wants_solve = True
+        if shared.numbering == self.numbering:  # else an alarm's id may mean another element
             seen = self.active_seen.unix if self.active_seen.unix > -inf else now.unix
             merge_alarms(dispatcher.alarms, shared.daemon.alarms, shared.time, seen, now)
 

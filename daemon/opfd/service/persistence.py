@@ -24,7 +24,7 @@ STORAGE_FAILED = "storage_failed"
 class Persistence:
     def __init__(self, folder: Path, dispatcher: Dispatcher, wakeup: WakeupPipe) -> None:
         self._store, self._dispatcher, self._worker = Store(folder), dispatcher, Worker("store", wakeup)
-        self._saved_at, self._saved = -inf, (0, 0)
+        self._saved_at, self._saved = -inf, self._changes()
         try:
             dispatcher.events.recent.extend(self._store.journal(RECENT_ENTRIES))
             if (checkpoint := self._store.load()) is None:
@@ -67,8 +67,9 @@ class Persistence:
         self._worker.do(self._store.close, lambda done: None)
         self._worker.wait(timeout_s)
 
-    def _changes(self) -> tuple[int, int]:
-        return self._dispatcher.intake.accepted, self._dispatcher.alarms.changes
+    def _changes(self) -> object:
+        dispatcher = self._dispatcher
+        return dispatcher.intake.accepted, dispatcher.alarms.changes, dispatcher.interventions.imposed
 
     def _written(self, then: Callable[[str | None], None], done: Future[None]) -> None:
         alarms, now = self._dispatcher.alarms, clock.now()

@@ -151,6 +151,56 @@ def test_acknowledgements_and_shelves_follow_but_do_not_cover_what_is_raised_lat
     assert not standby.alarms()[MINE_ALARM]["acknowledged"]
 
 
+def test_overrides_and_manual_controls_bind_a_standby_as_they_did_the_active_daemon(active):
+    standby = standby_of(active)
+    active.command("manual", table="gens", id=3)
+    active.command("override", table="gens", id=2, column="p_max_mw", value=20, duration_s=60, reason="why")
+    last = active.tick(loads=loads(0.8))
+    standby.tick(loads=loads(0.8))  # so the unit has moved on in its own setpoints
+    standby.follow(active)
+    first = standby.take_over()
+    assert first["gens"]["p_mw"] == pytest.approx(last["gens"]["p_mw"], abs=0.05)
+    for name in ("overrides", "fixed"):
+        assert standby.status[name] == active.status[name] != []
+    standby.wait(61)
+    assert [each["column"] for each in standby.status["overrides"]] == ["manual"]
+
+
+def test_a_release_reaches_a_standby_and_an_override_expires_there_once(active):
+    standby = standby_of(active)
+    active.command("manual", table="gens", id=3, duration_s=1)
+    active.command("manual", table="gens", id=4)
+    standby.follow(active)
+    standby.wait(2)
+    active.command("manual", table="gens", id=4, manual=False)
+    standby.follow(active)
+    assert (standby.status["overrides"], standby.dispatcher.wants_solve) == ([], True)
+    assert [entry.event for entry in standby.dispatcher.events.recent].count("expired") == 1
+
+
+def test_overrides_outlast_a_change_of_configuration_with_every_daemon_down(active):
+    active.command("manual", table="gens", id=3)
+    later = standby_of(active, copies=False, setpoints__valid_s=11)
+    later.take_over()
+    assert later.status["overrides"] == active.status["overrides"]
+
+
+def test_a_control_that_does_not_follow_stays_held_and_acknowledged(active):
+    standby, before = standby_of(active), active.role.operators_state()
+    for _ in range(6):
+        active.elapsed_s = standby.elapsed_s = (
+            active.elapsed_s + active.dispatcher.model.config.setpoints.ramp_horizon_s / 4
+        )
+        for each in (active, standby):
+            each.tick(gens={"id": [3], "p_mw": [1.0]})
+    assert active.role.operators_state() != before
+    active.command("ack", alarm="not_following:gen:3")
+    standby.follow(active)
+    standby.take_over()
+    assert standby.status["fixed"] == active.status["fixed"] != []
+    assert standby.alarms()["not_following:gen:3"]["acknowledged"]
+
+
 def test_the_digest_passes_over_names_of_files_and_each_machines_own_settings():
     own = {"bus__publish": "ipc://p", "mode": "closed_loop", "cluster__lease_s": 1}
     assert digest_of(model(replace(DEMO, name="copy"), **own)) == digest_of(model())

@@ -98,7 +98,7 @@ def test_a_daemon_that_is_stopped_passes_the_closed_loop_on_and_a_recording_repl
 
 
 def state(mode):
-    return SharedState("a", 0.0, "", DaemonState("demo", mode, None, {}, None, []), [])
+    return SharedState("a", 0.0, "", "", DaemonState("demo", mode, None, {}, None, []), [])
 
 
 def test_a_write_that_arrives_late_changes_nothing(etcd):

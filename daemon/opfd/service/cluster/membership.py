@@ -24,7 +24,7 @@ from opfd.service.cluster.keyspace import Keyspace
 
 ETCD_UNREACHABLE, NO_STANDBY = "etcd_unreachable", "no_standby"
 NO_STANDBY_AFTER_S = 10.0
-SHARE_ALARMS_EVERY_S = 5.0  # those that no operator has touched; etcd keeps each write until it compacts
+SHARE_DRIFT_EVERY_S = 5.0  # what no operator has touched; etcd keeps each write until it compacts
 WRITE_TIMEOUT_S = 2.0
 JOIN_S = 2.0  # how long `ready` waits for a role
 
@@ -62,7 +62,7 @@ class Membership:
         self._held: Sighting | None = None  # the newest of this daemon's term as the active one
         self._given_up = 0  # an epoch that was handed over
         self._serial, self._shared_at = 0, -inf
-        self._shared: tuple[object, int] | None = None  # the operators' state, and the alarms' changes
+        self._shared: tuple[object, object] | None = None  # the operators' state, and the drifting one
         self._served: set[tuple[int, int]] = set()  # requests for the grid state: lease and number
         self._started = self._standby_at = now.steady
         self.advance(now)
@@ -137,7 +137,7 @@ class Membership:
             then("This daemon is no longer the active one")
             return
         self._serial, self._shared_at = self._serial + 1, now.steady
-        self._shared = self._role.operators_state(), self._dispatcher.alarms.changes
+        self._shared = self._role.operators_state(), self._role.drifting_state()
         write = partial(self._keyspace.share, self._role.shared_state(now), self._serial, self._held.keys)
         self._writer.do(write, partial(self._written, then))
 
@@ -186,11 +186,11 @@ class Membership:
         self._role.step_down(reason, now)
 
     def _share_if_changed(self, now: Instant) -> None:
-        is_due = now.steady - self._shared_at >= SHARE_ALARMS_EVERY_S
+        is_due = now.steady - self._shared_at >= SHARE_DRIFT_EVERY_S
         if (
             self._shared is None
             or self._shared[0] != self._role.operators_state()
-            or (is_due and self._shared[1] != self._dispatcher.alarms.changes)
+            or (is_due and self._shared[1] != self._role.drifting_state())
         ):
             self.share(now)
 
