@@ -94,8 +94,7 @@ class Role:
             return "it has not got the grid state from the active daemon"
         if dispatcher.alarms.is_active(SOLVE_FAILED):
             return "its last solve failed"
-        model = dispatcher.model
-        if dispatcher.intake.grid.held_load_share(model) > model.config.telemetry.max_held_share:
+        if dispatcher.held_load_share() > dispatcher.model.config.telemetry.max_held_share:
             return "too much of its load is held"
         return None
 
@@ -228,10 +227,8 @@ class Role:
             return
         if self._adopted != (shared.numbering, imposed := shared.daemon.imposed):
             self._adopted = shared.numbering, imposed
-            standing = tuple(
-                each for each in imposed.overrides if each.until is None or each.until > now.unix
-            )
-            dispatcher.interventions.adopt(dispatcher.model, Imposed(standing, imposed.holds), places, now)
+            standing = tuple(each for each in imposed.overrides if not each.has_ended(now.unix))
+            dispatcher.interventions.take(Imposed(standing, imposed.holds), places, now)
             dispatcher.wants_solve = True
         if shared.numbering == self.numbering:  # else an alarm's id may mean another element
             seen = self.active_seen.unix if self.active_seen.unix > -inf else now.unix

@@ -29,6 +29,9 @@ class ControlKind:
     meter_rows: Ints | None = None  # if the meter is in another table
     resolution: Floats | None = None  # of a device: one step, or a tenth of a range that has none
 
+    def meter_row(self, row: int) -> int:
+        return row if self.meter_rows is None else int(self.meter_rows[row])
+
     def measured(self, grid: GridState) -> Floats:
         """NaN where it never was."""
         values = grid.reported[self.meter]

@@ -172,10 +172,10 @@ class Dispatcher:
             return
         applied = self._last_applied if task.is_closed_loop and self.mode == "closed_loop" else None
         last_two = (task.last_applied or applied, applied) if applied else None
-        self.interventions.review(task.grid, task.messages, last_two, now)
+        assert self.answer is not None
+        self.interventions.review(self.answer.grid, task.messages, last_two, now)
         if task.asked_at is not None:
             self.statistics.add_latency(now.steady - task.asked_at)
-        assert self.answer is not None
         if result.violations or self.answer.observation or self.alarms.known():
             self.alarms.clear_now(SOLVE_FAILED, now)
             self._watch(now)
@@ -245,11 +245,16 @@ class Dispatcher:
         if daemon.heard is not None:
             self.intake.usable_at = now.steady - max(now.unix - daemon.heard, 1e-3)
         self.alarms.alarms = {alarm.condition.id: alarm for alarm in daemon.alarms}
-        self.interventions.adopt(self.model, daemon.imposed, places, now)
+        self.interventions.take(daemon.imposed, places, now)
         self.suspended, self.known_epoch = daemon.suspended, daemon.epoch
         if daemon.mode == "closed_loop":
             self.mode = daemon.mode
         self.suspend("The daemon was restarted", now)
+
+    def held_load_share(self) -> float:
+        """A load that an operator has overridden is not held."""
+        grid = self.intake.grid
+        return self.interventions.overridden(grid).held_load_share(self.model) if grid.held else 0.0
 
     def envelope(self, topic: str, now: Instant, *, is_sent: bool = True) -> dict[str, Any]:
         """A reply that is not published bears the number of the last message that was."""
@@ -275,6 +280,7 @@ class Dispatcher:
             "failures": self.statistics.solves["failed"],
             "withheld": self.statistics.withheld,
             **self.intake.status(now),
+            "held_load_share": self.held_load_share(),
             **self.interventions.status(),
             "feeds": list(self.feeds.values()),
             "feed_lost": self.alarms.is_active(FEED_LOST),
@@ -311,9 +317,7 @@ class Dispatcher:
             self.alarms.clear_now(WITHHELD, now)
 
     def _watch_held(self, now: Instant) -> str | None:
-        grid = self.intake.grid
-        share = self.interventions.overridden(grid).held_load_share(self.model) if grid.held else 0.0
-        if reason := self.intake.alarms.check_held(share, now):
+        if reason := self.intake.alarms.check_held(self.held_load_share(), now):
             self.suspend(reason, now)
         return reason
 

@@ -94,10 +94,10 @@ class Following:
     def _readings_of(self, kind: ControlKind, grid: GridState, messages: list[TelemetryMessage]) -> Stamped:
         if kind.resolution is not None or self._readings_stand:  # a position is often sent only as it changes
             is_read = messages and not np.isnan(grid.reported[kind.meter]).all()
-            return [(messages[-1].time, slice(None))] if is_read else []
+            return [(messages[-1].stamp_s, slice(None))] if is_read else []
         table, column = _reported_as(kind)
         return [
-            (message.time, part.columns[column].rows)
+            (message.stamp_s, part.columns[column].rows)
             for message in messages
             for part in message.tables
             if part.table == table and column in part.columns
@@ -225,7 +225,7 @@ def _read_at(kind: ControlKind, grid: GridState, readings: Stamped) -> Floats:
     times = np.full(len(grid.reported[kind.meter]), np.nan)
     for time, rows in readings:
         times[rows] = time
-    times[grid.held.get(_reported_as(kind)[0], False) | grid.overridden.get(kind.meter, False)] = np.nan
+    times[grid.held.get(_reported_as(kind)[0], False) | grid.is_overridden(kind.meter)] = np.nan
     return times if kind.meter_rows is None else times[kind.meter_rows]
 
 

@@ -67,6 +67,9 @@ class GridState(NamedTuple):
                 columns[field] = column = columns[field].copy()
                 column[readings.rows] = readings.values
 
+    def is_overridden(self, field: str) -> Bools | np.bool_:
+        return self.overridden.get(field, np.False_)
+
     def held_load_share(self, model: NetworkModel) -> float:
         """Of the real power of all loads, each by its magnitude."""
         if "loads" not in self.held and NAMED_LOADS not in self.held:

@@ -21,6 +21,9 @@ class Override(Struct, frozen=True):
     def cell(self) -> tuple[str, int, str]:
         return self.table, self.id, self.column
 
+    def has_ended(self, unix: float) -> bool:
+        return self.until is not None and unix >= self.until
+
 
 class Hold(Struct, frozen=True):
     """One control, known by its place in `setpoints`, that stays at `value`."""

@@ -59,7 +59,9 @@ class Intake:
         try:
             message = self._decoder.decode(payload)
             if abs(now.unix - message.time) > self._config.max_age_s:
-                raise Rejected("time", str(self.alarms.check_age(message.time, message.source, now)))
+                cause = self.alarms.check_age(message.time, message.source, now)
+                self._count(Rejected("time", str(cause)), now)  # it has an alarm of its own
+                return False
             grid, has_readings = self._merger.merge(self.grid, message)
         except Rejected as rejection:
             self.reject(rejection, now)
@@ -90,10 +92,13 @@ class Intake:
         return True
 
     def reject(self, rejection: Rejected, now: Instant) -> None:
+        self._count(rejection, now)
+        self.alarms.rejected(rejection, now)
+
+    def _count(self, rejection: Rejected, now: Instant) -> None:
         self.rejected[rejection.reason] += 1
         self.last_rejection = str(rejection)
         self._events.log_sparingly(now, "telemetry rejected", rejection.reason, cause=str(rejection))
-        self.alarms.rejected(rejection, now)
 
     def status(self, now: Instant) -> dict[str, Any]:
         return {
@@ -114,7 +119,6 @@ class Intake:
                 for name, source in self.sources.items()
             },
             "held_points": sum(int(flags.sum()) for flags in self.grid.held.values()),
-            "held_load_share": self.grid.held_load_share(self._model),
         }
 
     def based_on(self) -> dict[str, int]:

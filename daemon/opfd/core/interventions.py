@@ -1,6 +1,7 @@
 """Keeps what is imposed on a solve: it takes operators' commands, ends overrides, and renews the holds."""
 
 from collections.abc import Iterable
+from math import isfinite
 from operator import is_, itemgetter
 from typing import Any, TypeVar
 
@@ -37,10 +38,13 @@ class Interventions:
     def adopt(self, model: NetworkModel, imposed: Imposed, places: Places, now: Instant) -> None:
         """Go on under this model, with what was imposed on the elements at those `places`."""
         self._model, self._overlay = model, Overlay(model)
+        self._following = Following(model, self._overlay.kinds.values())
+        self.take(imposed, places, now)
+
+    def take(self, imposed: Imposed, places: Places, now: Instant) -> None:
+        """Go on with what an earlier run, or another daemon, imposed on the elements at those `places`."""
         self._automatic: tuple[object, ...] = (None,)  # the columns `manual`, when they last held nothing
-        kinds = self._overlay.kinds
-        self._following = Following(model, kinds.values())
-        overrides = []
+        model, kinds, overrides = self._model, self._overlay.kinds, []
         for old, new in zip(imposed.overrides, _moved(imposed.overrides, places, model), strict=True):
             if new is None:
                 self._note("dropped", old, "the case has no such element any more", now)
@@ -92,7 +96,7 @@ class Interventions:
 
     def expire(self, now: Instant) -> bool:
         """Whether any override has ended."""
-        ended = [each for each in self.imposed.overrides if each.until is not None and now.unix >= each.until]
+        ended = [each for each in self.imposed.overrides if each.has_ended(now.unix)]
         for each in ended:
             self._remove(each.cell)
             self._note("expired", each, "its time is over", now)
@@ -157,6 +161,8 @@ class Interventions:
         table, number, fields = command.table, self._id(command), TABLES[command.table].fields
         if column not in fields:
             raise Refused(f"{table} has no column {column!r}; there are {', '.join(fields)}")
+        if not isfinite(value):
+            raise Refused(f"{column} cannot be {value:g}")
         until = command.duration_s and now.unix + command.duration_s
         new = Override(
             table, number, column, float(value), now.unix, until, command.user, command.reason or None

@@ -27,7 +27,7 @@ def manual_holds(
     if field is None or not len(rows := np.flatnonzero(kind.is_control & (grid.values[field] != 0))):
         return []
     measured, holds = kind.measured(grid), []
-    is_commanded = grid.overridden.get(field, False) & ~np.isnan(measured)
+    is_commanded = grid.is_overridden(field) & ~np.isnan(measured)
     deadband = np.where(is_commanded, DEADBAND_SIGMAS * sigma(kind, measured, model.config.meters), 0.0)
     setpoints = kind.setpoints(model, last)
     at = np.where(np.isnan(measured), np.where(np.isnan(setpoints), kind.in_case, setpoints), measured)

@@ -84,7 +84,9 @@ class Merger:
     def _times(
         self, old: GridState, new: GridState, message: TelemetryMessage, parts: list[TableUpdate]
     ) -> ReadTimes:
-        times = (old.times or ReadTimes.beginning(old.reported, old.held)).heard(message.source, message.time)
+        times = (old.times or ReadTimes.beginning(old.reported, old.held)).heard(
+            message.source, message.stamp_s
+        )
         for state in STATES:
             if new.values[state] is not old.values[state] and (new.values[state] != old.values[state]).any():
                 # What was read before a switching is of another network. Only the loads are much the same.

@@ -1,8 +1,10 @@
 """Lays overrides and holds over the grid state, which gives the state that is solved."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
+from msgspec import structs
 
 from opfd.bus.columns import Bools
 from opfd.core.controls import control_kinds
@@ -36,7 +38,7 @@ class Overlay:
                 )
                 field = TABLES[table].fields[column]
                 overridden.setdefault(field, np.zeros(len(grid.values[field]), bool))[at] = True
-        return grid._replace(overridden=overridden)
+        return grid._replace(overridden=overridden, times=grid.times and grid.times.renewed(overridden))
 
     def as_telemetry(self, overrides: tuple[Override, ...]) -> list[TableUpdate]:
         """Named loads come first, as they do in a message."""
@@ -65,6 +67,16 @@ class Overlay:
             for field, column in new.items():
                 grid.lay(field, Readings(rows, column))
         return grid
+
+    def with_holds_corrected(self, grid: GridState, points: Collection[tuple[str, int]]) -> GridState:
+        """These readings, by field and row, have been replaced. A manual control is at the new value."""
+        holds = []
+        for hold in grid.holds:
+            row, kind = self._model.row(hold.table, hold.id), self.kinds.get((hold.table, hold.column))
+            if hold.cause == "manual" and kind and (kind.meter, kind.meter_row(row)) in points:
+                hold = structs.replace(hold, value=float(grid.reported[kind.meter][kind.meter_row(row)]))
+            holds.append(hold)
+        return self.with_holds(grid, tuple(holds))
 
 
 def _readings(by_row: dict[int, float]) -> Readings:

@@ -1,12 +1,12 @@
 """When each reading was last taken, by the feeds' own stamps, so that a replay sees the same ages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from opfd.bus.columns import Floats, Ints
+from opfd.bus.columns import Bools, Floats, Ints
 from opfd.core.fields import TABLES, WEIGHED
 from opfd.core.sources import MAX_SOURCES
 
@@ -35,6 +35,11 @@ class ReadTimes(NamedTuple):
         now = max(self.now + LEAST_STEP_S, then + min(time - last_time, MOST_STEP_S))
         others = [item for item in self.sources.items() if item[0] != source][1 - MAX_SOURCES :]
         return ReadTimes(now, dict([*others, (source, (time, now))]), self.read_at.copy())
+
+    def renewed(self, rows: Mapping[str, Bools]) -> "ReadTimes":
+        """With these rows of each field read just now."""
+        new = {name: np.where(rows[name], self.now, at) for name, at in self.read_at.items() if name in rows}
+        return self._replace(read_at=self.read_at | new)
 
     def note(self, field: str, read: Ints | None, void: Ints) -> None:
         """On what `heard` has just made. None stands for every row."""

@@ -9,6 +9,7 @@ from opfd.bus.protocol import FeedAlarm, Reason, Rejected
 from opfd.core.fields import FIELDS, TABLES
 
 NO_ROWS = np.empty(0, np.int64)
+LAST_SECOND = 1e11  # the year 5138 in Unix seconds, and 1973 in milliseconds
 
 
 class Readings(NamedTuple):
@@ -61,3 +62,11 @@ class TelemetryMessage(NamedTuple):
     is_heartbeat: bool  # it has no row and nothing unknown, and so says that nothing has changed
     bad_rows: BadRows
     feed_alarms: list[FeedAlarm] | None = None
+
+    @property
+    def stamp_s(self) -> float:
+        """Its `time` in seconds, also if that is in milliseconds or finer, which is alarmed."""
+        time = self.time
+        for _ in range(3):
+            time = time / 1000 if time > LAST_SECOND else time
+        return time

@@ -58,7 +58,9 @@ class TelemetryAlarms:
         for unit, per_second in _UNITS.items():
             if 0.5 < time / per_second / now.unix < 2:
                 fault = f"has a time that looks like {unit}, {time:.0f}, where Unix seconds belong"
-        self._raise(OLD, "high", f"Telemetry from {source} {fault}", now)
+        self._raise(
+            OLD, "high", f"Telemetry from {source} {fault}" + ", and is rejected" * (most_s < inf), now
+        )
         return f"the message from {source} {fault}"
 
     def check_held(self, share: float, now: Instant) -> str | None:

@@ -118,6 +118,7 @@ def test_a_time_far_from_the_clock_is_alarmed_and_rejected_only_if_asked(max_age
     core = Core(telemetry__max_age_s=max_age_s)
     assert core.send(time=factor * core.now.unix + offset_s) == (max_age_s == math.inf)
     assert words in core.alarms()["telemetry_old"]["text"]
+    assert list(core.alarms()) == ["telemetry_old"]
     core.wait(10)
     core.tick(time=core.now.unix - 20)
     assert not core.alarms()

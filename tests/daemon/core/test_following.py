@@ -34,12 +34,12 @@ def test_the_others_work_around_a_stuck_tap_until_it_moves_again():
 
 @pytest.mark.parametrize(
     ("column", "row", "value", "alarm"),
-    [("shift_deg", 37, -4.0, "branch:38"), ("b_mvar", 28, 0.0, "bus:29"), ("vm_pu", 2, 1.03, "gen:3")],
+    [("shift_deg", 37, -4.0, "branch:38"), ("b_mvar", 28, 0.0, "bus:29"), ("vm_pu", 2, 1.02, "gen:3")],
 )
 def test_each_kind_of_control_is_watched_and_stays_held_over_a_restart(column, row, value, alarm):
     loop = Loop(**QUICK)
     loop.stuck[column, row] = value
-    loop.run(7, voltages=column == "vm_pu")
+    loop.run(8, voltages=column == "vm_pu")
     assert loop.not_following == [f"not_following:{alarm}"]
     loop.core.restart()
     assert [each["value"] for each in loop.core.status["fixed"]] == [pytest.approx(value, abs=1e-6)]
@@ -107,3 +107,13 @@ def test_it_takes_a_closed_loop_and_fresh_readings(settings, quality, is_repeate
     assert ("not_following:gen:3" in core.alarms()) == is_alarmed
     core.command("manual", table="gens", id=3, manual=False)
     assert "not_following:gen:3" not in core.alarms()
+
+
+def test_a_feed_that_stamps_in_milliseconds_has_the_same_horizon():
+    core = Core(mode="closed_loop", following__horizon_s=20)
+    reading = {"id": [3], "p_mw": [core.first["gens"]["p_mw"][2] / 2]}
+    for second in range(0, 24, 2):
+        assert not core.status["fixed"] or second > 20
+        core.tick(time=1000 * core.now.unix, gens=reading)
+        core.wait(2)
+    assert core.status["fixed"]

@@ -68,6 +68,7 @@ def test_an_override_is_shown_and_journalled_from_start_to_end():
         ({"duration_s": 1e8}, "604800 s at most"),
         ({"value": -1}, "not zero or more"),
         ({"value": float("nan")}, "nan"),
+        ({"value": float("inf")}, "cannot be inf"),
         ({"id": 999}, "branch 999, which"),
         ({"table": "lines"}, "there is no table 'lines'"),
         ({"column": "rating"}, "there are in_service, rate_mva"),

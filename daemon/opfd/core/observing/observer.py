@@ -1,6 +1,7 @@
 """Stands between the grid state and the optimizer: estimated loads in, and limits moved by feedback."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from opfd.core.observing.moved_limits import MovedLimits
 from opfd.core.observing.observation import MODEL_OFFSET, Observation
 from opfd.core.observing.scanner import Scan, Scanner
 from opfd.core.observing.unit_positions import UnitPositions
+from opfd.core.overlay import Overlay
 
 CONFIRMED = 2  # scans. In one, a breaker's state and its flow may have been read either side of its trip.
 # An offset is large from this voltage or share of the rating on, and lasting after so many scans.
@@ -24,6 +26,7 @@ _PARAMETERS = {
     "branches": ("r_pu", "x_pu", "b_pu", "y_from_pu", "y_to_pu", "tap", "shift_deg"),
     "buses": ("g_shunt_mw", "b_shunt_mvar"),
 }
+_POWERS = "p_mw", "dc_p_from_mw"
 _ELEMENTS = dict(zip(STATES, ("gen", "branch", "switch", "dc_line"), strict=True))
 
 
@@ -101,20 +104,19 @@ class Observer:
         if unlearnt is None or self._feedback is None or self.newest is None or tracker is None:
             return
         observation, setpoints = unlearnt
-        scan, grid = observation.scan, observation.grid
+        scan, grid = _metered(observation.scan, observation.grid), observation.grid
         is_doubted = any(
             field in STATES and each.scans < CONFIRMED for (field, _), each in scan.suspects.items()
         )
         if not (observation.failure or is_doubted):
-            self._compare(self._feedback, tracker, observation, setpoints or self.newest)
+            self._compare(self._feedback, tracker, scan, grid, setpoints or self.newest)
         self._feedback.fade(_without_bad(scan))
         self._limits = self._moved_limits(grid)
         self._find_lasting(grid)
 
     def _compare(
-        self, feedback: Feedback, tracker: Tracker, observation: Observation, setpoints: Result
+        self, feedback: Feedback, tracker: Tracker, scan: Scan, grid: GridState, setpoints: Result
     ) -> None:
-        scan, grid = observation.scan, observation.grid
         if (placed := self._units.place(scan, setpoints, self.model.config.meters)) is None:
             return
         flow = tracker.flow_at(p_mw=placed.p_mw, q_mvar=placed.q_mvar, vm_pu=placed.vm_pu, **scan.devices)
@@ -132,16 +134,23 @@ class Observer:
         seen, is_live = estimated_columns(estimate), estimate.buses.vm_pu > 0
         # A dead bus draws nothing, but the result must still name the load that it has lost.
         columns = {field: np.where(is_live, seen[field], grid.values[field]) for field in LOADS}
-        grid = _with(grid, columns)
-        for (field, row), (reading, scans, _) in scan.suspects.items():
+        grid, replaced = _with(grid, columns), set()
+        for (field, row), (reading, scans, is_corroborated) in scan.suspects.items():
+            if field in STATES and field in grid.overridden and grid.overridden[field][row]:
+                continue
             # A branch that is reported open is never closed on an estimate's word.
             is_open = field == "branch_in_service" and not reading.estimate and scans >= CONFIRMED
-            if is_open or field in ("p_mw", "dc_p_from_mw"):
+            if is_open or field in _POWERS or (field in ("vm_pu", "q_mvar") and not is_corroborated):
                 grid = _with_cell(grid, field, row, reading.estimate)
+                replaced.add((field, row))
             if is_open and (whole := self.model.whole_switches):
                 for switch in whole[0][whole[1] == row].tolist():
                     grid = _with_cell(grid, "switch_closed", switch, 0.0)
-        return grid
+        return self._overlay.with_holds_corrected(grid, replaced) if grid.holds and replaced else grid
+
+    @cached_property
+    def _overlay(self) -> Overlay:
+        return Overlay(self.model)
 
     def _switched(self, old: GridState, new: GridState) -> Bools | None:
         """The buses at which an element has changed its state, if any."""
@@ -203,6 +212,17 @@ def _with_cell(grid: GridState, field: str, row: int, value: float) -> GridState
     reported, values = grid.reported[field].copy(), grid.values[field].copy()
     reported[row] = values[row] = value
     return grid._replace(reported=grid.reported | {field: reported}, values=grid.values | {field: values})
+
+
+def _metered(scan: Scan, grid: GridState) -> Scan:
+    """An operator's value does not answer to the setpoints, so its offset would wind up."""
+    if not (fields := grid.overridden.keys() & scan.readings.keys()):
+        return scan
+    readings, sound = (
+        columns | {field: np.where(grid.overridden[field], np.nan, columns[field]) for field in fields}
+        for columns in (scan.readings, scan.sound)
+    )
+    return scan._replace(readings=readings, sound=sound)
 
 
 def _without_bad(scan: Scan) -> dict[str, Floats]:
