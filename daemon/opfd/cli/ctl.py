@@ -150,7 +150,7 @@ def _connect(
 @ctl.command()
 def status(context: typer.Context) -> None:
     """Show the grid's limits, the loop, the data's age and the cost."""
-    from opfd.dashboard.summary import cluster_lines, duration
+    from opfd.dashboard.summary import cluster_lines, duration, summarize
     from opfd.dashboard.terminal import summary_table
 
     daemon: _Options = context.obj
@@ -162,7 +162,7 @@ def status(context: typer.Context) -> None:
     daemon.show(
         now,
         f"{now['case']}, by {now['method']}, up for {duration(now['uptime_s'])}",
-        summary_table(now, snapshot["state"], snapshot["alarms"]),
+        summary_table(now, summarize(now, snapshot["state"], snapshot["alarms"], snapshot.get("estimate"))),
         *cluster_lines(now),
         f"Alarms: {now['active_alarms']:,} active",
         f"Solves: {now['solves']:,}, of which {now['failures']:,} failed"

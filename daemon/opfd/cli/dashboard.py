@@ -16,9 +16,7 @@ def dashboard(
     ] = "127.0.0.1:5680",
     allow_commands: Annotated[
         bool,
-        typer.Option(
-            "--allow-commands", help="Let those with the token acknowledge, shelve and set the mode."
-        ),
+        typer.Option("--allow-commands", help="Let those with the token command the daemon from the page."),
     ] = False,
     token_file: Annotated[
         Path | None,

@@ -103,9 +103,9 @@ def _summary_lines(mirror: "Mirror") -> Iterator[str]:
         if status is None or not mirror.is_live:
             line = silence(mirror)
         else:
-            alarms = mirror.newest("alarms")
+            alarms, (state, estimate) = mirror.newest("alarms"), mirror.solution()
             active = sum(alarm["state"] == "active" for alarm in listed_alarms(alarms))
-            line = f"{summary_line(summarize(status, mirror.newest('state'), alarms))}  Alarms: {active}"
+            line = f"{summary_line(summarize(status, state, alarms, estimate))}  Alarms: {active}"
         yield f"{time.strftime('%H:%M:%S')}  {line}"
         time.sleep(LINE_S)
 

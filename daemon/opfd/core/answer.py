@@ -82,7 +82,9 @@ class Answer:
             | {column: pack(FIELDS[field].stored(now[field])) for column, field in table.fields.items()}
             for name, table in self.model.tables.items()
         }
-        for field in OCCASIONAL - MEASURED.keys():
+        # An estimate has the readings, with their ages taken into account.
+        is_estimated = self.observation is not None and self.model.config.estimator.enabled
+        for field in OCCASIONAL - MEASURED.keys() if is_estimated else OCCASIONAL:
             if not np.isnan(self.grid.reported[field]).all() and (place := FIELDS[field].reported_as):
                 name, column = place
                 grid.setdefault(name, {TABLES[name].key: ids[name]})
@@ -106,6 +108,8 @@ class Answer:
             "network_version": self.model.version,
             "load_mw": float(np.sum(now["p_load_mw"])),
             "picture": grid,
+            "ratings": self.model.config.ratings,
+            "estimated": is_estimated,
         }
 
     @property

@@ -9,6 +9,9 @@ import time
 from math import inf
 
 from opfd.bus.sockets import Message
+from opfd.dashboard.flows import Conditions
+from opfd.dashboard.links import links_part
+from opfd.dashboard.meters import estimate_part, meters_part
 from opfd.dashboard.mirror import Mirror
 from opfd.dashboard.parts import network_part, pack, state_part
 from opfd.dashboard.summary import event_row, listed_alarms, summarize
@@ -18,6 +21,8 @@ REFRESH_S = 0.1
 SHORTEST_FRAME_S = 0.25  # no one reads changing figures faster
 BUSES_PER_S = 15_000  # drawn by a page with no GPU, in a small share of its time
 
+_ON_NETWORK = "limits", "state", "estimate", "meters"  # the parts whose rows are those of the network
+
 
 class Broadcaster:
     def __init__(self, mirror: Mirror, *, commands: bool) -> None:
@@ -25,12 +30,14 @@ class Broadcaster:
         self._mirror, self._commands = mirror, commands
         # The order is that of sending: a page has a network before it has a state on it.
         self._parts = dict.fromkeys(
-            ("network", "state", "alarms", "events", "summary", "trends", "link"), b""
+            ("network", *_ON_NETWORK, "imposed", "alarms", "events", "summary", "trends", "links", "link"),
+            b"",
         )
         self._changed = asyncio.Event()
         self._trends = Trends()
         self._network: Message | None = None
         self._state: Message | None = None
+        self._estimate: Message | None = None
         self._state_at = -inf
         self._shown: dict[str, object] = {}
 
@@ -61,14 +68,14 @@ class Broadcaster:
                 self._network, self._state_at = network, -inf
                 self._shown.pop("state", None)
                 self._post("network", part)
-                self._post("state", None)
+                self._withdraw()
             await asyncio.sleep(REFRESH_S)
 
     def _refresh(self, now: float) -> None:
         mirror = self._mirror
         status = mirror.newest("status")
         if now - self._state_at >= self._frame_interval_s():
-            self._state, self._state_at = mirror.newest("state"), now
+            (self._state, self._estimate), self._state_at = mirror.solution(), now
             self._post_state()
             if self._is_new("events", mirror.journal):
                 self._post(
@@ -80,29 +87,39 @@ class Broadcaster:
         if self._is_new("alarms", alarms := mirror.newest("alarms")):
             self._post("alarms", listed_alarms(alarms))
         if status is not None:
-            tiles = {
-                name: tile._asdict()
-                for name, tile in summarize(status, self._state, alarms)._asdict().items()
-            }
+            summary = summarize(status, self._state, alarms, self._estimate)
+            tiles = {name: tile._asdict() for name, tile in summary._asdict().items()}
             self._post("summary", tiles | {"mode": status["mode"], "suspended": status["suspended"]})
+            self._post(
+                "imposed", {key: status[key] for key in ("overrides", "fixed") if key in status} or None
+            )
+        self._post("links", links_part(mirror.daemons, status if mirror.is_live else None))
         # The clock changes this part each second, which tells a page that the dashboard lives.
         link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
         silent_s = None if mirror.is_live or mirror.silent_s == inf else int(mirror.silent_s)
         problem = mirror.problem if mirror.is_live else mirror.refusal or mirror.problem
-        self._post("link", link | {"silent_s": silent_s, "problem": problem, "daemons": mirror.daemons})
+        self._post("link", link | {"silent_s": silent_s, "problem": problem})
 
     def _frame_interval_s(self) -> float:
         buses = len(self._network["buses"]["id"]) if self._network else 0
         return max(SHORTEST_FRAME_S if self.pages else SAMPLE_S, buses / BUSES_PER_S)
 
     def _post_state(self) -> None:
-        state, network = self._state, self._network
-        if not self._is_new("state", state):
+        state, estimate, network = self._state, self._estimate, self._network
+        if not (self._is_new("state", state) | self._is_new("estimate", estimate)):
             return
         if state is None or network is None or state["network_version"] != network["version"]:
-            self._post("state", None)
-        else:
-            self._post("state", state_part(state, network))
+            self._withdraw()
+            return
+        conditions = Conditions(state, network)
+        self._post("limits", conditions.limits)
+        self._post("state", state_part(state, conditions))
+        self._post("estimate", estimate_part(estimate, conditions))
+        self._post("meters", meters_part(state, estimate, conditions))
+
+    def _withdraw(self) -> None:
+        for name in _ON_NETWORK:
+            self._post(name, None)
 
     def _is_new(self, name: str, message: object) -> bool:
         is_new = name not in self._shown or self._shown[name] is not message

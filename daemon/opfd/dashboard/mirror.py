@@ -13,6 +13,7 @@ POLL_S = 0.1  # how soon the threads notice that they have work, or should stop
 ASK_TIMEOUT_S = 5.0
 ASK_AGAIN_S = 2.0  # after a refusal
 MOST_ENTRIES = 200  # of the journal, the newest
+LARGE_TOPICS = "state", "estimate"
 
 
 class Mirror:
@@ -20,7 +21,7 @@ class Mirror:
 
     Of several daemons, it shows the active one, or while there is none, any that lives.
 
-    A `state` can be megabytes and comes ten times a second, so it is decoded only when it is wanted.
+    The `LARGE_TOPICS` can be megabytes and come ten times a second, so they are decoded only when wanted.
     """
 
     def __init__(
@@ -32,11 +33,11 @@ class Mirror:
         self.problem: str | None = None  # why the daemon's command socket is of no use
         self._for_page = for_page  # which shows the network and the journal too
         self._newest: dict[str, Message] = {}
-        self._undecoded_state: bytes | None = None
+        self._undecoded: dict[str, bytes] = {}
         self._heard_at = -inf
         self._lock = threading.Lock()
         self._behind, self._stopping = threading.Event(), threading.Event()
-        self._subscriber = subscriber = Subscriber(publish, ("status", "alarms", "state"), keys)
+        self._subscriber = subscriber = Subscriber(publish, ("status", "alarms", *LARGE_TOPICS), keys)
         self.endpoint, self._shown = subscriber.endpoint, subscriber.links[0].endpoint
         self._statuses: dict[str, tuple[Message, float]] = {}  # by endpoint, with when each came
         commander = Commander(command, keys, ASK_TIMEOUT_S)
@@ -82,14 +83,19 @@ class Mirror:
 
     def newest(self, topic: str) -> Message | None:
         """The same object until there is a newer one. Nothing of an earlier run is given."""
-        if topic == "state":
-            with self._lock:
-                payload, self._undecoded_state = self._undecoded_state, None
-            if payload is not None:
-                self._keep(topic, decode_message(payload))
+        with self._lock:
+            payload = self._undecoded.pop(topic, None)
+        if payload is not None:
+            self._keep(topic, decode_message(payload))
         with self._lock:
             message, status = self._newest.get(topic), self._newest.get("status")
         return message if message and status and message["run"] == status["run"] else None
+
+    def solution(self) -> tuple[Message | None, Message | None]:
+        """The newest state, and the newest estimate unless the daemon has stopped making them."""
+        state, estimate = self.newest("state"), self.newest("estimate")
+        is_current = state and estimate and state["network_version"] == estimate["network_version"]
+        return state, estimate if state and is_current and state["estimated"] else None
 
     def _keep(self, topic: str, message: Message | None) -> None:
         """A snapshot and the stream overtake each other, so only what is newer is kept."""
@@ -123,9 +129,9 @@ class Mirror:
                     self._choose()
                 if endpoint != self._shown:
                     continue
-                if topic == "state":
+                if topic in LARGE_TOPICS:
                     with self._lock:
-                        self._undecoded_state = payload
+                        self._undecoded[topic] = payload
                 elif topic == "alarms":
                     self._keep("alarms", decode_message(payload))
                 elif status:
@@ -161,8 +167,8 @@ class Mirror:
             self._behind.set()  # during a takeover
             self._stopping.wait(POLL_S)
             return None
-        for topic in ("status", "alarms", "state"):
-            self._keep(topic, snapshot[topic])
+        for topic in ("status", "alarms", *LARGE_TOPICS):
+            self._keep(topic, snapshot.get(topic))
         status = self.newest("status")
         is_current = self.network and status and self.network["version"] == status["network_version"]
         if self._for_page and not is_current:

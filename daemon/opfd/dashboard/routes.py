@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
 from aiohttp import WSMsgType, web
@@ -35,11 +35,17 @@ _HEADERS = {
 class PageCommand(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
     """All that a page may ask of the daemon."""
 
-    command: Literal["ack", "shelve", "unshelve", "mode"]
+    command: Literal["ack", "shelve", "unshelve", "mode", "manual", "override", "release", "handover"]
     alarm: str | None = None
     duration_s: float | None = None
     reason: str | None = None
     mode: str | None = None
+    table: str | None = None
+    id: Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)] | None = None
+    column: str | None = None
+    value: bool | float | None = None
+    manual: bool | None = None
+    to: str | None = None
 
 
 class _Routes:
@@ -87,6 +93,8 @@ class _Routes:
             raise web.HTTPGatewayTimeout(text=str(error)) from None
         if not reply["ok"]:
             raise web.HTTPConflict(text=reply["error"])
+        if command.manual is False and reply["manual"]:
+            return web.Response(text="It stays manual, because telemetry says so.")
         return web.Response(status=204)
 
     def _ask(self, fields: Message) -> Message:

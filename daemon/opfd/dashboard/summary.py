@@ -14,6 +14,11 @@ _IMBALANCES = {
     "load_unserved": ("short", "cannot be served"),
     "generation_surplus": ("surplus", "cannot be used"),
 }
+_METER_FAULTS = {
+    "estimate_failed": "no state estimate",
+    "bad_measurement": "bad readings are left out",
+    "unobservable": "part of the grid is not observable",
+}
 
 
 class Tile(NamedTuple):
@@ -29,10 +34,15 @@ class Tiles(NamedTuple):
     cost: Tile
 
 
-def summarize(status: Message, state: Message | None, alarms: Message | None = None) -> Tiles:
+def summarize(
+    status: Message, state: Message | None, alarms: Message | None = None, estimate: Message | None = None
+) -> Tiles:
     in_force = [alarm for alarm in listed_alarms(alarms) if alarm["cleared_at"] is None]
     return Tiles(
-        _limits(status, state), _loop(status, in_force), _age(status, in_force), _cost(status, state)
+        _limits(status, state, estimate),
+        _loop(status, in_force),
+        _age(status, in_force),
+        _cost(status, state),
     )
 
 
@@ -43,16 +53,16 @@ def cluster_lines(status: Message) -> list[str]:
         active = cluster["active"]
         lines.append(f"Cluster {cluster['name']}: this daemon is {status['role']}")
         lines.append(
-            f"Active: {_member(active)}, in epoch {active['epoch']}" if active else "Active: none known"
+            f"Active: {member_name(active)}, in epoch {active['epoch']}" if active else "Active: none known"
         )
         for each in cluster["standbys"]:
             note = f"would open the loop, because {each['unfit']}" if each["unfit"] else "ready"
-            lines.append(f"Standby: {_member(each)}, {note}")
+            lines.append(f"Standby: {member_name(each)}, {note}")
         lines += [f"etcd: {cluster['etcd_error']}"] if cluster["etcd_error"] else []
     return lines
 
 
-def _member(member: Message) -> str:
+def member_name(member: Message) -> str:
     return f"{member['command']} on {member['host']}"
 
 
@@ -89,14 +99,17 @@ def duration(seconds: float) -> str:
     return f"{seconds / 86_400:,.0f} days"
 
 
-def _limits(status: Message, state: Message | None) -> Tile:
+def _limits(status: Message, state: Message | None, estimate: Message | None) -> Tile:
     if status["solve_status"] == "failed":
         return Tile("No solution", "the last solve failed: no setpoints", "alarm")
     if state is None or state["status"] == "failed":
         return Tile(
             "Not known yet", "waiting for a solution" if status["ready"] else "the daemon is starting"
         )
-    tile = _exceeded(state["violations"]) or Tile("Within limits", "at the setpoints shown")
+    is_seen = estimate and estimate["status"] == "solved" and not estimate["unobservable"]
+    tile = _exceeded(state["violations"], estimate["violations"] if estimate else []) or Tile(
+        "Within limits", "as measured, and at the setpoints" if is_seen else "at the setpoints shown"
+    )
     if status["telemetry_age_s"] is None:
         tile = tile._replace(note=f"before any telemetry: {tile.note}")
     elif state["status"] == "partial":
@@ -113,8 +126,8 @@ def _at_least_warning(tile: Tile) -> Level:
     return "alarm" if tile.level == "alarm" else "warning"
 
 
-def _exceeded(violations: list[Message]) -> Tile | None:
-    if not violations:
+def _exceeded(violations: list[Message], measured: list[Message]) -> Tile | None:
+    if not violations and not measured:
         return None
     for kind, (word, words) in _IMBALANCES.items():
         if named := [each for each in violations if each["kind"] == kind]:
@@ -122,8 +135,10 @@ def _exceeded(violations: list[Message]) -> Tile | None:
             named = sorted((each for each in named if each["unit"] == unit), key=lambda each: -each["value"])
             total = sum(each["value"] for each in named)
             return Tile(f"{total:,.1f} {unit} {word}", f"{words} {_where(named)}", "alarm")
-    note = f"predicted: {violations[0]['kind'].replace('_', ' ')} {_where(violations)}"
-    return Tile(f"{_count(len(violations), 'limit', 'limits')} exceeded", note, "alarm")
+    each_once = {(each["kind"], each["element_id"]): each for each in measured + violations}
+    violations, how = list(each_once.values()), "measured" if measured else "predicted"
+    note = f"{how}: {violations[0]['kind'].replace('_', ' ')} {_where(violations)}"
+    return Tile(f"{count(len(violations), 'limit', 'limits')} exceeded", note, "alarm")
 
 
 def _where(violations: list[Message]) -> str:
@@ -135,7 +150,7 @@ def _where(violations: list[Message]) -> str:
 def _loop(status: Message, alarms: list[Message]) -> Tile:
     if status.get("role") == "standby":
         if active := status["cluster"]["active"]:
-            return Tile("Standby", f"the active daemon is {_member(active)}", "warning")
+            return Tile("Standby", f"the active daemon is {member_name(active)}", "warning")
         return Tile("Standby", "no daemon is known to be active", "alarm")
     if status["suspended"]:
         return Tile("Suspended", status["suspended"], "alarm")
@@ -145,7 +160,18 @@ def _loop(status: Message, alarms: list[Message]) -> Tile:
         return Tile("Closed", "advisory until telemetry comes", "warning")
     if any(alarm["kind"] == "setpoints_withheld" for alarm in alarms):
         return Tile("Closed", "no setpoints are in force: answers are withheld", "alarm")
-    return Tile("Closed", "setpoints are to be applied")
+    return Tile("Closed", _interventions(status) or "setpoints are to be applied")
+
+
+def _interventions(status: Message) -> str:
+    causes = [cause for cause, *_ in {(it["cause"], it["table"], it["id"]) for it in status.get("fixed", ())}]
+    overrides = sum(each["column"] != "manual" for each in status.get("overrides", ()))
+    counts = {
+        "not following": causes.count("not_following"),
+        "manual": causes.count("manual"),
+        "override" if overrides == 1 else "overrides": overrides,
+    }
+    return ", ".join(f"{number:,} {words}" for words, number in counts.items() if number)
 
 
 def _age(status: Message, alarms: list[Message]) -> Tile:
@@ -158,10 +184,11 @@ def _age(status: Message, alarms: list[Message]) -> Tile:
         return Tile(duration(age_s), "the feed is lost", "alarm")
     if held:
         of_load = f": {share:.0%} of the load" if (share := status.get("held_load_share")) else ""
-        faults.append(f"{_count(held, 'point', 'points')} held at the last good value{of_load}")
+        faults.append(f"{count(held, 'point', 'points')} held at the last good value{of_load}")
+    faults += [words for kind, words in _METER_FAULTS.items() if any(it["kind"] == kind for it in alarms)]
     if faults:
         return Tile(duration(age_s), faults[0], "warning")
-    skipped = f", {_count(rows, 'row', 'rows')} skipped" if (rows := status.get("skipped_rows")) else ""
+    skipped = f", {count(rows, 'row', 'rows')} skipped" if (rows := status.get("skipped_rows")) else ""
     return Tile(duration(age_s), f"{status['accepted']:,} accepted, {status['rejected']:,} rejected{skipped}")
 
 
@@ -172,5 +199,5 @@ def _cost(status: Message, state: Message | None) -> Tile:
     return Tile(f"{state['cost']:,.0f} $/h" if state["cost"] else "No costs", note)
 
 
-def _count(n: int, one: str, many: str) -> str:
+def count(n: int, one: str, many: str) -> str:
     return f"{n:,} {one if n == 1 else many}"

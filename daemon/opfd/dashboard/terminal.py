@@ -33,9 +33,9 @@ def moment(unix_s: float) -> str:
     return time.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S", time.localtime(unix_s))
 
 
-def summary_table(status: Message, state: Message | None, alarms: Message | None) -> Table:
+def summary_table(status: Message, summary: Tiles) -> Table:
     table = Table.grid(padding=(0, 2))
-    for title, tile in zip(TITLES, summarize(status, state, alarms), strict=True):
+    for title, tile in zip(TITLES, summary, strict=True):
         reply = Text.assemble((_LEVEL_MARKS[tile.level] + tile.text, _LEVEL_STYLES[tile.level]))
         table.add_row(title, reply, text(tile.note, "dim"))
     if latency := status["latency_ms"]:
@@ -110,14 +110,14 @@ class Screen:
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         mirror = self._mirror
-        status, state = mirror.newest("status"), mirror.newest("state")
+        status, (state, estimate) = mirror.newest("status"), mirror.solution()
         title = f"opfd  {status['case']}" if status else "opfd"
         yield Text.assemble(text(title, "bold"), (f"  {time.strftime('%H:%M:%S')}  Ctrl-C quits\n", "dim"))
         if status is None or not mirror.is_live:
             # Old figures are left out: a terminal has no sure way to grey them.
             yield text(silence(mirror), _LEVEL_STYLES["warning"])
             return
-        yield summary_table(status, state, mirror.newest("alarms"))
+        yield summary_table(status, summarize(status, state, mirror.newest("alarms"), estimate))
         room = max(options.size.height - _ROWS_ABOVE_LISTS, 2)
         alarms = listed_alarms(mirror.newest("alarms"))
         shown = []

@@ -4,6 +4,7 @@ import shutil
 import pytest
 
 from operators import chromium
+from operators.page import Page
 from operators.rig import running_dashboard, running_grid
 from opfd.builtin import DEMO_CASE
 
@@ -43,3 +44,14 @@ def browser():
         (pytest.fail if os.environ.get("OPFD_REQUIRE_BROWSER") else pytest.skip)(chromium.MISSING)
     with chromium.chromium() as driver:
         yield driver
+
+
+@pytest.fixture
+def page(browser):
+    browser.get_log("browser")
+    chromium.resize(browser, 1440, 900)
+    yield Page(browser)
+    # A script's error or a breach of the content security policy; a lost connection is no fault.
+    faults = [entry for entry in browser.get_log("browser") if entry["source"] != "network"]
+    browser.get("about:blank")
+    assert [fault["message"] for fault in faults if fault["level"] == "SEVERE"] == []

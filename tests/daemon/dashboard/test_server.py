@@ -61,7 +61,7 @@ async def read_until(page, is_enough):
 
 
 def mine_load(parts):
-    return parts.get("state") and parts["state"]["buses"]["p_mw"][MINE - 1]
+    return parts.get("state") and parts["state"]["loads"]["p_mw"][MINE - 1]
 
 
 def test_the_page_needs_nothing_from_elsewhere_and_may_load_nothing_from_there(read_only_site):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from opfd.dashboard.links import links_part
 from opfd.dashboard.summary import event_row, summarize
 
 STATUS = {
@@ -17,6 +18,7 @@ STATUS = {
     "rejected": 0,
 }
 STATE = {"status": "optimal", "cost": 12345.6, "load_mw": 600.0, "losses_mw": 9.0, "violations": []}
+MEMBER = {"command": "ipc://a", "host": "north", "epoch": 3, "unfit": None}
 
 
 def violated(*kinds):
@@ -78,6 +80,41 @@ def test_the_note_names_the_bus_that_lost_most_and_admits_an_unfinished_solve():
     assert summarize(STATUS, state).limits.note == "not yet optimal: cannot be served at bus 9, and 1 more"
 
 
+def test_a_limit_that_the_plant_breaks_shows_whatever_the_model_says_and_counts_once():
+    estimate = {"status": "solved", "unobservable": [], "violations": violated("overload")["violations"]}
+    for state, text in ((STATE, "1 limit"), (STATE | violated("angle", "overload"), "2 limits")):
+        tile = summarize(STATUS, state, None, estimate).limits
+        assert (tile.text, tile.level) == (f"{text} exceeded", "alarm")
+        assert tile.note.startswith("measured: overload at bus 7")
+
+
+@pytest.mark.parametrize("change", [{"status": "failed"}, {"unobservable": [4]}])
+def test_the_plant_is_said_to_be_within_limits_only_if_all_of_it_is_seen(change):
+    estimate = {"status": "solved", "unobservable": [], "violations": []}
+    assert "as measured" in summarize(STATUS, STATE, None, estimate).limits.note
+    assert "as measured" not in summarize(STATUS, STATE, None, estimate | change).limits.note
+
+
+@pytest.mark.parametrize(
+    ("cluster", "feed", "text"),
+    [
+        ({}, "up", "Active · epoch 3"),
+        ({}, "refused", "Active · epoch 3 · 1 fault"),
+        ({"standbys": []}, "up", "Active · epoch 3 · 1 fault"),
+        (
+            {"standbys": [MEMBER | {"unfit": "its feed is lost"}], "etcd_error": "gone"},
+            "up",
+            "Active · epoch 3 · 2 faults",
+        ),
+    ],
+)
+def test_the_header_counts_each_link_that_is_down_and_a_standby_that_is_not_ready(cluster, feed, text):
+    cluster = {"name": "grid", "etcd_error": None, "active": MEMBER, "standbys": [MEMBER]} | cluster
+    feeds = [{"endpoint": "ipc://feed", "state": feed, "cause": ""}]
+    links = links_part([], {"role": "active", "epoch": 3, "cluster": cluster, "feeds": feeds, "sources": {}})
+    assert (links["text"], links["is_sound"]) == (text, "fault" not in text)
+
+
 def test_nothing_is_claimed_before_the_first_solution():
     summary = summarize(STATUS | {"ready": False, "solve_status": None}, None)
     assert summary.limits.text.startswith("Not known")
@@ -85,7 +122,12 @@ def test_nothing_is_claimed_before_the_first_solution():
 
 
 @pytest.mark.parametrize(
-    ("kind", "tile", "level"), [("telemetry_old", "age", "warning"), ("setpoints_withheld", "loop", "alarm")]
+    ("kind", "tile", "level"),
+    [
+        ("telemetry_old", "age", "warning"),
+        ("bad_measurement", "age", "warning"),
+        ("setpoints_withheld", "loop", "alarm"),
+    ],
 )
 def test_a_fault_shows_in_its_tile_until_it_clears_even_if_shelved(kind, tile, level):
     def level_with(state, cleared_at):

@@ -1,87 +1,117 @@
 // What there is to say of one bus, unit or branch, in words.
 
-import { isRated, loading } from "./diagram/scales.js";
 import { number, quantity } from "./format.js";
-import { store } from "./store.js";
+import { columnName, isAt, presentValue, TABLES, valueText } from "./points.js";
+import { shownFlow, shownLimits, store } from "./store.js";
 
-const HELD = { bus: "loads", gen: "gens", branch: "branches" };
 const PRICES = [
   ["Price", "price_p"],
   ["\u2003energy", "price_energy"],
   ["\u2003congestion", "price_congestion"],
   ["\u2003losses", "price_loss"],
 ];
+const OFFSET_UNITS = { bus: "pu", gen: "MVAr", branch: "MVA" };
 
-function range(low, high, digits) {
+function range(low, high, digits, unit) {
   if (!Number.isFinite(low) && !Number.isFinite(high)) return "none";
-  return `${number(low, digits)} to ${number(high, digits)}`;
+  return `${number(low, digits)} to ${number(high, digits)} ${unit}`;
 }
 
-function isOut({ element, row }, state) {
-  if (element === "bus") return state.buses.vm_pu[row] === 0;
-  return !(element === "gen" ? state.gens : state.branches).in_service[row];
+function isOut({ element, row }, flow) {
+  return element === "bus" ? flow.buses.vm_pu[row] === 0 : !flow[TABLES[element]].in_service[row];
 }
 
-// The one figure that matters most.
+export function busText(flow, row, { withUnit = true } = {}) {
+  const [{ grid }, vm] = [store, flow.buses.vm_pu[row]];
+  if (store.inKv && grid.hasKv(row)) return quantity(vm * grid.buses.base_kv[row], "kV");
+  return withUnit ? quantity(vm, "pu") : number(vm, 3);
+}
+
+// A transformer has another current at each end, so it keeps its MVA.
+export function branchText(flow, row) {
+  const [{ grid }, { loading, s_mva: mva }] = [store, flow.branches];
+  if (!store.inKv && Number.isFinite(loading[row])) return `${number(loading[row])}%`;
+  if (!Number.isFinite(mva[row])) return "–";
+  if (!store.inKv || !grid.hasOneKv(row)) return `${number(mva[row])} MVA`;
+  const currents = ["from", "to"].map((end) => {
+    const [bus, p, q] = [grid.branches[end], flow.branches[`p_${end}_mw`], flow.branches[`q_${end}_mvar`]].map((column) => column[row]);
+    return grid.amperes(bus, Math.hypot(p, q), flow.buses.vm_pu[bus]) || 0;
+  });
+  return quantity(Math.max(...currents), "A");
+}
+
+// The one figure that matters most, as the diagram has it.
 export function headline(place) {
-  const [{ element, row }, { state }] = [place, store];
-  if (!state) return "";
-  if (isOut(place, state)) return element === "bus" ? "dead" : "out of service";
-  if (element === "bus") return quantity(state.buses.vm_pu[row], "pu");
-  if (element === "gen") return quantity(state.gens.p_mw[row], "MW");
-  return isRated(state, row) ? `${number(loading(state, row))}%` : quantity(state.branches.s_mva[row], "MVA");
+  const [{ element, row }, flow] = [place, shownFlow()];
+  if (!flow) return "";
+  if (isOut(place, flow)) return element === "bus" ? "dead" : "out of service";
+  if (element === "gen") return quantity(flow.gens.p_mw[row], "MW");
+  return element === "bus" ? busText(flow, row) : branchText(flow, row);
 }
 
-const FACTS = {
-  bus: (row, grid, { buses }) => [
-    ["Voltage", quantity(buses.vm_pu[row], "pu")],
-    ["Limits", range(grid.buses.vm_min_pu[row], grid.buses.vm_max_pu[row], 3)],
-    ["Angle", `${number(buses.va_deg[row], 1)}°`],
-    ...PRICES.filter(([, column]) => buses[column]).map(([term, column]) => [term, grid.price(buses[column][row])]),
-  ],
+const LIMITS = {
+  bus: (row, grid, { buses: { vm_min_pu: low, vm_max_pu: high } }) => {
+    const kv = grid.buses.base_kv[row];
+    return [
+      [store.outage ? "Emergency limits" : "Limits", range(low[row], high[row], 3, "pu")],
+      grid.hasKv(row) && ["", range(low[row] * kv, high[row] * kv, kv < 1 ? 3 : 1, "kV")],
+    ];
+  },
   gen: (row, grid, { gens }) => [
-    ["Setpoint", quantity(gens.p_mw[row], "MW")],
-    ["Bounds", range(gens.p_min_mw[row], gens.p_max_mw[row], 1)],
-    ["Measured", quantity(gens.measured_mw[row], "MW")],
-    ["Reactive", quantity(gens.q_mvar[row], "MVAr")],
-    ["Reactive limits", range(grid.gens.q_min_mvar[row], grid.gens.q_max_mvar[row], 1)],
-    ["Voltage", quantity(gens.vm_pu[row], "pu")],
+    ["Bounds", range(gens.p_min_mw[row], gens.p_max_mw[row], 1, "MW")],
+    ["Reactive limits", range(gens.q_min_mvar[row], gens.q_max_mvar[row], 1, "MVAr")],
+    Number.isFinite(gens.cost_per_mwh?.[row]) && ["Price", quantity(gens.cost_per_mwh[row], "$/MWh")],
   ],
-  branch: (row, grid, { branches }) => [
-    ["Flow", quantity(branches.s_mva[row], "MVA")],
-    ["Rating", Number.isFinite(branches.rate_mva[row]) ? quantity(branches.rate_mva[row], "MVA") : "none"],
-    ["Real power", quantity(Math.abs(branches.p_mw[row]), "MW")],
-    ["Towards", grid.busLabel((branches.p_mw[row] < 0 ? grid.branches.from : grid.branches.to)[row])],
-  ],
+  branch: (row, grid, { branches }) => {
+    const [term, rate] = [store.outage ? "Emergency rating" : "Rating", branches.rate_mva[row]];
+    if (!Number.isFinite(rate)) return [[term, "none"]];
+    const current = grid.hasOneKv(row) && grid.amperes(grid.branches.from[row], rate, 1);
+    return [[term, quantity(rate, "MVA")], current && ["\u2003at 1 pu", quantity(current, "A")]];
+  },
 };
 
-// Pairs of a term and its value.
-export function facts(place) {
-  const [{ element, row }, { grid, state }] = [place, store];
-  if (!state) return [["Solution", "none"]];
-  const found = isOut(place, state) ? [["State", headline(place)]] : FACTS[element](row, grid, state);
-  if (element === "bus") {
-    found.push(["Load", quantity(state.buses.p_mw[row], "MW")], ["Reactive load", quantity(state.buses.q_mvar[row], "MVAr")]);
-  }
-  for (const device of devices(grid, state)) {
-    if (device.place.element !== element || device.place.row !== row || device.out) continue;
-    found.push([device.kind, quantity(device.value, device.unit)], ["Range", range(device.low, device.high, 3)]);
-  }
-  if (state.held[HELD[element]].includes(grid.tables[element].id[row])) found.push(["Telemetry", "held at last good"]);
-  return found;
+function meterFacts(place) {
+  const { bad = [], missing = [], offsets, unobservable } = store.meters ?? {};
+  const [at, { element, row }] = [(point) => isAt(point, place), place];
+  const [offset, backOff] = ["offset", "back_off"].map((column) => offsets?.[TABLES[element]]?.[column][row]);
+  const size = (value) => `${number(value, element === "bus" ? 4 : 2)} ${OFFSET_UNITS[element]}`;
+  return [
+    ...bad.filter((point) => at(point) && point.column === "in_service").map((point) => ["Reported wrongly as", valueText(point, point.value)]),
+    ...missing.filter(at).map((point) => (point.column ? ["No reading of", columnName(point)] : ["Telemetry", "held at last good"])),
+    element === "bus" && unobservable?.[row] && ["Estimate", "not observable"],
+    (offset || backOff) && ["Plant less model", size(offset)],
+    (offset || backOff) && ["Back-off from limits", size(backOff)],
+  ];
 }
 
-// The taps, shifters and shunts that are controls, each with its setpoint and bounds.
+// Pairs of a term and its value: all but the figures, which figures.js has.
+export function facts(place) {
+  const [{ element, row }, { grid, state, outage }, flow, limits] = [place, store, shownFlow(), shownLimits()];
+  const found = [!flow && ["Solution", "none"], flow && isOut(place, flow) && ["State", headline(place)]];
+  if (limits) found.push(...LIMITS[element](row, grid, limits));
+  if (outage) return found.filter(Boolean);
+  for (const { point, kind, low, high, unit } of state ? devices(grid, state) : []) {
+    if (isAt(point, place)) found.push([`${kind} range`, range(low, high, unit === "pu" ? 3 : 1, unit)]);
+  }
+  found.push(...meterFacts(place));
+  if (state && element === "bus" && !isOut(place, state)) {
+    found.push(...PRICES.map(([term, column]) => state.buses[column] && [term, grid.price(state.buses[column][row])]));
+  }
+  return found.filter(Boolean);
+}
+
+// The taps, shifters and shunts that are controls, each with its setpoint, reading and bounds.
 export function devices(grid, state) {
-  const of = (kind, unit, element, ids, values, lows, highs) =>
+  const of = (kind, unit, table, column, ids, values, lows, highs) =>
     ids.map((id, k) => {
-      const place = grid.locate({ element, element_id: id });
-      return { kind, unit, place, value: values[k], low: lows[k], high: highs[k], out: isOut(place, state) };
+      const [point, place] = [{ table, id, column }, grid.locate({ element: table === "shunts" ? "bus" : "branch", element_id: id })];
+      const [value, measured] = [values[k], presentValue(point)];
+      return { kind, unit, point, place, value, measured, low: lows[k], high: highs[k], out: isOut(place, state) };
     });
   const { taps, shifters, shunts } = grid;
   return [
-    ...of("Tap", "pu", "branch", taps.branch, state.taps, taps.min, taps.max),
-    ...of("Shift", "deg", "branch", shifters.branch, state.shifters, shifters.min_deg, shifters.max_deg),
-    ...of("Shunt", "MVAr", "bus", shunts.bus, state.shunts, shunts.min_mvar, shunts.max_mvar),
+    ...of("Tap", "pu", "branches", "tap", taps.branch, state.taps, taps.min, taps.max),
+    ...of("Shift", "deg", "branches", "shift_deg", shifters.branch, state.shifters, shifters.min_deg, shifters.max_deg),
+    ...of("Shunt", "MVAr", "shunts", "b_mvar", shunts.bus, state.shunts, shunts.min_mvar, shunts.max_mvar),
   ];
 }

@@ -1,7 +1,7 @@
 // Numbers and times as an operator reads them. What is not known is a dash, never a zero.
 
 const formats = new Map();
-const DIGITS = { pu: 3, deg: 1, MW: 1, MVAr: 1, MVA: 1 };
+const DIGITS = { pu: 3, deg: 1, MW: 1, MVAr: 1, MVA: 1, kV: 1, A: 0, "%": 0 };
 
 export function number(value, digits = 0) {
   if (!Number.isFinite(value)) return "–";
@@ -19,10 +19,12 @@ export function brief(value) {
   return number(value, size >= 100 || size === 0 ? 0 : size >= 10 ? 1 : size >= 0.1 ? 2 : 4);
 }
 
-export function quantity(value, unit) {
-  const digits = Math.abs(value) >= 1000 ? 0 : (DIGITS[unit] ?? 2);
-  return `${number(value, digits)} ${unit}`;
+export function digitsFor(value, unit) {
+  if (unit === "kV" && value < 100) return value < 1 ? 3 : 2;
+  return Math.abs(value) >= 1000 ? 0 : (DIGITS[unit] ?? 2);
 }
+
+export const quantity = (value, unit) => `${number(value, digitsFor(value, unit))} ${unit}`;
 
 export function duration(seconds) {
   if (!Number.isFinite(seconds)) return "–";

@@ -15,6 +15,8 @@ export class Grid {
     // What is minimized, and so what a price is counted in.
     this.worthUnit = this.objective === "losses" ? "MW" : "$/h";
     this.priceUnit = this.objective === "losses" ? "MW/MW" : "$/MWh";
+    // A case without voltage levels has zeros there, or ones throughout.
+    this.hasAnyKv = this.buses.base_kv.some((kv) => kv > 0 && kv !== 1);
     this.isTrunk = trunks(this.branches, this.buses.base_kv);
     this.lane = lanes(this.branches, this.buses.id.length);
   }
@@ -22,6 +24,21 @@ export class Grid {
   // With the same decimals throughout, so that a price's parts are seen to add up.
   price(value) {
     return `${number(value, this.objective === "losses" ? 4 : 2)} ${this.priceUnit}`;
+  }
+
+  hasKv(bus) {
+    return this.hasAnyKv && this.buses.base_kv[bus] > 0;
+  }
+
+  // Whether a branch has the same known voltage level at both ends.
+  hasOneKv(row) {
+    const [from, to] = this.ends({ element: "branch", row });
+    return this.hasKv(from) && this.buses.base_kv[from] === this.buses.base_kv[to];
+  }
+
+  // I = S / (√3 U)
+  amperes(bus, mva, vmPu) {
+    return (1000 * mva) / (Math.sqrt(3) * vmPu * this.buses.base_kv[bus]);
   }
 
   size(element) {

@@ -1,17 +1,20 @@
 // The keys that work anywhere on the page. None of them sends a command.
 
 import { fit, zoom } from "./diagram/diagram.js";
+import { chooseSource, toggleUnits } from "./diagram/legend.js";
 import { byId } from "./dom.js";
 import { focusAlarms } from "./panels/alarms.js";
 import { focusEvents } from "./panels/events.js";
-import { update } from "./store.js";
+import { chooseView, store, update } from "./store.js";
 
 const KEYS = {
   "/": () => byId("search").focus(),
   "?": () => byId("keys").showModal(),
-  1: () => update({ view: "voltage" }),
-  2: () => update({ view: "loading" }),
-  3: () => update({ view: "price" }),
+  1: () => chooseView("voltage"),
+  2: () => chooseView("loading"),
+  3: () => chooseView("price"),
+  m: () => chooseSource(store.source === "state" ? "estimate" : "state"),
+  u: toggleUnits,
   a: focusAlarms,
   e: () => {
     update({ tab: "events" });

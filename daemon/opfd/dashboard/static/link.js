@@ -14,7 +14,7 @@ let heardAt = performance.now();
 let openedAt = 0;
 
 // See parts.py for the layout.
-function unpack(buffer) {
+export function unpack(buffer) {
   const headerBytes = new DataView(buffer).getUint32(0, true);
   const header = new TextDecoder().decode(new Uint8Array(buffer, 4, headerBytes));
   return JSON.parse(header, (_, value) => {
@@ -26,7 +26,7 @@ function unpack(buffer) {
 
 function apply({ network, ...changes }) {
   if (network && network.version !== store.grid?.version) {
-    Object.assign(changes, { grid: new Grid(network), selection: null });
+    Object.assign(changes, { grid: new Grid(network), selection: null, outage: null });
   }
   heardAt = performance.now();
   update(changes);

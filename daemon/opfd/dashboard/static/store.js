@@ -2,13 +2,21 @@
 
 export const store = {
   grid: null, // the network that does not change: see grid.js
-  state: null, // the newest solution on that network
+  limits: null, // as telemetry and overrides have left them
+  state: null, // the newest solution on that network. It is a power flow, as parts.py has them
+  estimate: null, // the plant as it is, likewise
+  meters: null, // the readings, and those that are bad or missing
+  imposed: null, // overrides, and the controls that opfd does not move
+  outage: null, // the one that the operator has chosen: {name}, and its `flow` and `limits` once they have come
   summary: null,
   alarms: [],
   events: null, // the journal's newest entries, the newest first
   trends: null,
+  links: null, // the connections behind the dashboard
   link: { live: false, commands: false },
   view: "voltage",
+  source: "estimate", // or "state": which of them the diagram shows, when there are both
+  inKv: false, // kV and amperes on the diagram, in place of per unit and per cent
   tab: "setpoints",
   selection: null, // {element, row}, with `alarm` when an alarm led to it and `reveal` to move the diagram
 };
@@ -30,6 +38,19 @@ export function update(changes) {
 export function show(place, alarm = null) {
   update({ selection: { element: place.element, row: place.row, alarm, reveal: true } });
 }
+
+// Only the solution has prices.
+export const chooseView = (view) => update(view === "price" ? { view, outage: null } : { view });
+
+// The power flow that the diagram shows, or null.
+export function shownFlow() {
+  const { outage, estimate, state, source, view } = store;
+  if (outage) return outage.flow ?? null;
+  if (view === "price") return state;
+  return source === "estimate" ? (estimate ?? state) : (state ?? estimate);
+}
+
+export const shownLimits = () => (store.outage ? store.outage.limits : store.limits);
 
 export const awaitsAck = (alarm) => !alarm.acknowledged && alarm.state !== "shelved";
 

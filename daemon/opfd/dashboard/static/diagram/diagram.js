@@ -1,11 +1,13 @@
 // The diagram: two canvases, and when each is drawn. While the operator moves a large network, its
 // last picture is slid and stretched instead of being drawn again; the marks over it are always fresh.
 
-import { blank, byId, make, press, setText } from "../dom.js";
+import { blank, byId, setText } from "../dom.js";
 import { headline } from "../facts.js";
-import { follow, store, update } from "../store.js";
+import { FLAG_PARTS } from "../flags.js";
+import { follow, shownFlow, store, update } from "../store.js";
 import { Camera } from "./camera.js";
 import { ZOOM_STEP, listen } from "./gestures.js";
+import { showScale } from "./legend.js";
 import { paintMarks, placeMarks } from "./marks.js";
 import { paintGrid } from "./paint.js";
 import { pick } from "./pick.js";
@@ -54,18 +56,12 @@ function slide() {
 }
 
 function paint(now, marks) {
-  const scale = scaleFor(store);
-  const count = paintGrid(blank(gridLayer, camera.width, camera.height), camera, store, scale, marks);
+  const scale = scaleFor(store, shownFlow());
+  const count = paintGrid(blank(gridLayer, camera.width, camera.height), camera, store.grid, shownFlow(), scale, marks);
   painted = { x: camera.x, y: camera.y, scale: camera.scale, count, at: now };
   outdated = false;
   gridLayer.style.transform = "";
-  ["name", "low", "high"].forEach((part, k) => setText(byId(`scale-${part}`), scale.legend[k]));
-  const swatches = scale.shades.map((shade) => {
-    const swatch = make("span");
-    swatch.style.background = shade;
-    return swatch;
-  });
-  byId("scale-shades").replaceChildren(...swatches);
+  showScale(scale);
 }
 
 function reveal() {
@@ -118,10 +114,8 @@ export function startDiagram() {
   byId("zoom-in").addEventListener("click", () => zoom(1));
   byId("zoom-out").addEventListener("click", () => zoom(-1));
   byId("zoom-fit").addEventListener("click", fit);
-  for (const each of byId("views").children) each.addEventListener("click", () => update({ view: each.dataset.view }));
   follow(["grid"], () => store.grid && camera.frame(store.grid.buses));
-  follow(["view"], () => press(byId("views"), "view", store.view));
-  follow(["grid", "state", "view"], () => redraw(true));
-  follow(["alarms"], () => redraw(camera.hasLabels)); // labels make way for the marks
+  follow(["grid", "limits", "state", "estimate", "outage", "view", "source", "inKv"], () => redraw(true));
+  follow(["alarms", ...FLAG_PARTS], () => redraw(camera.hasLabels)); // labels make way for the marks
   follow(["selection"], reveal);
 }

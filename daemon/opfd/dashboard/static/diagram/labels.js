@@ -95,7 +95,7 @@ export function paintLabels(context, camera, { buses, branches, marks }, grid, s
 
   for (const { row, ends: [x1, y1, x2, y2] } of scale.branchText ? mostLoaded(camera, branches, scale) : []) {
     const text = scale.branchText(row);
-    const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 2;
+    const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 6;
     const box = layout.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 6, width, size));
     if (box) values.push({ text, ...box });
   }

@@ -1,26 +1,29 @@
-// What is drawn over the network: exceeded limits, alarms, the selection and the controls that would help.
+// What is drawn over the network: exceeded limits, alarms, flags, the selection and the controls that would help.
 
 import { paintBadge } from "../badge.js";
 import { colour, font } from "../dom.js";
-import { selectedRelief } from "../store.js";
+import { flaggedPoints, paintFlag } from "../flags.js";
+import { placeOf } from "../points.js";
+import { selectedRelief, shownFlow } from "../store.js";
 import { strokeLine } from "./paint.js";
 
 const MOST_MARKS = 400; // of each sort in view, gravest first: more would be a blot, and slow
 const PIN_RADIUS = 9; // pixels, of an alarm's badge and a control's tag
+const [FLAG_RADIUS, FAR_FLAG_RADIUS] = [6.5, 3]; // pixels: a view with no room for labels has none for signs
 
 // Letters, because numerals on the diagram are priorities.
 export const tagLetter = (k) => String.fromCharCode(65 + k);
 
 // Where the marks go, which the labels need to know too: outlines around elements, and pins beside them.
-export function placeMarks(camera, { grid, state, alarms, selection }) {
+export function placeMarks(camera, { grid, outage, alarms, selection }) {
   const located = (place) => {
     const [x, y] = grid.point(place);
     return { place, x: camera.left(x), y: camera.top(y) };
   };
-  const inView = (things) =>
+  const inView = (things, locate = (thing) => grid.locate(thing)) =>
     things
       .flatMap((thing) => {
-        const place = grid.locate(thing);
+        const place = locate(thing);
         return place ? [{ thing, ...located(place) }] : [];
       })
       .filter(({ x, y }) => camera.sees(x, y))
@@ -35,18 +38,32 @@ export function placeMarks(camera, { grid, state, alarms, selection }) {
     pins.push({ ...at, radius: PIN_RADIUS, ...content });
   };
 
-  for (const at of inView(state?.violations ?? [])) {
+  for (const at of inView(shownFlow()?.violations ?? [])) {
     outline(at, 1, "high", 2.5);
     outline(at, 4.5, "high", 1.5);
   }
   if (selection) outline(located(selection), 8, "focus", 2);
-  for (const at of inView(alarms)) pin(at, 1, { alarm: at.thing });
+  // After an outage, what is alarmed or flagged now would be taken for its effect.
+  for (const at of inView(outage ? [] : alarms)) pin(at, 1, { alarm: at.thing });
+  pins.push(...placeFlags(camera, inView(outage ? [] : flaggedPoints(), placeOf)));
   selectedRelief().forEach(({ place }, k) => {
     outline(located(place), 4.5, "focus", 1.2);
     pin(located(place), -1, { letter: tagLetter(k) });
   });
   const attached = selection?.element === "bus" ? grid.neighbours(selection) : [];
   return { outlines, pins, traced: attached.filter(({ element }) => element === "branch") };
+}
+
+// Each kind once for an element, in a row below it. A unit's are at its bus.
+function placeFlags(camera, flagged) {
+  const [rows, radius] = [new Map(), camera.hasLabels ? FLAG_RADIUS : FAR_FLAG_RADIUS];
+  return flagged.flatMap(({ thing: { flag }, place, x, y }) => {
+    const row = rows.get(`${x} ${y}`) ?? [];
+    if (row.includes(flag)) return [];
+    rows.set(`${x} ${y}`, [...row, flag]);
+    const offset = (place.element === "branch" ? 2 : 0.7 * camera.busRadius) + radius;
+    return [{ x: x + offset + row.length * (2 * radius + 2), y: y + offset, radius, flag }];
+  });
 }
 
 export function paintMarks(context, camera, grid, { outlines, pins, traced }) {
@@ -65,8 +82,9 @@ export function paintMarks(context, camera, grid, { outlines, pins, traced }) {
     context.stroke();
   }
   // The gravest alarm is drawn last, so that it lies on top.
-  for (const { x, y, radius, alarm, letter } of [...pins].reverse()) {
+  for (const { x, y, radius, alarm, flag, letter } of [...pins].reverse()) {
     if (alarm) paintBadge(context, x, y, radius, alarm.priority, alarm.state !== "active");
+    else if (flag) paintFlag(context, x, y, radius, flag);
     else paintTag(context, x, y, radius - 1, letter);
   }
 }

@@ -11,18 +11,18 @@ const SYMBOLS_FROM = 34; // pixels between neighbouring buses
 const SYMBOL_ROOM = 32; // pixels of a branch's length
 
 // Returns how many elements it drew.
-export function paintGrid(context, camera, { grid, state }, scale, marks) {
+export function paintGrid(context, camera, grid, flow, scale, marks) {
   const [buses, branches] = [[], []];
   for (let row = 0; row < grid.size("bus"); row++) {
     const [x, y] = [camera.left(grid.buses.x[row]), camera.top(grid.buses.y[row])];
-    if (camera.sees(x, y)) buses.push({ row, x, y, dead: state?.buses.vm_pu[row] === 0 });
+    if (camera.sees(x, y)) buses.push({ row, x, y, dead: flow?.buses.vm_pu[row] === 0 });
   }
   for (let row = 0; row < grid.size("branch"); row++) {
     const ends = camera.segment(grid, row);
-    if (camera.sees(...ends)) branches.push({ row, ends, out: state?.branches.in_service[row] === 0 });
+    if (camera.sees(...ends)) branches.push({ row, ends, out: flow?.branches.in_service[row] === 0 });
   }
   paintBranches(context, camera, branches, grid, scale);
-  if (camera.scale >= SYMBOLS_FROM) paintSymbols(context, branches, grid, state);
+  if (camera.scale >= SYMBOLS_FROM) paintSymbols(context, branches, grid, flow);
   paintBuses(context, camera, buses, grid, scale);
   if (camera.hasLabels) paintLabels(context, camera, { buses, branches, marks }, grid, scale);
   return buses.length + branches.length;
@@ -64,14 +64,14 @@ function paintBranches(context, camera, branches, grid, scale) {
 }
 
 // Two rings for a transformer, and an arrowhead the way that real power flows.
-function paintSymbols(context, branches, grid, state) {
+function paintSymbols(context, branches, grid, flow) {
   context.lineWidth = 1.2;
   context.strokeStyle = colour("steel");
   for (const { row, ends: [x1, y1, x2, y2], out } of branches) {
     const length = Math.hypot(x2 - x1, y2 - y1);
     if (length < SYMBOL_ROOM) continue;
     const [dx, dy, x, y] = [(x2 - x1) / length, (y2 - y1) / length, (x1 + x2) / 2, (y1 + y2) / 2];
-    const sign = out ? 0 : Math.sign(Math.round(10 * state?.branches.p_mw[row]));
+    const sign = out ? 0 : Math.sign(Math.round(10 * flow?.branches.p_from_mw[row]));
     context.beginPath();
     if (grid.branches.is_transformer[row]) {
       for (const side of [-2.6, 2.6]) {

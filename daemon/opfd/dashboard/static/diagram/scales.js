@@ -1,7 +1,9 @@
 // The three views. Each says what shade and label a bus or a branch gets, and what its legend reads.
 // The shades are muted on purpose: a value within its limits is never abnormal.
 
-import { brief, number } from "../format.js";
+import { branchText, busText } from "../facts.js";
+import { brief } from "../format.js";
+import { shownLimits } from "../store.js";
 import { clamp } from "./camera.js";
 
 const LOW_TO_HIGH = ["#8a6a45", "#a98f70", "#c8b8a3", "#e4ded5", "#fafafa", "#d3dce5", "#a6b8ca", "#7590ab", "#45678a"];
@@ -13,36 +15,33 @@ const ORDINARY_BAND = [0.9, 1.1]; // per unit, for a bus that has no voltage lim
 
 const shadeOf = (share, shades) => clamp(Math.floor(share * shades.length) || 0, 0, shades.length - 1);
 
-export const loading = (state, row) => (100 * state.branches.s_mva[row]) / state.branches.rate_mva[row];
-export const isRated = (state, row) => Number.isFinite(state.branches.rate_mva[row]);
-
-function voltage(grid, state) {
-  const { vm_min_pu: low, vm_max_pu: high } = grid.buses;
-  const { vm_pu: vm } = state.buses;
+function voltage({ grid, inKv, outage }, flow) {
+  const { vm_min_pu: low, vm_max_pu: high } = shownLimits().buses;
+  const { vm_pu: vm } = flow.buses;
   const share = (row) => {
     const [least, most] = Number.isFinite(high[row] - low[row]) ? [low[row], high[row]] : ORDINARY_BAND;
     return most > least ? (vm[row] - least) / (most - least) : 0.5;
   };
   return {
-    legend: ["Voltage, pu", "lower limit", "upper limit"],
+    legend: [inKv && grid.hasAnyKv ? "Voltage" : "Voltage, pu", `lower${outage ? " emergency" : ""} limit`, "upper limit"],
     shades: LOW_TO_HIGH,
-    busShade: (row) => shadeOf(share(row), LOW_TO_HIGH),
-    busText: (row) => number(vm[row], 3),
+    busShade: (row) => (Number.isNaN(vm[row]) ? -1 : shadeOf(share(row), LOW_TO_HIGH)),
+    busText: (row) => (Number.isNaN(vm[row]) ? "unseen" : busText(flow, row, { withUnit: false })),
   };
 }
 
-function branchLoading(grid, state) {
+function branchLoading({ outage }, flow) {
+  const { loading } = flow.branches;
   return {
-    legend: ["Loading, of rating", "0%", "100%"],
+    legend: [`Loading, of ${outage ? "emergency " : ""}rating`, "0%", "100%"],
     shades: LOADING,
-    branchShade: (row) => shadeOf(loading(state, row) / 100, LOADING),
-    branchRank: (row) => loading(state, row) || 0,
-    branchText: (row) =>
-      isRated(state, row) ? `${number(loading(state, row))}%` : `${number(state.branches.s_mva[row])} MVA`,
+    branchShade: (row) => shadeOf(loading[row] / 100, LOADING),
+    branchRank: (row) => loading[row] || 0,
+    branchText: (row) => branchText(flow, row),
   };
 }
 
-function price(grid, state) {
+function price({ grid }, state) {
   const { price_p: prices, vm_pu: vm } = state.buses;
   // A few buses behind a congested line would otherwise take up the whole scale.
   const sorted = prices.filter((_, row) => vm[row] > 0).sort();
@@ -65,6 +64,6 @@ function price(grid, state) {
 
 const VIEWS = { voltage, loading: branchLoading, price };
 
-export function scaleFor({ grid, state, view }) {
-  return state ? VIEWS[view](grid, state) : { legend: ["No solution to show", "", ""], shades: [] };
+export function scaleFor(store, flow) {
+  return flow ? VIEWS[store.view](store, flow) : { legend: ["No solution to show", "", ""], shades: [] };
 }

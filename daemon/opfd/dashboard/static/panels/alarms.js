@@ -22,7 +22,7 @@ function shelve({ id, text }) {
     label,
     (reason) => send({ command: "shelve", alarm: id, duration_s: seconds, reason }),
   ]);
-  offer("Shelve this alarm for how long?", capital(text), Object.fromEntries(choices), { withReason: true });
+  offer("Shelve this alarm for how long?", capital(text), Object.fromEntries(choices), { reason: "optional" });
 }
 
 // Only those that were on the page when the operator asked: one raised since must still be seen.

@@ -1,10 +1,16 @@
 // The selected element: its alarm, the controls that would relieve it, its figures and its neighbours.
 
+import { mayCommand } from "../commands.js";
 import { tagLetter } from "../diagram/marks.js";
 import { byId, make, setText } from "../dom.js";
 import { facts, headline } from "../facts.js";
+import { figures } from "../figures.js";
+import { FLAG_PARTS, flagBox, setFlag } from "../flags.js";
 import { capital, number, quantity } from "../format.js";
+import { askManual, askOverride, controlAt } from "../interventions.js";
+import { isAt } from "../points.js";
 import { follow, isSelected, selectedRelief, show, store, update } from "../store.js";
+import { interventionRow, interventions } from "./overrides.js";
 import { Rows, textRow } from "./rows.js";
 
 const CONTROLS = { power: "real power", reactive: "reactive power", shift: "phase shift" };
@@ -36,6 +42,7 @@ const neighbours = new Rows(byId("neighbour-rows"), {
   build: () => textRow(["", "note"], (place) => [store.grid.nameOf(place), headline(place)]),
   open: goTo,
 });
+const imposed = new Rows(byId("imposed-rows"), { key: ({ key }) => key, build: () => interventionRow({ withName: false }), open: () => {} });
 
 function renderAlarm() {
   const alarm = store.alarms.find(({ id }) => id === store.selection.alarm);
@@ -49,6 +56,34 @@ function renderAlarm() {
   byId("details-relief").hidden = isOver;
   relief.show(selectedRelief().map((control, rank) => ({ ...control, rank })), "None is known.");
   related.show(others.filter(({ place }) => place));
+}
+
+function renderCommands() {
+  const { selection, link, outage } = store;
+  const here = outage ? [] : interventions().filter((point) => isAt(point, selection));
+  imposed.show(here);
+  byId("details-commands").hidden = !(mayCommand() && store.imposed) || Boolean(outage);
+  byId("set-manual").hidden = !controlAt(selection) || here.some(({ flag }) => flag === "manual");
+  for (const each of byId("details-commands").children) each.disabled = !link.live;
+}
+
+// The table is built anew only when its shape changes, so that its text can be selected and read out.
+function renderFigures() {
+  const [table, { headings, lines }] = [byId("details-figures"), figures(store.selection)];
+  const shape = JSON.stringify([headings, lines.map(({ title, term }) => title ?? term)]);
+  if (table.dataset.shape !== shape) {
+    const row = ({ title, term, cells }) =>
+      title
+        ? make("tr", "title", Object.assign(make("th", "", title), { colSpan: headings.length + 1 }))
+        : make("tr", "", make("th", "", term, flagBox()), ...cells.map(() => make("td")));
+    table.dataset.shape = shape;
+    table.replaceChildren(make("tr", "", make("td"), ...headings.map((heading) => make("th", "", heading))), ...lines.map(row));
+  }
+  lines.forEach(({ cells, flag }, k) => {
+    const [term, ...boxes] = table.rows[k + 1].cells;
+    cells?.forEach((text, column) => setText(boxes[column], text));
+    if (cells) setFlag(term.lastChild, flag);
+  });
 }
 
 function renderFacts() {
@@ -65,17 +100,22 @@ function render() {
   if (!selection && panel.contains(document.activeElement)) byId("diagram").focus();
   panel.hidden = !selection;
   if (!selection) return;
-  const levels = new Set(grid.ends(selection).map((bus) => grid.buses.base_kv[bus]).filter(Boolean));
+  const levels = new Set(grid.ends(selection).filter((bus) => grid.hasKv(bus)).map((bus) => grid.buses.base_kv[bus]));
   const voltage = levels.size ? `${[...levels].map((kv) => number(kv, kv % 1 ? 1 : 0)).join("/")} kV` : "";
   const [name, numbered] = [grid.nameOf(selection), grid.number(selection)];
   setText(byId("details-name"), name);
   setText(byId("details-kind"), [!name.startsWith(numbered) && numbered, voltage].filter(Boolean).join(" · "));
   renderAlarm();
+  renderCommands();
+  renderFigures();
   renderFacts();
   neighbours.show(grid.neighbours(selection), "Nothing");
 }
 
 export function startDetails() {
   byId("close-details").addEventListener("click", () => update({ selection: null }));
-  follow(["selection", "state", "alarms"], render);
+  byId("set-manual").addEventListener("click", () => askManual(controlAt(store.selection)));
+  byId("set-override").addEventListener("click", () => askOverride(store.selection));
+  const shown = ["limits", "state", "estimate", "outage", "view", "source", "inKv"];
+  follow(["selection", "alarms", "link", ...shown, ...FLAG_PARTS], render);
 }

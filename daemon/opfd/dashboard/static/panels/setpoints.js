@@ -1,28 +1,40 @@
-// Each control's setpoint, and where it lies between its bounds.
+// Each control's setpoint beside its reading, and where it lies between its bounds.
 
 import { clamp } from "../diagram/camera.js";
 import { byId, make, setText } from "../dom.js";
 import { devices } from "../facts.js";
-import { number, quantity } from "../format.js";
+import { FLAG_PARTS, flagBox, flaggedPoints, setFlag } from "../flags.js";
+import { digitsFor, number, quantity } from "../format.js";
 import { follow, isSelected, show, store } from "../store.js";
 import { Rows } from "./rows.js";
 
 const AT_BOUND = 0.002; // of the range: a barrier method stops just short of a bound
 const AT_BOUND_MW = 0.05; // or so near that the figures look the same
 
-function controls({ grid, state }) {
+function controls({ grid, limits, state, meters }) {
   if (!grid || !state) return [];
   const { gens } = state;
-  const units = grid.gens.id.map((_, row) => ({
+  const units = grid.gens.id.map((id, row) => ({
     kind: "",
     unit: "MW",
+    point: { table: "gens", id, column: "p_mw" },
     place: { element: "gen", row },
     value: gens.p_mw[row],
-    low: gens.p_min_mw[row],
-    high: gens.p_max_mw[row],
+    measured: meters?.readings.gens?.p_mw?.[row],
+    low: limits.gens.p_min_mw[row],
+    high: limits.gens.p_max_mw[row],
     out: !gens.in_service[row],
   }));
-  return [...units, ...devices(grid, state)];
+  // A control shows its first flag: that it is fixed in any way, or else what is amiss with its reading.
+  const flags = new Map();
+  for (const { table, id, column, flag } of flaggedPoints().reverse()) {
+    const isOfUnit = table === "gens" && flag !== "bad" && flag !== "missing";
+    flags.set(`${table} ${id} ${isOfUnit ? "p_mw" : column}`, flag);
+  }
+  return [...units, ...devices(grid, state)].map((control) => {
+    const { table, id, column } = control.point;
+    return Object.assign(control, { flag: flags.get(`${table} ${id} ${column}`) });
+  });
 }
 
 const nameOf = ({ kind, place }) => `${kind ? `${kind}: ` : ""}${store.grid.nameOf(place)}`;
@@ -31,12 +43,13 @@ const shareOf = ({ value, low, high }) => (high > low ? clamp((value - low) / (h
 const ofUnit = (column) => ({ kind, out, place }) => (kind || out ? NaN : store.state.gens[column][place.row]);
 
 function build() {
-  const [name, setpoint, lowest, highest, bar, reactive, voltage] = Array.from({ length: 7 }, () => make("span"));
+  const [name, setpoint, reading, lowest, highest, bar, reactive, voltage] = Array.from({ length: 8 }, () => make("span"));
   const bounds = make("div", "bounds", lowest, make("div", "track", bar), highest);
-  const element = make("div", "", name, setpoint, bounds, reactive, voltage);
+  const flag = flagBox();
+  const element = make("div", "", make("span", "", flag, name), setpoint, reading, bounds, reactive, voltage);
 
   function fill(control) {
-    const [{ kind, unit, place, value, low, high, out }, { state }] = [control, store];
+    const [{ kind, unit, place, value, measured, low, high, out }, { state }] = [control, store];
     const digits = unit === "pu" ? 3 : Math.max(-low, high) < 100 && !Number.isInteger(high + low) ? 1 : 0;
     const [isRunningUnit, q] = [!kind && !out, state.gens.q_mvar[place.row]];
     element.title = nameOf(control);
@@ -45,6 +58,8 @@ function build() {
     element.setAttribute("aria-current", isSelected(place));
     setText(name, element.title);
     setText(setpoint, out ? "out" : quantity(value, unit));
+    setText(reading, out ? "" : number(measured, digitsFor(measured, unit)));
+    setFlag(flag, control.flag);
     setText(lowest, number(low, digits));
     setText(highest, number(high, digits));
     const near = Math.max(Number.isFinite(high - low) ? AT_BOUND * (high - low) : 0, unit === "MW" ? AT_BOUND_MW : 0);
@@ -63,9 +78,14 @@ export function startSetpoints() {
   rows.sortBy(byId("setpoint-heading"), {
     Control: nameOf,
     Setpoint: ofUnit("p_mw"),
+    Measured: ({ kind, out, measured }) => (kind || out ? NaN : (measured ?? NaN)),
     "Within its bounds": (control) => (control.out || control.low === control.high ? NaN : shareOf(control)),
     MVAr: ofUnit("q_mvar"),
     pu: ofUnit("vm_pu"),
   });
-  follow(["state", "selection"], () => rows.show(controls(store), "No setpoints"));
+  follow(["limits", "state", "selection", ...FLAG_PARTS], () => {
+    const all = controls(store);
+    byId("setpoints").classList.toggle("metered", all.some(({ measured }) => Number.isFinite(measured)));
+    rows.show(all, "No setpoints");
+  });
 }

@@ -49,7 +49,7 @@ function renderHeader() {
 function changeMode() {
   const { mode, suspended } = store.summary;
   const [open, close] = ["advisory", "closed_loop"].map((wanted) => (reason) => send({ command: "mode", mode: wanted, reason }));
-  const ask = (title, text, actions) => offer(title, text, actions, { withReason: true });
+  const ask = (title, text, actions) => offer(title, text, actions, { reason: "optional" });
   if (mode === "closed_loop") {
     ask("Open the loop?", "Setpoints become advice, and are no longer applied to the grid.", { "Open the loop": open });
   } else if (suspended) {
