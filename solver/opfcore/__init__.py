@@ -59,11 +59,14 @@ if TYPE_CHECKING:
     from opfcore.opf.tracker import Tracker, solve
     from opfcore.powerflow.power_flow import power_flow
     from opfcore.problem.objective import ObjectiveValue, Variables
-    from opfcore.results.result import BindingLimit, Result, Violation
-    from opfcore.results.security import OutageViolation, SecurityResult
+    from opfcore.results.parts import BindingLimit, Violation
+    from opfcore.results.result import Result
+    from opfcore.results.security import BindingPair, OutageViolation, SecurityResult
     from opfcore.security.analyser import Analyser
     from opfcore.security.lists import list_outages
     from opfcore.security.outages import Outage
+    from opfcore.security.pairs.watch import Watch
+    from opfcore.security.pairs.watched_pairs import WatchedPairs
     from opfcore.sensitivity.matrix import Response, Sensitivity
     from opfcore.sensitivity.operating_point import Control
     from opfcore.sensitivity.relief import Relief, find_relief
@@ -77,6 +80,7 @@ __all__ = [
     "Analyser",
     "BadReading",
     "BindingLimit",
+    "BindingPair",
     "Branches",
     "BusKind",
     "Buses",
@@ -127,6 +131,8 @@ __all__ = [
     "UnitCost",
     "Variables",
     "Violation",
+    "Watch",
+    "WatchedPairs",
     "ZipShares",
     "case_content",
     "check_case",

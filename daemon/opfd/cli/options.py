@@ -47,6 +47,14 @@ Method = Annotated[
 MaxCycles = Annotated[
     int | None, typer.Option("--max-cycles", metavar="N", min=1, help="The most cycles in one solve.")
 ]
+Security = Annotated[
+    str | None,
+    typer.Option(
+        "--security",
+        metavar="off|monitor|enforce",
+        help="Analyse the outages, or also dispatch so as to survive them.",
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 _TELEMETRY = typer.Option("--telemetry", metavar="ENDPOINT", help="Where the daemon takes telemetry.")
@@ -97,11 +105,12 @@ def load(
     objective: str | None = None,
     method: str | None = None,
     max_cycles: int | None = None,
+    security: str | None = None,
 ) -> tuple["Network", "Config"]:
     """The network, and the configuration with the flags laid over it."""
     from opfd.inputs import Inputs
 
-    flags = {"objective": objective, "method": method, "max_cycles": max_cycles}
+    flags = {"objective": objective, "method": method, "max_cycles": max_cycles, "security.mode": security}
     return Inputs(case, config, flags).read()
 
 

@@ -51,6 +51,11 @@ class Output:
                 tables.show_result(
                     network, result, minimized_losses=minimized_losses, every_row=self.every_row
                 )
+                if result.security:
+                    from opfd.reports.outages import show_security
+
+                    unit = "MW" if minimized_losses else "$/h"
+                    show_security(result.security, unit, every_row=self.every_row)
         finally:
             # A reader that leaves early, as `head` does, must not cost the user the files.
             self._write_files(network, result)
@@ -69,6 +74,8 @@ class Output:
             return
         if self.csv_folder:
             export.write_csv(network, result, self.csv_folder)
+            if result.security:
+                export.write_outages_csv(result.security, self.csv_folder / "security")
         if self.solved_case:
             warn(f"{self.solved_case}: {lost}" for lost in opfcore.write_case(result, self.solved_case))
 

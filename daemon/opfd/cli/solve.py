@@ -9,6 +9,7 @@ def solve(
     objective: options.Objective = None,
     method: options.Method = None,
     max_cycles: options.MaxCycles = None,
+    security: options.Security = None,
     as_json: options.Json = False,
     every_row: results.EveryRow = False,
     csv_folder: results.CsvFolder = None,
@@ -18,8 +19,8 @@ def solve(
     import opfcore
 
     output = results.Output(case, as_json, every_row, csv_folder, solved_case)
-    network, loaded = options.load(case, config, objective, method, max_cycles)
-    options.load_kernels()
+    network, loaded = options.load(case, config, objective, method, max_cycles, security)
+    options.load_kernels("opf", *["flow"] * (loaded.settings.security.mode != "off"))
     result = opfcore.solve(network, loaded.settings)
     losses = opfcore.resolve_settings(loaded.settings, network).objective == "losses"
     output.finish(opfcore.with_interfaces(network, loaded.settings), result, minimized_losses=losses)

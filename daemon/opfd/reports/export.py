@@ -46,9 +46,11 @@ def write_csv(network: Network, result: Result, folder: Path) -> None:
 def write_outages_csv(result: "opfcore.SecurityResult", folder: Path) -> None:
     body = result.to_dict()
     tables = {"outages": body["outages"] | {"name": list(map(_as_text, body["outages"]["name"]))}}
-    for name, kind in (("violations", opfcore.OutageViolation), ("standing", Violation)):
-        tables[name] = {column.name: [row[column.name] for row in body[name]] for column in fields(kind)}
-    tables["violations"]["outage"] = list(map(_as_text, tables["violations"]["outage"]))
+    kinds = {"violations": opfcore.OutageViolation, "standing": Violation, "binding": opfcore.BindingPair}
+    for name in kinds.keys() & body:
+        tables[name] = {each.name: [row[each.name] for row in body[name]] for each in fields(kinds[name])}
+        if "outage" in tables[name]:
+            tables[name]["outage"] = list(map(_as_text, tables[name]["outage"]))
     _write_tables(tables, folder)
 
 

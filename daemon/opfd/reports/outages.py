@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import typer
 
-from opfcore import Network, SecurityResult, Violation
+from opfcore import BindingPair, Network, SecurityResult, Violation
 from opfd.logs import printable
 from opfd.reports.layout import NOTABLE_ROWS, SHORT_TABLE, TextTable, counted, figure, show
 
@@ -17,8 +17,17 @@ _VERDICTS = {
 
 
 def show_outages(network: Network, result: SecurityResult, *, every_row: bool) -> None:
+    _show(printable(network.name), result, "$/h", every_row)
+
+
+def show_security(result: SecurityResult, objective_unit: str, *, every_row: bool) -> None:
+    """Below the solve that it belongs to."""
+    _show("\nSecurity", result, objective_unit, every_row)
+
+
+def _show(title: str, result: SecurityResult, objective_unit: str, every_row: bool) -> None:
     table, (colour, meaning) = result.outages, _VERDICTS[result.status]
-    typer.echo(f"{printable(network.name)}: {typer.style(result.status, fg=colour, bold=True)} ({meaning})")
+    typer.echo(f"{title}: {typer.style(result.status, fg=colour, bold=True)} ({meaning})")
     if result.status == "failed":
         return
     counts = Counter(table.status.tolist())
@@ -27,9 +36,12 @@ def show_outages(network: Network, result: SecurityResult, *, every_row: bool) -
     if cutting := int((table.lost_load_mw > 0).sum()):
         most = figure(table.lost_load_mw.max(), 2)
         typer.echo(f"  {'Lost load':<14}after {counted(cutting, 'outage')}, up to {most} MW")
+    if result.cost is not None:
+        typer.echo(f"  {'Cost':<14}{figure(result.cost, 2)} {objective_unit} above the unsecured optimum")
     typer.echo(f"  {'Work':<14}{figure(result.solve_ms, 1)} ms")
     show(_outages(result, every_row))
     show(_violations("Violations", result.violations, every_row))
+    show(_binding(result.binding, objective_unit, every_row))
     show(_violations("Beyond an emergency limit before any outage", result.standing, every_row))
 
 
@@ -67,3 +79,17 @@ def _violations(title: str, violations: Sequence[Violation], every_row: bool) ->
         for each in violations[:count]
     ]
     return TextTable(title, ["<Outage", "<Kind", "<Element", "Value", "Limit", "<Unit"], rows, note)
+
+
+def _binding(pairs: Sequence[BindingPair], objective_unit: str, every_row: bool) -> TextTable:
+    count, note = _shown(len(pairs), every_row)
+    rows = [
+        [
+            *(each.outage, each.kind, f"{each.element} {each.element_id}"),
+            *(figure(each.limit, 4 if each.unit == "pu" else 2), each.unit),
+            *(figure(each.price, 2), f"{objective_unit} per {each.unit}"),
+        ]
+        for each in pairs[:count]
+    ]
+    header = ["<Outage", "<Kind", "<Element", "Limit", "<Unit", "Price", "<Saved"]
+    return TextTable("Binding after an outage", header, rows, note)

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from opfcore.arrays import Floats, Ints
-from opfcore.results.result import BranchResults, ResultTable
+from opfcore.results.parts import ResultTable
+from opfcore.results.result import BranchResults
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,9 @@ from opfcore.results.violations import given_way
 from opfcore.sensitivity.price_components import price_components
 
 if TYPE_CHECKING:
+    from opfcore.opf.secure_dispatch import SecureDispatch
     from opfcore.powerflow.at_controls import FlowAtControls
+    from opfcore.security.pairs.watched_pairs import PairRows, WatchedPairs
 
 
 def solve(
@@ -56,8 +58,8 @@ class Tracker:
         load_kernels()
         self._clock, began = clock, clock()
         problem = Problem.of(network, settings or Settings(), objective)
-        if problem.settings.penalty.mode == "priced" and (method := problem.settings.method) != "newton":
-            warnings = (*problem.warnings, f'{method} has no penalty mode "priced", so newton was used')
+        if (method := problem.settings.method) != "newton" and (cause := _needs_newton(problem.settings)):
+            warnings = (*problem.warnings, f"{method} {cause}, so newton was used")
             settings = structs.replace(problem.settings, method="newton")
             problem = replace(problem, settings=settings, warnings=warnings)
         self._problem = self._narrowed = problem  # the second is within this tick's move limits
@@ -68,6 +70,9 @@ class Tracker:
         self._flows: FlowAtControls | None = None
         self._measured = np.full(len(problem.devices), np.nan)  # each device's value
         self._trend, self._is_prepared = LoadTrend(), True
+        self._judges_outages = problem.settings.security.mode != "off"
+        self._secure_dispatch: SecureDispatch | None = None
+        self._watched: PairRows | None = None
         self._unreported_s = clock() - began
 
     @property
@@ -121,7 +126,7 @@ class Tracker:
         began = self._clock()
         network = updated(self.network, locals())  # the keywords are those of `LIVE_FIELDS`
         if network is not self.network:
-            self._problem = self._problem.under(network)
+            self._problem = self._with_rows(self._problem.under(network))
         if self._problem.move_weight and self._last and (solution := self._last._solution):
             p_last = np.where(self._last._problem.topology.live_gen, solution.p, np.nan)
             self._problem = replace(self._problem, p_last=p_last)
@@ -164,6 +169,23 @@ class Tracker:
             self._move_limits.centre_on(self._problem, result, self._measured)
             self._narrowed = self._move_limits.narrowed(self._problem, self._narrowed)
 
+    def watch(self, pairs: "WatchedPairs | None") -> None:
+        """Keep these pairs of an outage and a limit from now on, in place of any others.
+
+        After the first call the outages are the caller's to analyse, whatever `security.mode` says.
+        """
+        from opfcore.security.pairs.watched_pairs import PairRows
+
+        self._judges_outages, pairs = False, pairs or None
+        if pairs is not (self._watched and self._watched.pairs):
+            self._watched = PairRows(pairs, self._problem) if pairs else None
+            self._problem = self._with_rows(replace(self._problem, coupling=None, damping=None))
+            limits = self._move_limits
+            self._narrowed = limits.narrowed(self._problem, self._narrowed) if limits else self._problem
+
+    def _with_rows(self, problem: Problem) -> Problem:
+        return self._watched.put_on(problem) if self._watched else problem
+
     def solve(self, *, max_cycles: int | None = None, max_ms: float | None = None) -> Result:
         """Optimize until done or until a budget ends. After a `partial` result, call again to go on.
 
@@ -174,8 +196,12 @@ class Tracker:
             raise SettingsError(
                 f"a budget cannot be negative: max_cycles is {max_cycles}, max_ms is {max_ms}"
             )
-        if max_cycles is None:
-            max_cycles = problem.settings.max_cycles or self._method.default_max_cycles
+        if self._judges_outages and not self._secure_dispatch:
+            from opfcore.opf.secure_dispatch import SecureDispatch
+
+            self._secure_dispatch = SecureDispatch(problem, partial(_method, "newton"))
+        stated = problem.settings.max_cycles if max_cycles is None else max_cycles
+        max_cycles = self._method.default_max_cycles if stated is None else stated
         budget = Budget(max_cycles)
         if max_ms is not None:
             budget.out_of_time = lambda: clock() - began > max_ms / 1000
@@ -184,6 +210,10 @@ class Tracker:
         while limits and budget.cycles < max_cycles and limits.widen(result):
             self._narrowed = limits.narrowed(problem, self._narrowed)
             result = self._answer(budget)
+        if self._judges_outages and self._secure_dispatch:
+            result = self._secure_dispatch.judged(result, budget, stated)
+        elif self._watched:
+            self._watched.correct_prices(result)
         if result._solution:
             self._last = result
             vars(result.buses)["_split"] = partial(price_components, result._problem, result._solution)
@@ -198,7 +228,7 @@ class Tracker:
         Call it after `solve`. The next solve then needs fewer cycles, and is held to the same tolerances.
         """
         if not self._is_prepared and isinstance(self._method, Newton) and not self._move_limits:
-            self._method.prepare(self._problem, self._trend.after(self._problem))
+            self._method.prepare(self._problem, self._with_rows(self._trend.after(self._problem)))
         self._is_prepared = True
 
     def flow_at(
@@ -240,6 +270,12 @@ class Tracker:
         budget.factorizations += spent.factorizations
         warnings = (*problem.warnings, f"{method} {cause}, so newton was used")
         return report(replace(problem, warnings=warnings), solution, budget)
+
+
+def _needs_newton(settings: Settings) -> str:
+    if settings.penalty.mode == "priced":
+        return 'has no penalty mode "priced"'
+    return "cannot secure outages" if settings.security.mode == "enforce" else ""
 
 
 def _why_newton(result: Result, budget: Budget) -> str:

@@ -1,24 +1,19 @@
 """What a solve or a power flow returns. Tables list every element in file order."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from opfcore.arrays import Floats, Ints
-from opfcore.model.limits import Element
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
+from opfcore.results.parts import BindingLimit, ResultTable, Violation
+from opfcore.results.security import SecurityResult
 
 Status = Literal["optimal", "violated", "partial", "failed", "solved"]
-
-
-@dataclass(frozen=True, eq=False)
-class ResultTable:
-    def to_dict(self) -> dict[str, list[Any]]:
-        return {column.name: getattr(self, column.name).tolist() for column in fields(self)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,34 +79,6 @@ class DcLineResults(ResultTable):
 NO_DC_LINES = DcLineResults(np.empty(0, np.int64), *[np.empty(0)] * 6)
 
 
-@dataclass(frozen=True)
-class Violation:
-    """A soft limit that is exceeded, or power that is not balanced.
-
-    Its kind is in `LIMIT_KINDS`, or with the megawatts as `value`, load_unserved and generation_surplus.
-    """
-
-    kind: str
-    element: Element
-    element_id: int
-    value: float
-    limit: float
-    unit: str  # "pu", "MVAr", "MVA", "deg" or "MW"
-    penalty: float  # what the excess adds to the objective
-
-
-@dataclass  # not frozen: a large network has thousands, and freezing triples the time to make them
-class BindingLimit:
-    """A bound or limit that holds the optimum back. Its kind is in `LIMIT_KINDS`."""
-
-    kind: str
-    element: Element
-    element_id: int
-    limit: float
-    unit: str
-    price: float  # the objective's fall for each `unit` that the limit is relaxed
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A `failed` result has no numbers: its tables are empty, and its cost and losses are NaN."""
@@ -135,6 +102,7 @@ class Result:
     _find_binding: Callable[[], tuple[BindingLimit, ...]] = field(default=tuple, repr=False)
     method: str = "newton"  # that gave the answer; if it stood in for another, the last warning says why
     dc_lines: DcLineResults = field(default=NO_DC_LINES, repr=False)
+    security: SecurityResult | None = field(default=None, repr=False)  # unless its mode is "off"
 
     @cached_property
     def binding(self) -> tuple[BindingLimit, ...]:
@@ -157,4 +125,5 @@ class Result:
             "violations": [asdict(violation) for violation in self.violations],
             "binding": [vars(limit).copy() for limit in self.binding],
             "warnings": list(self.warnings),
+            **({"security": self.security.to_dict()} if self.security else {}),
         }

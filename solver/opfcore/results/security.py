@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.model.limits import OVERLOAD, POWER, VOLTAGE
 from opfcore.problem.problem import Problem
-from opfcore.results.result import ResultTable, Violation
+from opfcore.results.parts import BindingLimit, ResultTable, Violation
 
 
 class ExcessKind(IntEnum):
@@ -37,12 +37,13 @@ class Excesses(NamedTuple):
 
     def violations(self, problem: Problem) -> list[Violation]:
         network, prices, found = problem.network, problem.prices, dict[int, Violation]()
+        # A voltage's further steps would outweigh the limits before the outage.
         priced = (OVERLOAD, prices.post_outage), (VOLTAGE, prices.limits[VOLTAGE]), (POWER, None)
         for number, (kind, price) in enumerate(priced):
             rows = np.flatnonzero(self.kind == number)
             own, scale = self.take(rows), kind.scale(network.base_mva)
             excess = np.abs(own.value - own.limit)
-            paid = price.penalty(excess) * problem.objective.unit if price else 0 * excess
+            paid = excess * (price.rises[0] * problem.objective.unit if price else 0.0)
             columns = rows, own.is_high, kind.ids(network)[own.element], own.value * scale, own.limit * scale
             for row, side, element, value, limit, penalty in zip(
                 *(column.tolist() for column in (*columns, paid)), strict=True
@@ -56,6 +57,13 @@ class Excesses(NamedTuple):
 @dataclass(frozen=True)
 class OutageViolation(Violation):
     """An emergency limit that is exceeded after an outage."""
+
+    outage: str
+
+
+@dataclass
+class BindingPair(BindingLimit):
+    """An emergency limit that holds secure dispatch back. One that gives way has the price of its excess."""
 
     outage: str
 
@@ -90,6 +98,9 @@ class SecurityResult:
     warnings: tuple[str, ...]
     _excesses: Excesses = field(repr=False)
     _problem: Problem = field(repr=False)
+    # Of secure dispatch: how far the objective is above the unsecured optimum's, and what keeps it there.
+    cost: float | None = None
+    binding: tuple[BindingPair, ...] = field(default=(), repr=False)
 
     @cached_property
     def violations(self) -> tuple[OutageViolation, ...]:
@@ -136,6 +147,7 @@ class SecurityResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or msgpack. NaN becomes None."""
+        enforced = {"cost": self.cost, "binding": [vars(pair).copy() for pair in self.binding]}
         return {
             "status": self.status,
             "solve_ms": self.solve_ms,
@@ -143,6 +155,7 @@ class SecurityResult:
             "violations": [vars(violation).copy() for violation in self.violations],
             "standing": [vars(violation).copy() for violation in self.standing],
             "warnings": list(self.warnings),
+            **(enforced if self.cost is not None else {}),
         }
 
 

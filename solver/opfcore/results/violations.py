@@ -10,7 +10,8 @@ from opfcore.model.limits import POWER, TRANSFER, Element, FlowValues, LimitKind
 from opfcore.model.network import BusKind
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
-from opfcore.results.result import BindingLimit, Result, Violation
+from opfcore.results.parts import BindingLimit, Violation
+from opfcore.results.result import Result
 
 # Per unit or radians. A barrier leaves a limit with a small price a little short of its value.
 BINDING_DISTANCE = 1e-3

@@ -27,6 +27,8 @@ class EmergencyLimits(NamedTuple):
         rating = security.rating_factor * first
         if second is not None:
             rating = np.where((second > first) & (second < np.inf), second, rating)
+        if (given := network.branches.rate_emergency_mva) is not None:
+            rating = np.where(np.isnan(given), rating, given)
         buses, margin = network.buses, security.voltage_margin_pu
         return cls(rating / network.base_mva, buses.vm_min_pu - margin, buses.vm_max_pu + margin)
 

@@ -17,10 +17,11 @@ from opfcore.model.limits import (
     SOFT_LIMITS,
     TRANSFER,
     VOLTAGE,
+    Element,
     LimitKind,
 )
 from opfcore.powerflow.iteration import SolvedFlow
-from opfcore.results.result import Element, Result
+from opfcore.results.result import Result
 from opfcore.sensitivity.linearization import Linearization, Weights
 from opfcore.sensitivity.space import Space
 

@@ -9,7 +9,8 @@ import numpy as np
 from opfcore.arrays import Floats
 from opfcore.model.limits import LIMIT_KINDS, Element, SoftLimit
 from opfcore.powerflow.jacobian import SingularError
-from opfcore.results.result import Result, Violation
+from opfcore.results.parts import Violation
+from opfcore.results.result import Result
 from opfcore.sensitivity.operating_point import ControlKind, OperatingPoint
 
 AT_BOUND = 1e-4  # per unit or radians: a barrier leaves a control this far short of the bound that stops it

@@ -51,6 +51,18 @@ def table(output, title):
     return next(part for part in output.split("\n\n") if part.startswith(title)).splitlines()[2:]
 
 
+def test_security_has_its_own_verdict_cost_and_tables(command):
+    case = "pglib:case5_pjm"
+    watched = command("solve", case, "--security", "monitor", "--json")
+    body = json.loads(watched.stdout)
+    assert (watched.returncode, body["status"], body["security"]["status"]) == (0, "optimal", "violated")
+    text = command("solve", case, "--security", "enforce", "--csv", "out").stdout
+    assert "\nSecurity: " in text
+    assert "$/h above the unsecured optimum" in text
+    first = rows_of("out/security/binding.csv")[0]
+    assert table(text, "Binding after an outage")[0].split()[0] == first["outage"]
+
+
 def test_an_interface_that_binds_is_listed_by_its_name(command):
     given = config('[[interface]]\nname = "north"\nbranches = [1, 2]\nmax_mw = 150')
     assert "interface 1 (north)" in command("solve", CASE14, *given).stdout

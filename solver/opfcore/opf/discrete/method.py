@@ -14,6 +14,7 @@ from opfcore.arrays import Floats
 from opfcore.grid.devices import Devices
 from opfcore.model.limits import REACTIVE, TAP
 from opfcore.opf.discrete.positions import Candidate, Positions
+from opfcore.problem.control_vector import coupling_penalty
 from opfcore.problem.method import Budget, Method, Solution
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
@@ -172,5 +173,7 @@ class DiscreteSearch:
         # What load that is cut off pays is the same wherever the devices are, and would only hide the rest.
         cut_off = set(problem.network.buses.id[~problem.topology.live_bus].tolist())
         counted = (v for v in result.violations if v.element != "bus" or v.element_id not in cut_off)
-        penalties = sum(v.penalty for v in counted)
+        penalties = (
+            sum(v.penalty for v in counted) + coupling_penalty(problem, solution) * problem.objective.unit
+        )
         return _Trial(values, solution, result.objective, penalties, rank)

@@ -1,0 +1,1 @@
+"""Pairs of an outage and a limit, as coupling rows for the optimizer."""
