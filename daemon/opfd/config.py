@@ -21,7 +21,15 @@ Positive = Annotated[float, Meta(gt=0)]  # may be inf, which switches a limit of
 Finite = Annotated[float, Meta(gt=0, le=1e9)]
 ZeroOrMore = Annotated[float, Meta(ge=0, le=1e9)]
 
-_PATHS = ("state_dir", "bus.keys", "record.path", "cluster.ca_file", "cluster.cert_file", "cluster.key_file")
+_PATHS = (
+    "cost_table",
+    "state_dir",
+    "bus.keys",
+    "record.path",
+    "cluster.ca_file",
+    "cluster.cert_file",
+    "cluster.key_file",
+)
 # A reload leaves these as they are, and the daemons of a cluster may differ in them.
 FIXED_AT_START = ("mode", "state_dir", "metrics", "log_level", "bus", "record", "cluster")
 
@@ -113,6 +121,7 @@ class ClusterConfig(_ConfigTable, frozen=True, kw_only=True):
 class Config(Settings, frozen=True, kw_only=True):
     version: Literal[1] = 1
     mode: Mode = "advisory"
+    cost_table: str | None = None  # a CSV file, which is read into `costs` along with the case
     state_dir: str | None = None
     metrics: str | None = None  # HOST:PORT
     log_level: Level = "info"

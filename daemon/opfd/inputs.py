@@ -1,7 +1,7 @@
 """Where a command's network and configuration come from, kept so that they can be read again."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,11 @@ class Inputs:
     def read(self) -> tuple[Network, Config]:
         config = load_config(self.config_file or (DEMO_CONFIG if self.is_demo else None), self.flags)
         network = opfcore.read_case(self.case_source)
+        if config.cost_table is not None:
+            from opfd.cost_file import with_cost_table
+
+            config, warnings = with_cost_table(config, network)
+            network = replace(network, warnings=(*network.warnings, *warnings))
         if self.config_file:
             try:
                 opfcore.check_settings(config.settings, network)

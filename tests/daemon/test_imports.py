@@ -14,7 +14,8 @@ PACKAGE = Path(opfd.__file__).parent
 LAYERS = [
     {"__init__", "bus", "builtin", "csvfile", "exit_codes", "logs", "tomlfile"},
     {"binding", "config"},
-    {"inputs", "readings_file", "core"},
+    {"cost_file", "readings_file"},
+    {"inputs", "core"},
     {"service", "simulation", "dashboard", "reports", "gateways"},
     {"cli", "testing"},
     {"__main__"},

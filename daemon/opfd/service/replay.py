@@ -23,6 +23,7 @@ from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.overlay import Overlay
 from opfd.core.solver import Solver
+from opfd.cost_file import with_cost_table
 from opfd.service.recording import (
     Began,
     Ended,
@@ -121,7 +122,8 @@ class _Session:
         self, load: Loaded, amend: Callable[[Config], Config], before: "_Session | None", clock: _Clock
     ) -> None:
         recorded = msgspec.convert(load.config, Config)
-        self._model = model = NetworkModel(_network(load), amend(recorded))
+        config, _ = with_cost_table(amend(recorded), network := _network(load))
+        self._model = model = NetworkModel(network, config)
         self._is_amended = model.config.settings != recorded.settings
         self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
         self._clock = clock

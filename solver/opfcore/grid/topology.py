@@ -24,6 +24,8 @@ class Topology:
     to_bus: Ints
     island: Ints  # of each bus, from 0; -1 where nothing that forms a grid reaches it
     node: Ints | None  # of each bus: one number for those that jumpers join; None if there are no jumpers
+    part: Ints  # of each bus: one number for those that closed branches join, energized or not
+    could_form: Bools  # of each generator: it forms a grid, unless it is a condenser with no supply
     live_bus: Bools
     live_gen: Bools  # in service, at a live bus; a converter only with its line
     live_branch: Bools  # in service and closed at both ends, between live buses
@@ -48,11 +50,12 @@ class Topology:
         switched_in = _closed_ends(network)
         attached = switched_in & connected[ends] & branches.in_service
         closed = attached[0] & attached[1]
-        parts, part = _components(count, ends[:, closed])
+        _, part = _components(count, ends[:, closed])
 
         forms_grid = roles.forms_grid & gens.in_service & connected[gen_bus]
-        energized = np.bincount(part[gen_bus[forms_grid]], minlength=parts) > 0
+        energized = _energized(network, gen_bus, forms_grid, part)
         live_bus = energized[part]
+        could_form, forms_grid = forms_grid, forms_grid & live_bus[gen_bus]
         island = np.where(live_bus, np.cumsum(energized)[part] - 1, -1)
         live_branch = closed & live_bus[ends[0]]
         live_dc_line, live_gen = _live_dc_lines(network, live_bus, gens.in_service & live_bus[gen_bus])
@@ -68,6 +71,8 @@ class Topology:
             to_bus=ends[1],
             island=island,
             node=_components(count, ends[:, jumpers])[1] if jumpers.any() else None,
+            part=part,
+            could_form=could_form,
             live_bus=live_bus,
             live_gen=live_gen,
             live_branch=live_branch,
@@ -95,9 +100,12 @@ class Topology:
         return getattr(self, f"live_{element}")
 
     def slack_changes(self, network: Network) -> bool:
-        """Whether the capacities that this network has make another bus a slack."""
-        if (network.buses.kind[self.reference] == BusKind.SLACK).all():
+        """Whether this network's capacities make another bus a slack, or other islands energized."""
+        has_idle = (self.could_form != self.forms_grid).any()
+        if not has_idle and (network.buses.kind[self.reference] == BusKind.SLACK).all():
             return False
+        if (_energized(network, self.gen_bus, self.could_form, self.part)[self.part] != self.live_bus).any():
+            return True
         return bool((_slack(network, self.gen_bus, self.forms_grid, self.island)[0] != self.reference).any())
 
 
@@ -109,6 +117,19 @@ def jumpers_differ(old: Network, new: Network) -> bool:
 def _components(count: int, ends: Ints) -> tuple[int, Ints]:
     graph = coo_array((np.ones(ends.shape[1]), (ends[0], ends[1])), shape=(count, count))
     return connected_components(graph, directed=False)
+
+
+def _energized(network: Network, gen_bus: Ints, units: Bools, part: Ints) -> Bools:
+    """Of each part. A unit that can give no real power is a condenser, which runs down without a supply.
+
+    A DC line may be that supply. A slack bus always is one: files for power flows often leave its Pmax at 0.
+    """
+    buses, is_supplied = network.buses, np.zeros(part.max() + 1, dtype=bool)
+    if (lines := network.dc_lines) is not None:
+        ends = buses.rows(np.concatenate([lines.from_bus, lines.to_bus])).reshape(2, -1)
+        is_supplied[part[ends if lines.in_service is None else ends[:, lines.in_service]]] = True
+    runs = (network.gens.p_max_mw > 0) | (buses.kind[gen_bus] == BusKind.SLACK) | is_supplied[part[gen_bus]]
+    return np.bincount(part[gen_bus[units & runs]], minlength=len(is_supplied)) > 0
 
 
 def _closed_ends(network: Network) -> Bools:

@@ -4,6 +4,7 @@ import time
 import numpy as np
 import pytest
 
+from casefiles import FAULTS
 from driving.core import DEMO, mine
 from driving.live import json_lines, live, opfd, until
 from opfcore import InputError
@@ -185,3 +186,21 @@ def test_a_recording_keeps_within_its_cap_and_still_replays(tmp_path, when_full)
         assert solves[-1].setpoints["seq"] == last["seq"]
         for solve in solves:
             assert solve.setpoints["cost"] == pytest.approx(solve.recorded["cost"], rel=1e-4)
+
+
+def test_replay_has_dc_lines_and_the_costs_of_a_table_that_is_gone(tmp_path):
+    config, table, path = (tmp_path / name for name in ("opfd.toml", "costs.csv", "recording"))
+    config.write_text('cost_table = "costs.csv"\n[[dc_line]]\nid = 1\n')
+    table.write_text("gen,c2,c1\n1,0.1,25\n")
+    with live(FAULTS / "dcline_weak_end.m", "--config", config, "--record", path) as daemon:
+        published = [
+            daemon.tick(dc_lines={"id": [1], "p_min_mw": [0], "p_max_mw": [most], "in_service": [is_on]})
+            for most, is_on in ((70, True), (70, False), (60, True))
+        ]
+    table.unlink()
+    assert [each["dc_lines"]["p_from_mw"][0] for each in published] == pytest.approx([70, 0, 60], abs=0.01)
+    *_, last = solves = list(replay(read_records(path)))
+    assert all(each.is_same for each in solves)
+    assert last.setpoints["dc_lines"] == published[-1]["dc_lines"]
+    last.recorded["dc_lines"]["p_from_mw"][0] += 1
+    assert not last.is_same

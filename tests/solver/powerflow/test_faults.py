@@ -1,9 +1,11 @@
 """Small files that once had wrong answers. The right values are pandapower's, PYPOWER's or Ipopt's."""
 
+import numpy as np
 import pytest
 
 import opfcore
 from casefiles import FAULTS, warns
+from peers import published, variants
 
 
 def read(name):
@@ -35,6 +37,20 @@ def test_a_dispatchable_load_follows_its_voltage_in_a_flow():
 def test_a_compensator_or_a_static_generator_carries_no_island(run, name, bus, lost_mw):
     result = run(read(name))
     assert (result.buses.vm_pu[2], listed(result)) == (0, [("load_unserved", bus, lost_mw)])
+
+
+def test_a_condenser_carries_no_island_until_it_can_give_power():
+    network = variants.tripped(published.read("case118_ieee"), "branches", 183)  # the only one to bus 116
+    lost_mw, (row,) = network.buses.p_load_mw[115], np.flatnonzero(network.gens.bus == 116)
+    tracker, p_max_mw = opfcore.Tracker(network), network.gens.p_max_mw.copy()
+    flow = opfcore.power_flow(network)
+    assert (flow.buses.vm_pu[115], flow.gens.p_mw[row]) == (0, 0)
+    assert ("load_unserved", 116, lost_mw) in listed(flow)
+    for p_max_mw[row] in (0, 300, 0):
+        tracker.update(p_max_mw=p_max_mw)
+        result, is_live = tracker.solve(), p_max_mw[row] > 0
+        assert (result.buses.vm_pu[115] > 0, result.gens.vm_pu[row] > 0) == (is_live, is_live)
+        assert listed(result) == [("load_unserved", 116, lost_mw)] * (not is_live)
 
 
 def test_a_slack_above_its_maximum_is_listed():

@@ -84,8 +84,9 @@ def test_with_no_unit_at_all_the_whole_load_is_named(ring):
 
 
 def test_an_island_that_sheds_does_not_blunt_the_dispatch_of_the_rest(case118):
-    # Branch 183 alone feeds bus 116, whose only unit is a condenser.
-    split = variants.tripped(case118, "branches", 183)
+    # Branch 183 alone feeds bus 116, whose only unit is given a little free power.
+    gens = replace(case118.gens, p_max_mw=case118.gens.p_max_mw + (case118.gens.bus == 116))
+    split = variants.tripped(replace(case118, gens=gens), "branches", 183)
     elsewhere = case118.buses.id != 116
     tracker, peer = Tracker(split), Ipopt(case118, general=True)
     for step in variants.walk(split, ticks=6):
