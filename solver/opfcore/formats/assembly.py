@@ -9,7 +9,7 @@ import numpy as np
 
 from opfcore.formats import columns
 from opfcore.formats.draft import Draft, Origin, some
-from opfcore.formats.rows import Branch, Bus, DcEnd, DcLine, Gen, Load, Range, Switch, SwitchedShunt
+from opfcore.formats.rows import Branch, Bus, DcEnd, DcLineRow, Gen, LoadRow, Range, Switch, SwitchedShunt
 from opfcore.formats.shunt_steps import even_run
 from opfcore.model.network import BusKind, InjectionKind, Network
 from opfcore.model.network_checks import Finding
@@ -29,9 +29,9 @@ class Assembly:
         self.gens: list[Gen] = []
         self.branches: list[Branch] = []
         self.errors: list[Finding] = []
-        self.loads: list[Load] = []
+        self.loads: list[LoadRow] = []
         self.switches: list[Switch] = []
-        self.dc_lines: list[DcLine] = []
+        self.dc_lines: list[DcLineRow] = []
         self._switched_shunts: dict[int, SwitchedShunt] = {}  # by bus
         self._by_id: dict[int, Bus] = {}
         self._highest_id = 0
@@ -75,7 +75,7 @@ class Assembly:
         inner.vm_pu, inner.va_deg, inner.coordinates = beside.vm_pu, beside.va_deg, beside.coordinates
         return self.add_bus(inner)
 
-    def add_load(self, load: Load) -> None:
+    def add_load(self, load: LoadRow) -> None:
         self.bus(load.bus).load_mva += load.power_mva
         self.loads.append(load)
         self._origins["load"].append(self._origin)
@@ -131,7 +131,7 @@ class Assembly:
             Switch(name=branch.name, branch=self.add_branch(branch), closed=branch.in_service)
         )
 
-    def add_dc_line(self, line: DcLine) -> None:
+    def add_dc_line(self, line: DcLineRow) -> None:
         self.dc_lines.append(line)
         self._origins["dcline"].append(self._origin)
 

@@ -37,7 +37,7 @@ def buses(rows: Sequence[row_types.Bus]) -> Buses:
     )
 
 
-def loads(rows: Sequence[row_types.Load]) -> Loads:
+def loads(rows: Sequence[row_types.LoadRow]) -> Loads:
     power = _column(rows, "power_mva", complex)
     return Loads(
         **_columns(rows, "bus kind", np.int64),
@@ -125,7 +125,7 @@ def switches(rows: Sequence[row_types.Switch]) -> Switches:
     )
 
 
-def dc_lines(rows: Sequence[row_types.DcLine]) -> DcLines:
+def dc_lines(rows: Sequence[row_types.DcLineRow]) -> DcLines:
     columns: dict[str, Any] = {}
     for side, sign, ends in zip(
         ("from", "to"), (-1, 1), zip(*(row.ends for row in rows), strict=True), strict=True
@@ -186,7 +186,7 @@ def _ranges(rows: Sequence[row_types.Range], divisor: float | np.ndarray = 1.0) 
     )
 
 
-def _zip_shares(rows: Sequence[row_types.Load | row_types.Gen]) -> ZipShares | None:
+def _zip_shares(rows: Sequence[row_types.LoadRow | row_types.Gen]) -> ZipShares | None:
     if not any(row.zip_shares != (0, 0) for row in rows):
         return None
     current, impedance = _column(rows, "zip_shares", complex).T

@@ -50,7 +50,7 @@ class Bus:
 
 
 @dataclass(slots=True, kw_only=True)
-class Load:
+class LoadRow:
     bus: int
     name: str
     kind: int
@@ -141,7 +141,7 @@ class DcEnd:
 
 
 @dataclass(slots=True, kw_only=True)
-class DcLine:
+class DcLineRow:
     name: str
     in_service: bool
     ends: tuple[DcEnd, DcEnd]

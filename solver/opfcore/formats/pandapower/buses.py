@@ -6,7 +6,7 @@ import math
 from opfcore.formats.assembly import Assembly, other_leg
 from opfcore.formats.pandapower.tables import Net, Row
 from opfcore.formats.placeholders import USUAL_VOLTAGE_BAND_PU
-from opfcore.formats.rows import Bus, Load, Shares
+from opfcore.formats.rows import Bus, LoadRow, Shares
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.model.network import BusKind, InjectionKind
 
@@ -55,7 +55,7 @@ def add_demand(assembly: Assembly, net: Net) -> None:
                     continue  # it becomes a unit
                 if row.in_service or assembly.has_bus(row.whole("bus")):
                     kind = KINDS.get(row.table.removeprefix("asymmetric_"), InjectionKind.LOAD)
-                    load = Load(bus=row.whole("bus"), name=row.name, kind=kind, power_mva=0j)
+                    load = LoadRow(bus=row.whole("bus"), name=row.name, kind=kind, power_mva=0j)
                     load.power_mva, load.zip_shares = (
                         drawn(assembly, row) if row.in_service else 0j,
                         zip_shares(row),

@@ -6,7 +6,7 @@ from itertools import pairwise
 from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.pandapower.buses import CONSUMES, KINDS, zip_shares
 from opfcore.formats.pandapower.tables import Net, Row
-from opfcore.formats.rows import Branch, DcEnd, DcLine, Gen
+from opfcore.formats.rows import Branch, DcEnd, DcLineRow, Gen
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
 from opfcore.model.network import BusKind, InjectionKind
@@ -118,7 +118,7 @@ def _add_dc_line(assembly: Assembly, row: Row) -> None:
     def delivered(sent: float) -> float:
         return sent * (1 - share) - row.number("loss_mw", 0.0)
 
-    line = DcLine(name=row.name, in_service=row.in_service, ends=(end("from"), end("to")))
+    line = DcLineRow(name=row.name, in_service=row.in_service, ends=(end("from"), end("to")))
     p, share = row.number("p_mw"), row.number("loss_percent", 0.0) / 100
     if share >= 1:
         raise ElementError(f"has loss_percent {100 * share:g}; it must be below 100")

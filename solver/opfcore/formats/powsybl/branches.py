@@ -15,7 +15,7 @@ Boundary = tuple[Row, Bus, bool]  # a boundary line with no partner, its far end
 
 
 def add_branches(substations: Substations) -> list[Boundary]:
-    frames, builder = substations.frames, _Builder(substations)
+    frames, builder = substations.frames, _BranchBuilder(substations)
     for row in frames.rows("lines"):
         with substations.element("line", row):
             ends = substations.terminal(row, 1), substations.terminal(row, 2)
@@ -31,7 +31,7 @@ def add_branches(substations: Substations) -> list[Boundary]:
     return boundaries
 
 
-class _Builder:
+class _BranchBuilder:
     def __init__(self, substations: Substations) -> None:
         self._substations, self._assembly, frames = substations, substations.assembly, substations.frames
         self._limits = frames.grouped("loading_limits", "element_id")

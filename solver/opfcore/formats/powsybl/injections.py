@@ -8,7 +8,7 @@ from opfcore.formats.assembly import ElementError, other_leg
 from opfcore.formats.powsybl.branches import Boundary
 from opfcore.formats.powsybl.frames import Row, given, limit
 from opfcore.formats.powsybl.substations import Substations
-from opfcore.formats.rows import Bus, DcEnd, DcLine, Gen, Load
+from opfcore.formats.rows import Bus, DcEnd, DcLineRow, Gen, LoadRow
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.model.network import BusKind, InjectionKind
 
@@ -16,7 +16,7 @@ _MAX_SHARE = 10_000.0  # a wider range of MVAr stands for no limit
 
 
 def add_injections(substations: Substations, boundaries: list[Boundary]) -> None:
-    frames, builder = substations.frames, _Builder(substations)
+    frames, builder = substations.frames, _InjectionBuilder(substations)
     for table, kind, add in (
         ("loads", "load", builder.add_load),
         ("shunt_compensators", "shunt", builder.add_shunt),
@@ -36,7 +36,7 @@ def add_injections(substations: Substations, boundaries: list[Boundary]) -> None
     builder.choose_slacks()
 
 
-class _Builder:
+class _InjectionBuilder:
     def __init__(self, substations: Substations) -> None:
         self._substations, self._assembly, frames = substations, substations.assembly, substations.frames
         self._curves = frames.grouped("reactive_capability_curve_points")
@@ -51,7 +51,7 @@ class _Builder:
     def add_load(self, row: Row) -> None:
         bus, is_connected, *_ = self._substations.terminal(row)
         power = complex(row.p0, row.q0) if is_connected else 0j
-        self._assembly.add_load(Load(bus=bus.id, name=row.name, kind=InjectionKind.LOAD, power_mva=power))
+        self._assembly.add_load(LoadRow(bus=bus.id, name=row.name, kind=InjectionKind.LOAD, power_mva=power))
 
     def add_shunt(self, row: Row) -> None:
         bus, _, is_attached, _ = self._substations.terminal(row)
@@ -114,7 +114,7 @@ class _Builder:
         is_on = all(station.connected for station in stations)
         powers = (-row.target_p, received)[::way]
         first, second = (self._dc_end(*pair, is_on) for pair in zip(stations, powers, strict=True))
-        line = DcLine(name=row.name, in_service=is_on, ends=(first, second))
+        line = DcLineRow(name=row.name, in_service=is_on, ends=(first, second))
         line.loss_share = 1 - (received / row.target_p if row.target_p else rectifier * inverter)
         if way < 0:  # the share is of the power at the from end, which here is the inverter's
             line.loss_share /= 1 - line.loss_share
@@ -137,7 +137,7 @@ class _Builder:
         elif generation and (power := complex(given(generation.target_p), given(generation.target_q))):
             drawn.append((name, InjectionKind.STATIC_GENERATOR, -power))
         for name, kind, power in drawn:
-            self._assembly.add_load(Load(bus=bus.id, name=name, kind=kind, power_mva=power * is_connected))
+            self._assembly.add_load(LoadRow(bus=bus.id, name=name, kind=kind, power_mva=power * is_connected))
 
     def share_reactive_power(self) -> None:
         """Units that hold one bus from several: by q_percent if all have one, or by range, or equally."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.placeholders import USUAL_VOLTAGE_BAND_PU
 from opfcore.formats.powsybl.frames import Frames, Row, given, limit
-from opfcore.formats.rows import Branch, Bus, Load
+from opfcore.formats.rows import Branch, Bus, LoadRow
 from opfcore.formats.size_limits import require_counts
 from opfcore.model.network import InjectionKind
 
@@ -152,7 +152,9 @@ class Substations:
                     bus.coordinates = place.longitude, place.latitude
                 if power := _fictitious_load(row):
                     name = f"fictitious load at {row.name}"
-                    assembly.add_load(Load(bus=bus.id, name=name, kind=InjectionKind.LOAD, power_mva=power))
+                    assembly.add_load(
+                        LoadRow(bus=bus.id, name=name, kind=InjectionKind.LOAD, power_mva=power)
+                    )
 
 
 def _fictitious_load(node: Row) -> complex:

@@ -6,7 +6,7 @@ from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.psse.elements import bus_of
 from opfcore.formats.psse.records import RawLine
 from opfcore.formats.psse.units import NO_LIMIT, mvar_per_mw, regulate
-from opfcore.formats.rows import Bus, DcEnd, DcLine
+from opfcore.formats.rows import Bus, DcEnd, DcLineRow
 
 _BLOCKED, _HOLDS_POWER = 0, 1  # MDC; with 2 a thyristor line holds its current
 _HOLDS_DC_VOLTAGE, _HOLDS_MW = 1, 2  # TYPE of a voltage source converter
@@ -35,14 +35,16 @@ def add_thyristor_line(assembly: Assembly, line: RawLine, rectifier: RawLine, in
     sent = _injection(rectifier, buses[0], -(receiving_kv + resistance * current), current)
     received = _injection(inverter, buses[1], receiving_kv, current)
     ends = DcEnd(bus=buses[0].id, power_mva=sent), DcEnd(bus=buses[1].id, power_mva=received)
-    assembly.add_dc_line(DcLine(name=line.text("LABEL"), in_service=True, ends=ends, loss_share=_share(ends)))
+    assembly.add_dc_line(
+        DcLineRow(name=line.text("LABEL"), in_service=True, ends=ends, loss_share=_share(ends))
+    )
 
 
 def _add_blocked(assembly: Assembly, line: RawLine, *buses: int) -> None:
     """It has no schedule, since MDC no longer says what its setpoint means."""
     if all(map(assembly.has_bus, buses)):
         ends = DcEnd(bus=buses[0]), DcEnd(bus=buses[1])
-        assembly.add_dc_line(DcLine(name=line.text("LABEL"), in_service=False, ends=ends))
+        assembly.add_dc_line(DcLineRow(name=line.text("LABEL"), in_service=False, ends=ends))
     else:
         assembly.note("it is blocked and names a bus that does not exist, so it is left out")
 
@@ -104,7 +106,7 @@ def add_vsc_line(assembly: Assembly, line: RawLine, *converters: RawLine) -> Non
     most = min(filter(None, (abs(converter.number("SMAX")) for converter in converters)), default=0.0)
     share = _share(ends, sum(_loss(converter, 0.0) for converter in converters))
     assembly.add_dc_line(
-        DcLine(
+        DcLineRow(
             name=line.text("LABEL"),
             in_service=True,
             ends=ends,

@@ -5,7 +5,7 @@ from typing import Any
 
 from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.psse.records import RawLine
-from opfcore.formats.rows import Branch, Bus, Load, Range, Shares
+from opfcore.formats.rows import Branch, Bus, LoadRow, Range, Shares
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.model.network import InjectionKind
 
@@ -47,7 +47,7 @@ def add_load(assembly: Assembly, record: RawLine) -> None:
     def add(suffix: str, total: complex, shares: Shares = (0j, 0j)) -> None:
         name, drawn = record.identity() + suffix, total * is_on(record)
         assembly.add_load(
-            Load(bus=bus.id, name=name, kind=InjectionKind.LOAD, power_mva=drawn, zip_shares=shares)
+            LoadRow(bus=bus.id, name=name, kind=InjectionKind.LOAD, power_mva=drawn, zip_shares=shares)
         )
 
     def share(part: complex) -> complex:
