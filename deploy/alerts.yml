@@ -110,6 +110,13 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Points are held at their last good value: {{ $value }}."}
 
+      # The alarm waits for four sweeps' time on a large network. For a fixed bound, use the metric of the lag.
+      - alert: OpfdSecurityStale
+        expr: opfd_security_stale == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Outages are not being analysed, or their results are far behind the telemetry."}
+
       # Set the threshold to the period of your feed.
       - alert: OpfdTicksSlow
         expr: histogram_quantile(0.99, rate(opfd_tick_seconds_bucket[5m])) > 1

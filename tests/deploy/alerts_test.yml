@@ -14,6 +14,7 @@ tests:
       - {series: opfd_telemetry_unknown, values: 0x30}
       - {series: opfd_telemetry_old, values: 0x30}
       - {series: opfd_islanded, values: 0x30}
+      - {series: opfd_security_stale, values: 0x20 1 0x9}
       - {series: opfd_setpoints_withheld, values: 0x30}
       - {series: opfd_telemetry_skipped_rows_total, values: 0x20 2x10}
       - {series: opfd_held_points, values: 0x20 3x10}
@@ -42,6 +43,7 @@ tests:
       - {series: opfd_telemetry_unknown, values: 1x30}
       - {series: opfd_telemetry_old, values: 1x30}
       - {series: opfd_islanded, values: 1x30}
+      - {series: opfd_security_stale, values: 1x30}
       - {series: opfd_setpoints_withheld, values: 1x30}
       - {series: opfd_etcd_unreachable, values: 1x30}
       - {series: opfd_no_standby, values: 1x30}
@@ -58,7 +60,7 @@ tests:
       - {series: 'opfd_tick_seconds_bucket{le="5"}', values: 0+60x30}
       - {series: 'opfd_tick_seconds_bucket{le="+Inf"}', values: 0+60x30}
     promql_expr_test:
-      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 20}]}
+      - {expr: 'count(ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: [{labels: "{}", value: 21}]}
 
   - name: never scraped
     interval: 1m

@@ -14,6 +14,7 @@ from opfd.bus import endpoints
 from opfd.bus.keys import ClientKeys
 from opfd.bus.link import LinkState, log_link
 from opfd.bus.protocol import Mode
+from opfd.bus.security import SecurityClient as SecurityClient
 from opfd.bus.sockets import Endpoints, Message, OnLink, Subscriber
 
 REMEMBERED_RUNS = 100

@@ -41,6 +41,10 @@ class GetNetwork(Command, tag="network"):
     pass
 
 
+class GetOutage(Command, tag="outage"):
+    outage: Text  # its name
+
+
 class Journal(Command):
     limit: Annotated[int, Meta(ge=1, le=10_000)] = 100
     after: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0  # an entry's id
@@ -97,7 +101,9 @@ class Reload(Command):
     changes = True
 
 
-_Any = Snapshot | Status | Alarms | GetNetwork | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+_Any = (
+    Snapshot | Status | Alarms | GetNetwork | GetOutage | Journal | Ack | Shelve | Unshelve | SetMode | Reload
+)
 _Any |= Handover | Manual | SetOverride | Release
 READING = frozenset(kind.name() for kind in get_args(_Any) if not kind.changes)
 _COMMAND = msgspec.msgpack.Decoder(_Any)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 
 VERSION = 1
-TOPICS = ("setpoints", "alarms", "state", "status", "estimate")
+TOPICS = ("setpoints", "alarms", "state", "status", "estimate", "security")
 
 Mode = Literal["advisory", "closed_loop"]
 Reason = Literal["frames", "oversized", "malformed", "version", "element", "value", "time", "key"]

@@ -21,6 +21,9 @@ def replay(
     objective: options.Objective = None,
     method: options.Method = None,
     max_cycles: options.MaxCycles = None,
+    sweeps: Annotated[
+        bool, typer.Option("--sweeps", help="Print each sweep of the outages, in place of the setpoints.")
+    ] = False,
 ) -> None:
     """Solve a recording again, and print its setpoints as JSON lines."""
     from importlib.metadata import version
@@ -29,6 +32,7 @@ def replay(
 
     from opfd.config import Config, load_config, overridden
     from opfd.service.recording import Damaged, read_records
+    from opfd.service.replay import ReplayedSweep, why_different
     from opfd.service.replay import replay as replayed
 
     flags = {"objective": objective, "method": method, "max_cycles": max_cycles}
@@ -39,19 +43,25 @@ def replay(
         options.load_kernels()
         return overridden(other or recorded, flags)
 
-    count, release = 0, version("opfd")
-    different: Counter[str | None] = Counter()  # by explanation, where there is one
+    counts, differing, release = Counter[str](), Counter[str](), version("opfd")
+    different = set[str | None]()  # the explanations, where there is one
     try:
-        for solve in replayed(read_records(recording), amend):
-            count += solve.is_solve
-            if solve.is_solve and not solve.is_same:
-                different[solve.why_different(release)] += 1
-            if solve.setpoints is not None:
-                print(msgspec.json.encode(solve.setpoints).decode())
+        for item in replayed(read_records(recording), amend):
+            if isinstance(item, ReplayedSweep):
+                kind, message = "sweeps", item.message if sweeps else None
+            else:
+                kind, message = "solves" if item.is_solve else "", None if sweeps else item.setpoints
+            counts[kind] += 1
+            if kind and not item.is_same:
+                differing[kind] += 1
+                different.add(why_different(item.start, release))
+            if message is not None:
+                print(msgspec.json.encode(message).decode())
     except Damaged as damage:
         options.say(f"{recording} is cut or damaged at byte {damage.offset}; the rest is left out")
-    verdict = f"{different.total()} differ from" if different else "all are the same as"
-    options.say(f"{count} solves replayed; {verdict} those recorded")
+    for kind in ("solves", "sweeps") if counts["sweeps"] or sweeps else ("solves",):
+        verdict = f"{differing[kind]} differ from" if differing[kind] else "all are the same as"
+        options.say(f"{counts[kind]} {kind} replayed; {verdict} those recorded")
     if is_as_recorded:
         for explanation in filter(None, different):
             options.say(f"{explanation}")

@@ -17,6 +17,7 @@ def run(
     objective: options.Objective = None,
     method: options.Method = None,
     max_cycles: options.MaxCycles = None,
+    security: options.Security = None,
     mode: Annotated[
         str | None,
         typer.Option(
@@ -72,6 +73,7 @@ def run(
         "objective": objective,
         "method": method,
         "max_cycles": max_cycles,
+        "security.mode": security,
         "mode": mode,
         "state_dir": state_dir,
         "metrics": metrics,

@@ -77,6 +77,7 @@ def simulate(
     objective: options.Objective = None,
     method: options.Method = None,
     max_cycles: options.MaxCycles = None,
+    security: options.Security = None,
     telemetry: options.OptionalTelemetry = None,
     publish: options.OptionalPublish = None,
     command: options.OptionalCommand = None,
@@ -103,7 +104,7 @@ def simulate(
     if (publish or command) and not telemetry:
         # The usual endpoint may be that of a daemon in service.
         raise InputError("give --telemetry too: simulated readings go only to an endpoint that you name")
-    network, settings = options.load(case, config, objective, method, max_cycles)
+    network, settings = options.load(case, config, objective, method, max_cycles, security)
     plan = make_plan(network, settings, scenario, profile or (), ticks, seed)
     timing = Timing(plan, 1.0 if speed is None and plan.ticks is None else speed)
     if telemetry and (record or plan.has_restart):

@@ -28,9 +28,7 @@ QUEUED_OTHERS = 1000
 def watch(
     topic: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME", help="Print setpoints, alarms, state or status as JSON lines; repeatable."
-        ),
+        typer.Option(metavar="NAME", help="Print this topic as JSON lines; repeatable."),
     ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print every topic, unless --topic names some.")
@@ -58,7 +56,7 @@ def watch(
         if snapshot:
             with Commander(command, keys) as commander:
                 newest = ask(commander, "snapshot")
-            _print((_json_line(name, newest[name]) for name in topics if newest[name]), count)
+            _print((_json_line(name, newest[name]) for name in topics if newest.get(name)), count)
         elif topic or as_json:
             _print(_json_lines(publish, topics, keys), count)
         else:

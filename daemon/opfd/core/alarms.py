@@ -4,6 +4,7 @@
                       active --ack--> acknowledged --clear--> absent
 
 One that loses its place to a graver one is absorbed by the flood alarm, and leaves the list.
+Alarms on outages come from the sweep, and take only the room that those on the present state leave.
 Shelving hides an alarm in any of these for a time, and it goes on living meanwhile.
 """
 
@@ -20,7 +21,7 @@ from opfd.core.events import Entry, Events, Instant
 Priority = Literal["high", "medium", "low"]
 URGENCY = {"high": 0, "medium": 1, "low": 2}
 
-FLOOD = "alarm_flood"
+FLOOD, POST_OUTAGE = "alarm_flood", "post_outage"
 _PLACES = {"load_unserved": 0, "generation_surplus": 1, FLOOD: 4}
 
 MAX_ACTIVE = 10  # where ISA-18.2 has a flood begin
@@ -47,10 +48,13 @@ class Condition(Struct, frozen=True):
     related_count: int = 0
     score: float = 0.0  # among those of its priority, the graver has the higher
     measured: bool = False  # the violation was seen in the plant
+    outage: str | None = None  # it would be wrong only after this one
 
     @property
     def rank(self) -> tuple[int, int, float]:
         """The gravest sorts first: power that is not balanced, the daemon's own faults, and then limits."""
+        if self.outage:
+            return len(URGENCY), 0, -self.score
         place = _PLACES.get(self.kind, 3 if self.violation else 2)
         return URGENCY[self.priority], place, -self.score
 
@@ -84,12 +88,17 @@ class AlarmList:
         """Those whose condition stands, shelved or not."""
         return [alarm for alarm in self.alarms.values() if alarm.cleared_at is None]
 
+    def of_present_state(self) -> list[Alarm]:
+        """The active ones that are not on outages."""
+        return [alarm for alarm in self.active() if not alarm.condition.outage]
+
     def is_active(self, name: str) -> bool:
         return name in self.alarms and self.alarms[name].cleared_at is None
 
-    def known(self) -> Collection[str]:
+    def known(self, *, of_outages: bool = False) -> Collection[str]:
         """The ids that are active, or about to be."""
-        return {alarm.condition.id for alarm in self.active()} | self._waiting.keys()
+        conditions = [alarm.condition for alarm in self.active()] + [it[0] for it in self._waiting.values()]
+        return {condition.id for condition in conditions if bool(condition.outage) == of_outages}
 
     def observe(
         self,
@@ -98,10 +107,12 @@ class AlarmList:
         *,
         at_once: Collection[str],
         has_bad_data: Callable[[Alarm], bool],
+        of_outages: bool = False,
     ) -> None:
-        """Take all that a solve found. Priorities `at_once` skip the delay; what is `in_doubt` stays."""
+        """Take all that a solve found, or a sweep. Priorities `at_once` skip the delay."""
         present = {condition.id: condition for condition in conditions}
-        waiting, self._waiting = self._waiting, {}
+        waiting = self._waiting
+        self._waiting = {name: it for name, it in waiting.items() if bool(it[0].outage) != of_outages}
         for name, condition in present.items():
             self._missing.pop(name, None)
             if self.is_active(name) or condition.priority in at_once:
@@ -112,16 +123,21 @@ class AlarmList:
             set(map(alarm_id, present[FLOOD].related)) if self.is_active(FLOOD) and FLOOD in present else ()
         )
         for alarm in self.active():
-            if alarm.from_solve and alarm.condition.id not in present:
-                if alarm.condition.id in flooded:  # it is not over, and so must not be listed as cleared
-                    self._missing.pop(alarm.condition.id, None)
-                    del self.alarms[alarm.condition.id]
-                    self._note("absorbed", alarm, now)
+            is_own = alarm.from_solve and bool(alarm.condition.outage) == of_outages
+            if is_own and alarm.condition.id not in present:
+                if alarm.condition.id in flooded:
+                    self.absorb(alarm, now)
                 elif has_bad_data(alarm):
                     self._missing.pop(alarm.condition.id, None)
                 else:
                     self._missing.setdefault(alarm.condition.id, now.steady)
         self.advance(now)
+
+    def absorb(self, alarm: Alarm, now: Instant) -> None:
+        """It has lost its place. It is not over, and so must not be listed as cleared."""
+        self._missing.pop(alarm.condition.id, None)
+        del self.alarms[alarm.condition.id]
+        self._note("absorbed", alarm, now)
 
     def restart_off_delays(self) -> None:
         """The data has gone bad: nothing clears until a good solve shows it gone."""
@@ -138,7 +154,7 @@ class AlarmList:
                 self.clear_now(name, now)
         # What is over must not crowd the list while it waits out its delay. The longest gone goes first.
         if self._missing and (surplus := len(self.active()) - MAX_ACTIVE) > 0:
-            for name in list(self._missing)[:surplus]:
+            for name in sorted(self._missing, key=lambda it: not self.alarms[it].condition.outage)[:surplus]:
                 self.clear_now(name, now)
         for alarm in list(self.alarms.values()):
             if alarm.shelved_until is not None and now.unix >= alarm.shelved_until:
@@ -174,7 +190,8 @@ class AlarmList:
         self.forget_if_over(alarm)
         cleared = [other for other in self.alarms.values() if other.cleared_at and not other.shelved_until]
         if len(cleared) > MAX_CLEARED:
-            del self.alarms[min(cleared, key=lambda other: other.cleared_at or 0).condition.id]
+            oldest = min(cleared, key=lambda other: (not other.condition.outage, other.cleared_at or 0))
+            del self.alarms[oldest.condition.id]
 
     def acknowledge(self, name: str) -> None:
         alarm = self._named(name)

@@ -20,6 +20,7 @@ from opfd.core.interventions import Interventions
 from opfd.core.model import NetworkModel
 from opfd.core.observing.conditions import conditions_of, is_observed
 from opfd.core.observing.observation import Observation
+from opfd.core.security.monitor import SecurityMonitor
 from opfd.core.sources import Source
 from opfd.core.stall import Continuation
 from opfd.core.statistics import SolveStatistics
@@ -49,6 +50,7 @@ class Dispatcher:
         self.alarms = AlarmList(model.config.alarms, self.events)
         self.intake = Intake(model, self.events, self.alarms, now)
         self.interventions = Interventions(model, self.events, self.alarms, now)
+        self.security = SecurityMonitor(model, self.alarms)
         self.statistics = SolveStatistics()
         self.mode: Mode = model.config.mode
         self.suspended: str | None = None
@@ -159,6 +161,9 @@ class Dispatcher:
         """Close a solve. It has no result if the solver raised an `error`."""
         self.task, self.solve_status = None, result.status if result else "failed"
         self.statistics.solves[self.solve_status] += 1
+        if self.security.is_on:
+            solved = None if self.solve_status == "failed" else self.answer
+            self.security.note(solved, task.heard_at or task.started, now)
         if is_first := not self.ready:
             self.ready, self._watched_since = True, now.steady
         if islanding := self._grouper.islands.islanding(task.grid):
@@ -189,6 +194,7 @@ class Dispatcher:
             self.wants_solve |= self.interventions.expire(now)
             self._watch(now)
             self.alarms.advance(now)
+            self.security.advance(now)
 
     def set_mode(self, mode: Mode, now: Instant) -> None:
         if mode == "closed_loop":
@@ -217,6 +223,7 @@ class Dispatcher:
         self.interventions.adopt(model, self.interventions.imposed, self.model.places, now)
         self.model, self._grouper, self.alarms.config = model, Grouper(model), model.config.alarms
         self.intake.adopt(model, grid)
+        self.security.adopt(model)
         self.wants_solve, self._continuation, self._is_warm = True, Continuation(), False
 
     def checkpoint(self, now: Instant) -> Checkpoint:
@@ -282,6 +289,7 @@ class Dispatcher:
             **self.intake.status(now),
             "held_load_share": self.held_load_share(),
             **self.interventions.status(),
+            "security": self.security.status(now, is_solving=self.wants_solve or self.task is not None),
             "feeds": list(self.feeds.values()),
             "feed_lost": self.alarms.is_active(FEED_LOST),
             "journal_id": self.events.newest_id,

@@ -121,7 +121,8 @@ class Grouper:
             label += f" and {len(related)} more in its island"
             worst = leader = replace(leader, value=value, penalty=penalty)
             related = group
-        text = _text(leader, label)
+        text = violation_text(leader, label)
+        text = text[0].upper() + text[1:]
         if related and leader.kind not in UNBALANCED:
             text += f"; {len(related)} more nearby"
         if worst is not leader:
@@ -149,12 +150,12 @@ def _amount(violation: Violation) -> str:
     return f"{violation.value:.{4 if violation.unit == 'pu' else 2}f} {violation.unit}"
 
 
-def _text(violation: Violation, label: str) -> str:
+def violation_text(violation: Violation, label: str, of_limit: str = "") -> str:
     """Unless it was measured, a violation is what the setpoints would lead to."""
     value, limit, unit = violation.value, violation.limit, violation.unit
     if violation.kind in UNBALANCED:
         return UNBALANCED[violation.kind].format(value=value, unit=unit, label=label)
     kind, side = LIMIT_KINDS[violation.kind], "above" if value > limit else "below"
-    bound = f"{side} its {kind.limit_word} of {limit:g}"
+    bound = f"{side} its {of_limit}{kind.limit_word} of {limit:g}"
     verb = "is measured at" if _is_measured(violation) else "would be"
-    return f"{kind.subject.capitalize()} {label} {verb} {_amount(violation)}, {bound}"
+    return f"{kind.subject} {label} {verb} {_amount(violation)}, {bound}"

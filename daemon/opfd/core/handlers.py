@@ -56,7 +56,7 @@ def _alarm_id(dispatcher: Dispatcher, given: str) -> str:
     """In KIND:ELEMENT:ID, the element's name may stand for its id."""
     kind, element, name = [*given.split(":", 2), "", ""][:3]
     elements = [each for each in ELEMENTS.values() if each == element]
-    if not elements or name.isdecimal():
+    if not elements or name.isdecimal() or given in dispatcher.alarms.alarms:
         return given
     try:
         return f"{kind}:{element}:{dispatcher.model.names.id(elements[0], name)}"

@@ -4,6 +4,8 @@ import hashlib
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sized
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,11 @@ from opfcore import (
     InputError,
     Names,
     Network,
+    Outage,
     Settings,
     SettingsError,
     SwitchPlace,
+    list_outages,
     resolve_settings,
     with_interfaces,
 )
@@ -25,12 +29,14 @@ from opfd.config import Config
 from opfd.core.fields import CONDITION_TABLES, FIELDS, NOUNS, TABLES
 
 Places = dict[str, list[tuple[int, ...]]]
+OutageList = tuple[tuple[Outage, ...], tuple[str, ...]]  # with the warnings of its files
 
 
 class NetworkModel:
     """Never changes, so any thread may read it. A reload makes another."""
 
-    def __init__(self, network: Network, config: Config) -> None:
+    def __init__(self, network: Network, config: Config, listed: OutageList | None = None) -> None:
+        """Without `listed`, it reads the outages that the configuration names."""
         self.settings = resolve_settings(config.settings, network)
         network = with_interfaces(network, self.settings)
         self.network, self.config, self.names = network, config, Names(network)
@@ -60,6 +66,7 @@ class NetworkModel:
         }
         self.controlled_dc_lines = _controlled_dc_lines(network, self.settings)
         self.ramp_mw = _ramp_mw(network, config, self.names)
+        self.outages, self.outage_warnings = listed or _outage_list(network, self.settings)
         description = _describe(network, self.settings)
         self.version = hashlib.sha256(encode(description)).hexdigest()[:12]
         self.description = Raw(encode(description | {"version": self.version}))
@@ -67,6 +74,13 @@ class NetworkModel:
     def row(self, table: str, element_id: int) -> int:
         """In a table of telemetry."""
         return self.bus_row[element_id] if TABLES[table].element == "bus" else element_id - 1
+
+    def outage_row(self, name: str) -> int | None:
+        """In "branch:12", the element's name may stand for its id."""
+        with suppress(InputError):
+            if all(outage.name != name for outage in self.outages):
+                name = "{}:{}".format(*self.names.element(name))
+        return next((row for row, outage in enumerate(self.outages) if outage.name == name), None)
 
     def bus_rows(self, element: str, element_id: int) -> tuple[int, ...]:
         """The buses at which an element is; none if this case has no such element."""
@@ -96,6 +110,15 @@ class NetworkModel:
             ends = "-".join(map(str, network.buses.id[self.ends[element][:, row]]))
             names, text = getattr(table[element], "name", None), f"{NOUNS[element]} {element_id}, {ends}"
         return f"{text} ({names[row]})" if names and names[row] else text
+
+
+def _outage_list(network: Network, settings: Settings) -> OutageList:
+    """Also of the elements that are out of service, since telemetry may bring them back."""
+    if settings.security.mode == "off":
+        return (), ()
+    tables = {name: table for name in ("branches", "gens", "dc_lines") if (table := getattr(network, name))}
+    running = {name: replace(table, in_service=np.ones(len(table), bool)) for name, table in tables.items()}
+    return list_outages(replace(network, **running), settings)
 
 
 def _ends(network: Network) -> dict[str, list[Ints]]:

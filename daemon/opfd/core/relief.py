@@ -21,4 +21,8 @@ def _described(answer: Answer, relief: Relief) -> dict[str, Any]:
         sign, name = (1, "p_max_mw") if relief.direction == "raise" else (-1, "p_min_mw")
         if sign * (answer.grid.values[name][relief.element_id - 1] - relief.bound) > SAME_MW:
             relief = replace(relief, bound_name="ramp window")
+    return relief_fields(relief)
+
+
+def relief_fields(relief: Relief) -> dict[str, Any]:
     return asdict(relief) | {"text": str(relief)}

@@ -158,7 +158,10 @@ class Solver:
         return {"load_vm_pu": np.where(is_read & (self._vm_pu > 0), self._vm_pu, 1.0)}
 
     def _new_tracker(self) -> opfcore.Tracker:
-        return opfcore.Tracker(self.model.network, self.model.config.settings, clock=self._read_clock)
+        tracker = opfcore.Tracker(self.model.network, self.model.config.settings, clock=self._read_clock)
+        if self.model.config.security.mode != "off":
+            tracker.watch(None)  # outages are analysed beside the tick
+        return tracker
 
     def _read_clock(self) -> float:
         self.clock_readings.append(now := self._clock())

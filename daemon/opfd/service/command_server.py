@@ -21,6 +21,7 @@ from opfd.service.persistence import Persistence
 from opfd.service.publisher import Publisher
 from opfd.service.reloader import Reloader
 from opfd.service.sockets import DaemonSockets
+from opfd.service.sweeps.supervisor import SweepSupervisor
 
 MAX_AT_ONCE = 4  # commands between two ticks
 MAX_OPEN = 256  # replies that are being prepared
@@ -43,9 +44,11 @@ class CommandServer:
         persistence: Persistence | None,
         reloader: Reloader,
         membership: Membership | None,
+        sweeps: SweepSupervisor,
     ) -> None:
         self._dispatcher, self._sockets, self._publisher = dispatcher, sockets, publisher
         self._persistence, self._reloader, self._membership = persistence, reloader, membership
+        self._sweeps = sweeps
         self._open: list[_Request] = []
 
     def serve(self) -> None:
@@ -151,6 +154,13 @@ class CommandServer:
 
         if isinstance(command, commands.GetNetwork):
             respond(_success({"network": dispatcher.model.description}))
+        elif isinstance(command, commands.GetOutage):
+            self._sweeps.ask(
+                command.outage,
+                lambda it: respond(
+                    _refusal(str(it)) if isinstance(it, Refused) else _success({"outage": it})
+                ),
+            )
         elif isinstance(command, commands.Journal):
             if self._persistence is None or command.limit <= RECENT_ENTRIES:
                 entries = [entry for entry in dispatcher.events.recent if entry.id > command.after]
@@ -164,7 +174,9 @@ class CommandServer:
             respond(_success({"alarms": envelope("alarms") | dispatcher.alarms.lists()}))
         else:
             answer, head = dispatcher.answer, envelope("state")
+            security = dispatcher.security.message(now)
             snapshot = {
+                "security": security and envelope("security") | security,
                 "setpoints": self._publisher.setpoints,
                 "alarms": envelope("alarms") | dispatcher.alarms.lists(),
                 "status": envelope("status") | dispatcher.status(now),

@@ -31,6 +31,7 @@ from opfd.service.publisher import Publisher
 from opfd.service.recorder import RECORDING_FAILED, Recorder, packed_case
 from opfd.service.reloader import Reloader
 from opfd.service.sockets import DaemonSockets
+from opfd.service.sweeps.supervisor import SweepSupervisor
 from opfd.service.systemd import SystemdNotifier
 
 HOUSEKEEPING_EVERY_S = 0.05  # timers, the disk, the watchdog; also the main thread's look at the loop
@@ -72,8 +73,15 @@ class Daemon:
         self._membership = (
             Membership(etcd, dispatcher, sockets.endpoints["command"], wakeup) if etcd else None
         )
+        self._sweeps = SweepSupervisor(dispatcher, self._publisher, self._recorder, wakeup)
         self._commands = CommandServer(
-            dispatcher, sockets, self._publisher, self._persistence, self._reloader, self._membership
+            dispatcher,
+            sockets,
+            self._publisher,
+            self._persistence,
+            self._reloader,
+            self._membership,
+            self._sweeps,
         )
         self._housekeeping_at = -inf
         self._is_stopping = False
@@ -109,6 +117,7 @@ class Daemon:
     def _loop(self) -> None:
         self._lock.acquire()
         try:
+            self._sweeps.advance(clock.now())  # its process starts meanwhile
             first = self._control.start()
             if self._membership is not None:
                 self._membership.join(self._follow_cluster)
@@ -125,6 +134,7 @@ class Daemon:
             wake_at = min(self._serve(), control.pauses.prepare_at)
             control.solver = self._reloader.between_solves(control.solver)
             self._follow_cluster()
+            wake_at = min(wake_at, self._sweeps.advance(clock.now()))
             self._systemd.alive(self._housekeeping_at)
             timeout_s = 0 if dispatcher.wants_solve else max(0, wake_at - time.monotonic())
             woken = self._sockets.wait(timeout_s, wakeup.file)
@@ -145,11 +155,12 @@ class Daemon:
     def _serve_during_solve(self) -> None:
         self._control.drain(DURING_SOLVE_EVERY_S)
         self._serve()
+        self._sweeps.advance(clock.now())
 
     def _announce_ready(self, first: Result | None) -> None:
         dispatcher, network = self._dispatcher, self._dispatcher.model.network
         events, mode, run = dispatcher.events, dispatcher.mode, dispatcher.run
-        for warning in first.warnings if first else ():
+        for warning in (*(first.warnings if first else ()), *dispatcher.model.outage_warnings):
             events.log("warning", "case", text=warning)
         events.journal(Entry(time.time(), "daemon", "started", mode, f"{network.name}, run {run}"))
         about = {"case": network.name, "buses": len(network.buses), "mode": mode, "run": run}
@@ -200,6 +211,7 @@ class Daemon:
             self._dispatcher.revoke("The daemon is stopping", clock.now())
         self._publisher.revoke()
         self._systemd.stopping()
+        self._sweeps.close()
         if self._membership is not None:
             self._membership.close(1.0)
         events = self._dispatcher.events

@@ -24,6 +24,7 @@ _FAULTS = {
     "telemetry_old": "The time of telemetry is far from the daemon's clock.",
     "etcd_unreachable": "The daemon is in a cluster, and cannot reach etcd.",
     "no_standby": "No standby could take over with the loop closed.",
+    "security_stale": "Outages are not being analysed, or the sweep is far behind.",
     "islanded": "Buses are cut off from the main grid.",
     "setpoints_withheld": "No setpoints are in force, as unfinished answers are worse than holding.",
 }
@@ -64,6 +65,8 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         if not (now := self._reading):
             return
+        security = now["security"] or {}
+        sweep_ms = security.get("solve_ms")
         for name, meaning, value in (
             ("ready", "The first solve is done.", now["ready"]),
             ("closed_loop", "Setpoints are to be applied.", now["mode"] == "closed_loop"),
@@ -77,6 +80,10 @@ class Metrics(Collector):
             ("cost_dollars_per_hour", "Cost of the last solve.", now["cost"]),
             ("solving_seconds", "How long the present solve has run.", now["solving_s"] or 0),
             ("alarms_unacknowledged", "Active or cleared, and not acknowledged.", now["unacknowledged"]),
+            ("security_age_seconds", "Age of the last sweep's telemetry.", security.get("age_s")),
+            ("security_lag_seconds", "How long a solve has waited for a sweep.", security.get("lag_s")),
+            ("security_sweep_seconds", "The last sweep's work.", sweep_ms and sweep_ms / 1000),
+            ("security_worst_loading_ratio", "Of an emergency rating.", security.get("worst_loading")),
             *((kind, meaning, kind in now["active"]) for kind, meaning in _FAULTS.items()),
         ):
             if value is not None:
@@ -102,6 +109,14 @@ class Metrics(Collector):
             ("answers_withheld", "Partial answers that were worse than holding.", now["withheld"]),
         ):
             yield CounterMetricFamily(f"opfd_{name}", meaning, count)
+        if security:
+            yield CounterMetricFamily("opfd_security_sweeps", "Whole sweeps.", security["sweeps"])
+        if security.get("status"):
+            outages = GaugeMetricFamily("opfd_security_outages", "In the last sweep.", labels=["status"])
+            insecure = {name: security[name] for name in ("violated", "unsolved")}
+            for name, count in (insecure | {"secure": security["outages"] - sum(insecure.values())}).items():
+                outages.add_metric([name], count)
+            yield outages
         buckets = list(zip([*map(str, BUCKETS_S), "+Inf"], accumulate(now["buckets"]), strict=True))
         meaning = "From reading telemetry to sending its setpoints."
         yield HistogramMetricFamily("opfd_tick_seconds", meaning, buckets, now["total_s"])

@@ -56,6 +56,15 @@ class Publisher:
         self.setpoints, self._setpoints_at = Raw(payload), clock.now().steady
         return payload
 
+    def publish_security(self, now: Instant) -> None:
+        head = self._dispatcher.envelope("security", now)
+        self._sockets.publish(b"security", encode(head | (self._dispatcher.security.message(now) or {})))
+
+    def when_idle(self, due: float) -> float:
+        """When background work that is `due` is to start (steady)."""
+        idle_at = self._setpoints_at + IDLE_S if self._dispatcher.task is None else inf
+        return min(max(due, idle_at), due + MAX_WAIT_S)
+
     def revoke(self) -> None:
         """Send the revocations that wait."""
         while self._dispatcher.revocations:
@@ -88,14 +97,13 @@ class Publisher:
         again = min(self._status_at, self._alarms_at) + HEARTBEAT_S
         if (answer := self._dispatcher.answer) is None:
             return again
-        idle_at = self._setpoints_at + IDLE_S if self._dispatcher.task is None else inf
         if answer is not self._state_answer and not self.encoder.backlog:
             self._state_due = min(self._state_due, max(now.steady, self._state_at + STATE_EVERY_S))
-            if now.steady >= (start := _start(self._state_due, idle_at)):
+            if now.steady >= (start := self.when_idle(self._state_due)):
                 self._encode_state(answer, now)
             again = min(again, start)
         if self._dispatcher.alarms.alarms and not self._relief_worker.backlog and answer.result.violations:
-            again = min(again, self._find_relief_if_due(answer, now, idle_at))
+            again = min(again, self._find_relief_if_due(answer, now))
         return again
 
     def flush(self) -> None:
@@ -124,7 +132,7 @@ class Publisher:
         else:
             self._dispatcher.events.log("error", f"{topic} could not be made", exc_info=error)
 
-    def _find_relief_if_due(self, answer: Answer, now: Instant, idle_at: float) -> float:
+    def _find_relief_if_due(self, answer: Answer, now: Instant) -> float:
         violated = {(each.kind, each.element_id): each for each in answer.result.violations}
         wanted = {
             (alarm.condition.id, alarm.since): violated[violation.kind, violation.element_id]
@@ -137,7 +145,7 @@ class Publisher:
             self._relief_due = min(self._relief_due, max(now.steady, self._relief_at + RELIEF_EVERY_S))
         else:
             return inf
-        if now.steady < (start := _start(self._relief_due, idle_at)):
+        if now.steady < (start := self.when_idle(self._relief_due)):
             return start
         self._relief_answer, self._relief_alarms, self._relief_at = answer, set(wanted), now.steady
         self._relief_due = inf
@@ -151,7 +159,3 @@ class Publisher:
             return
         for alarm_id, relief in zip(alarm_ids, done.result(), strict=True):
             self._dispatcher.alarms.set_relief(alarm_id, relief)
-
-
-def _start(due: float, idle_at: float) -> float:
-    return min(max(due, idle_at), due + MAX_WAIT_S)

@@ -120,9 +120,11 @@ class Recorder:
 
     def _load(self, keeps_tracker: bool) -> Loaded:
         self._imposed = None
-        intake, config = self._dispatcher.intake, msgspec.to_builtins(self._dispatcher.model.config)
+        intake, model = self._dispatcher.intake, self._dispatcher.model
+        config = msgspec.to_builtins(model.config)
+        listed = (model.outages, model.outage_warnings) if model.config.security.files else None
         return Loaded(
-            self._case, self._case_file, config, keeps_tracker, intake.grid.parts(), intake.based_on()
+            self._case, self._case_file, config, keeps_tracker, intake.grid.parts(), intake.based_on(), listed
         )
 
 

@@ -13,10 +13,11 @@ from typing import Any, BinaryIO
 import msgspec
 from msgspec import Struct
 
-from opfcore import InputError
+from opfcore import InputError, Outage
 from opfd.core.imposed import Imposed
+from opfd.core.security.analysis import SweepSummary
 
-# Version 1 has no `Revoked`, `Prepared` or `Intervened`; its readers know no nil cells or skipped rows.
+# Version 1 has only `Start`, `Loaded`, `Received`, `Began` and `Ended`, and no nil cells or skipped rows.
 VERSION = 2
 _NAME = b"opfd recording "
 FIRST_LINE = b"%s%d\n" % (_NAME, VERSION)
@@ -43,6 +44,7 @@ class Loaded(RecordingItem, tag="Load"):
     keeps_tracker: bool
     grid: dict[str, bytes]
     based_on: dict[str, int]
+    outages: tuple[tuple[Outage, ...], tuple[str, ...]] | None = None  # with warnings, if files list any
 
 
 class Received(RecordingItem):
@@ -75,7 +77,22 @@ class Revoked(RecordingItem):
     setpoints: bytes  # as published
 
 
-_RECORD = msgspec.msgpack.Decoder(Start | Loaded | Received | Intervened | Began | Ended | Prepared | Revoked)
+class AnalysisBegan(RecordingItem):
+    """The analysis of outages forgot all that it knew."""
+
+
+class SweepBegan(RecordingItem):
+    """At the newest solve that did not fail."""
+
+
+class SweepEnded(RecordingItem):
+    summary: SweepSummary
+
+
+AnalysisRecord = AnalysisBegan | SweepBegan | SweepEnded
+_RECORD = msgspec.msgpack.Decoder(
+    Start | Loaded | Received | Intervened | Began | Ended | Prepared | Revoked | AnalysisRecord
+)
 
 
 class Damaged(Exception):

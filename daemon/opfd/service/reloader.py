@@ -74,7 +74,7 @@ class Reloader:
             self._recorder.reloaded(new.case_file, keeps_tracker=new.solver is None)
         if new.needs_restart:
             self._dispatcher.events.log("warning", "a restart is needed", changed=new.needs_restart)
-        for warning in new.model.network.warnings:
+        for warning in (*new.model.network.warnings, *new.model.outage_warnings):
             self._dispatcher.events.log("warning", "case", text=warning)
         then({"network_version": new.model.version, "needs_restart": new.needs_restart})
         return solver

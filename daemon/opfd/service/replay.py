@@ -25,6 +25,7 @@ from opfd.core.overlay import Overlay
 from opfd.core.solver import Solver
 from opfd.cost_file import with_cost_table
 from opfd.service.recording import (
+    AnalysisBegan,
     Began,
     Ended,
     Intervened,
@@ -34,7 +35,10 @@ from opfd.service.recording import (
     RecordingItem,
     Revoked,
     Start,
+    SweepBegan,
+    SweepEnded,
 )
+from opfd.service.sweeps.replayed import ReplayedAnalysis, is_same_sweep
 
 SAME = 1e-6  # in each column's own unit: far below what can be applied
 MAX_CASE_BYTES = 200_000_000
@@ -58,13 +62,20 @@ class Replayed(NamedTuple):
             if name in theirs.get(table, ())  # an earlier release had fewer
         )
 
-    def why_different(self, release: str) -> str | None:
-        """Why a replay by this release of opfd need not be the same, if there is a reason."""
-        if self.start.release != release:
-            return f"the recording was made by opfd {self.start.release}, and this is {release}"
-        if self.start.is_midway:
-            return "the recording begins in the middle of a run, so the solver started cold"
-        return None
+
+class ReplayedSweep(NamedTuple):
+    message: dict[str, Any]
+    is_same: bool
+    start: Start
+
+
+def why_different(start: Start, release: str) -> str | None:
+    """Why a replay of a run by this release of opfd need not be the same, if there is a reason."""
+    if start.release != release:
+        return f"the recording was made by opfd {start.release}, and this is {release}"
+    if start.is_midway:
+        return "the recording begins in the middle of a run, so the solver started cold"
+    return None
 
 
 def _is_close(ours: list[Any], theirs: list[Any]) -> bool:
@@ -75,8 +86,8 @@ def _is_close(ours: list[Any], theirs: list[Any]) -> bool:
 
 def replay(
     records: Iterable[RecordingItem], amend: Callable[[Config], Config] = lambda config: config
-) -> Iterator[Replayed]:
-    """One item for each recorded solve and revocation. `amend` may replace the recorded configuration."""
+) -> Iterator[Replayed | ReplayedSweep]:
+    """One item for each recorded solve, revocation and sweep. `amend` may replace the configuration."""
     session, start, clock = None, None, _Clock()
     last: dict[str, Any] = {}  # the newest computed setpoints, which a revocation repeats
     for record in records:
@@ -103,6 +114,12 @@ def replay(
             case Revoked() if start:
                 recorded = msgspec.msgpack.decode(record.setpoints)
                 yield Replayed(recorded | last, recorded, start, is_solve=False)
+            case AnalysisBegan() if session:
+                session.analysis.forget()
+            case SweepBegan() if session:
+                session.analysis.begin_sweep()
+            case SweepEnded() if session and start and (swept := session.analysis.end_sweep()):
+                yield ReplayedSweep(swept[0], is_same_sweep(swept[1], record.summary), start)
 
 
 class _Clock:
@@ -123,7 +140,9 @@ class _Session:
     ) -> None:
         recorded = msgspec.convert(load.config, Config)
         config, _ = with_cost_table(amend(recorded), network := _network(load))
-        self._model = model = NetworkModel(network, config)
+        listed = load.outages if config.security == recorded.security else None
+        self._model = model = NetworkModel(network, config, listed)
+        self.analysis: ReplayedAnalysis = before.analysis if before else ReplayedAnalysis()
         self._is_amended = model.config.settings != recorded.settings
         self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
         self._clock = clock
@@ -164,7 +183,11 @@ class _Session:
         if result.status == "failed":
             return None
         self._solver.note_published(result, recorded | {"based_on": based_on})
-        return msgspec.msgpack.decode(encode(Answer(self._model, grid, based_on, result).setpoints()))
+        seen = self._solver.observation
+        self.analysis.answer = answer = Answer(
+            self._model, seen.grid if seen else grid, based_on, result, seen
+        )
+        return msgspec.msgpack.decode(encode(answer.setpoints()))
 
 
 def _network(load: Loaded) -> Network:

@@ -24,7 +24,7 @@ class FlowAtControls:
 
     def solve(self, problem: Problem, near: Solution, given: dict[str, ArrayLike | None]) -> Result:
         """`given` has the keywords of `Tracker.flow_at`."""
-        solver, last = PowerFlow(problem, at=_moved(problem, near, given)), self._last
+        solver, last = PowerFlow(problem, at=moved_controls(problem, near, given)), self._last
         if (
             last
             and last.problem.topology is problem.topology
@@ -36,11 +36,11 @@ class FlowAtControls:
         return report(problem, solver.solve(near), solver.spent, is_flow=True)
 
 
-def _moved(problem: Problem, near: Solution, given: dict[str, ArrayLike | None]) -> Solution:
+def moved_controls(problem: Problem, near: Solution, given: dict[str, ArrayLike | None]) -> Solution:
     case, base, controls, devices = problem.case, problem.network.base_mva, problem.controls, problem.devices
 
     def column(name: str, count: int, scale: float = 1.0) -> Floats:
-        values = np.full(count, np.nan) if given[name] is None else np.asarray(given[name], dtype=float)
+        values = np.full(count, np.nan) if given.get(name) is None else np.asarray(given[name], dtype=float)
         if values.shape != (count,):
             raise InputError(f"{name} must be {count} numbers, but has shape {values.shape}")
         return values / scale

@@ -1,13 +1,16 @@
 """What a solve or a power flow returns. Tables list every element in file order."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from opfcore.arrays import Floats, Ints
+from opfcore.model.live_fields import LIVE_FIELDS, updated
+from opfcore.model.network import Network
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 from opfcore.results.parts import BindingLimit, ResultTable, Violation
@@ -108,6 +111,29 @@ class Result:
     def binding(self) -> tuple[BindingLimit, ...]:
         """The bounds and limits that bind, each with its price."""
         return self._find_binding()
+
+    @property
+    def network(self) -> Network:
+        """Under the conditions that it was solved for."""
+        return self._problem.case
+
+    def under(self, **limits: ArrayLike) -> "Result":
+        """The same point with other limits or bounds, given as to `Tracker.update`, for analysing outages.
+
+        Nothing is solved or judged anew. It keeps no `binding` or parts of prices, so it is quick to pickle.
+        """
+        if unknown := limits.keys() - LIVE_FIELDS.keys():
+            raise TypeError(f"{min(unknown)} is not a live field")
+        problem, solution = self._problem, self._solution
+        if (
+            limits
+            and (case := updated(problem.case, dict.fromkeys(LIVE_FIELDS) | limits)) is not problem.case
+        ):
+            problem = problem.under(case)
+        solution = solution and replace(solution, limit_prices=dict)
+        return replace(
+            self, buses=replace(self.buses), _problem=problem, _solution=solution, _find_binding=tuple
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or msgpack. A failed result's NaNs become None."""

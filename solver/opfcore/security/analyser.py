@@ -9,10 +9,12 @@ import numpy as np
 from msgspec import structs
 from numpy.typing import ArrayLike
 
+from opfcore.arrays import Floats
 from opfcore.errors import InputError
 from opfcore.model.network import Network
 from opfcore.model.settings import Penalty, Settings
 from opfcore.model.settings_checks import check_settings
+from opfcore.powerflow.at_controls import moved_controls
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 from opfcore.results.result import Result
@@ -58,6 +60,25 @@ class Analyser:
         analyser = cls.__new__(cls)
         analyser._prepare(OutageSolver(problem, solution, solution, near), outages, ())
         return analyser
+
+    @classmethod
+    def near(
+        cls, result: Result, outages: Sequence[Outage], **controls: ArrayLike | None
+    ) -> "Analyser | None":
+        """At an optimum's conditions, with the controls where they are measured or estimated to be.
+
+        The keywords are those of `Tracker.flow_at`. It is None if that state has no power flow.
+        """
+        if result._solution is None:
+            return None
+        problem = result._problem
+        analyser = cls._at(problem, moved_controls(problem, result._solution, controls), outages)
+        return analyser if analyser._solver.has_flow else None
+
+    @property
+    def ratings_mva(self) -> Floats:
+        """The emergency rating of each branch; infinite where there is none."""
+        return self._solver.limits.rating * self._solver.problem.network.base_mva
 
     def _prepare(self, solver: OutageSolver, outages: Sequence[Outage], warnings: tuple[str, ...]) -> None:
         self.outages, self._solver, problem = tuple(outages), solver, solver.problem
