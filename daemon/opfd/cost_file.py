@@ -74,6 +74,10 @@ class CostRows:
             try:
                 if odd := [each.cells[row] for each in columns if _OTHER_UNIT.search(each.cells[row])]:
                     raise InputError(f"{odd[0]!r} must be in MW and $/h")
+                if unknown := [each for each in columns if _is_unknown(each, row, values)]:
+                    raise InputError(
+                        f"{unknown[0].header} is {unknown[0].cells[row]!r}: give it, or leave it empty for 0"
+                    )
                 if values:
                     self._add(element_id(self.names, "gen", cell, mark), values, row)
             except InputError as error:
@@ -112,6 +116,12 @@ class CostRows:
         except InputError as error:
             return str(error)
         return None
+
+
+def _is_unknown(column: Column, row: int, values: dict[str, float]) -> bool:
+    """Whether a polynomial has a coefficient such as n/a. A dash is how a spreadsheet shows zero."""
+    is_lacking = column.header in COEFFICIENTS and column.header not in values
+    return is_lacking and column.cells[row] not in ("", "-") and bool(values.keys() & COEFFICIENTS)
 
 
 def _split(rows: list[SheetRow], name: str) -> tuple[list[str], list[SheetRow]]:

@@ -27,6 +27,11 @@ def manual_holds(
     if field is None or not len(rows := np.flatnonzero(kind.is_control & (grid.values[field] != 0))):
         return []
     measured, holds = kind.measured(grid), []
+    if kind.meter_rows is not None:
+        # A voltage at its limit reads beyond it half of the time. A true excess is alarmed as measured.
+        inside = measured.clip(*(grid.values[end][kind.meter_rows] for end in ("vm_min_pu", "vm_max_pu")))
+        is_noise = np.abs(measured - inside) <= DEADBAND_SIGMAS * model.config.meters.vm_pu
+        measured = np.where(is_noise, inside, measured)
     is_commanded = grid.is_overridden(field) & ~np.isnan(measured)
     deadband = np.where(is_commanded, DEADBAND_SIGMAS * sigma(kind, measured, model.config.meters), 0.0)
     setpoints = kind.setpoints(model, last)

@@ -64,6 +64,7 @@ def test_a_cost_in_the_configuration_replaces_the_tables(solve):
         ("gen,c1\n1,20\n99,20", "line 3: it names generator 99"),
         ("gen,c1\n1,20\nHill 1,20", "line 3: generator 1 has a cost on line 2 already"),
         ("gen,c1\n1,cheap", "line 2: 'cheap' in column 'c1' is not a number"),
+        ("gen,c2,c1\n1,n/a,20", "line 2: c2 is 'n/a'"),
         ("gen,c1,linear\n1,2,3", "line 1: the header has c1 twice"),
         ("gen,c1 ($/kWh)\n1,0.02", "line 1: column 'c1 ($/kWh)' must be in MW"),
         ("gen,mw,cost\n1,0,0\n1,50 kW,9", "line 3: '50 kW' must be in MW"),

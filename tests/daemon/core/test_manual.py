@@ -72,6 +72,13 @@ def test_a_manual_unit_stays_where_it_is_measured_even_beyond_its_range():
     assert core.status["fixed"] == []
 
 
+@pytest.mark.parametrize(("beyond", "held", "status"), [(0.003, 0.0, "optimal"), (0.012, 0.012, "violated")])
+def test_noise_does_not_put_a_manual_voltage_beyond_its_band(beyond, held, status):
+    most, core = DEMO.buses.vm_max_pu[0], Core(estimator__enabled=False)
+    setpoints = core.tick(gens={"id": [1], "manual": [True]}, buses={"id": [1], "vm_pu": [most + beyond]})
+    assert (setpoints["gens"]["vm_pu"][0], setpoints["status"]) == (pytest.approx(most + held), status)
+
+
 @pytest.mark.parametrize("by_command", [True, False])
 @pytest.mark.parametrize(
     ("table", "key", "number", "row", "columns"),
