@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 from zmq.auth import load_certificate
 
-from operators.rig import PATIENCE_S, news, opfd, opfd_here, running_dashboard, unpack
+from operators.rig import PATIENCE_S, changes, opfd, opfd_here, running_dashboard, unpack
 from opfd.simulation.launch import running_daemon
 
 
@@ -57,7 +57,7 @@ def test_the_keys_let_each_tool_do_what_its_role_allows(keys):
         async with asyncio.timeout(PATIENCE_S), aiohttp.ClientSession() as session:
             page = await session.ws_connect(f"{site.origin}/live")
             while not (
-                states := [state for part in await news(page) if (state := unpack(part).get("state"))]
+                states := [state for part in await changes(page) if (state := unpack(part).get("state"))]
             ):
                 pass
             return states[0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from equipped import EVERY_CONTROL, edited, read
-from opfcore import ObjectiveValue, Penalty, PiecewiseLinear, Polynomial, Settings, Tie, Variables
+from opfcore import Interface, ObjectiveValue, Penalty, PiecewiseLinear, Polynomial, Settings, Tie, Variables
 from opfcore.opf.gradient import make_method
 from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
@@ -20,6 +20,7 @@ def roomy():
     """Every control starts between its bounds, and some limit of each kind is exceeded."""
     network = edited(read("case14"), "gens", p_mw={2: 40, 3: 30, 4: 20, 5: 10}, q_max_mvar={2: 5})
     network = edited(network, "buses", vm_max_pu=dict.fromkeys((1, 2, 3, 8), 1.15) | {9: 1.0})
+    network = replace(network, interfaces=(Interface(name="west", branches=(2, -7), max_mw=30),))
     return edited(network, "branches", rate_mva={1: 80, 8: 10, 10: 20}, angle_max_deg={2: 3})
 
 
