@@ -13,6 +13,7 @@ from opfcore import SettingsError, read_text
 Model = TypeVar("Model")
 
 MAX_FILE_BYTES = 8_000_000  # a table for every transformer of the largest public case takes 2 MB
+MOST_MISTAKES = 100  # that are listed
 
 _TYPE_WORDS = {
     "`int`": "a whole number",
@@ -24,8 +25,11 @@ _TYPE_WORDS = {
 }
 
 
-def read_toml(path: Path, model: type[Model], *, version: int) -> Model:
-    """Read a file whose `version` key, if it has one, is at most `version`."""
+def read_toml(path: Path, model: type[Model], *, version: int, mistakes: list[str] | None = None) -> Model:
+    """Read a file whose `version` key, if it has one, is at most `version`.
+
+    Given `mistakes`, it lists each faulty key there and leaves it out, unless the model needs that key.
+    """
     text = read_text(path, MAX_FILE_BYTES)
     try:
         tables = tomllib.loads(text)
@@ -35,12 +39,28 @@ def read_toml(path: Path, model: type[Model], *, version: int) -> Model:
         raise SettingsError(f"{path}: not valid TOML: it is nested too deeply") from None
     if isinstance(theirs := tables.get("version"), int) and theirs > version:
         raise SettingsError(f"{path} has version {theirs}, but this opfd reads up to {version}: upgrade opfd")
-    try:
-        return msgspec.convert(tables, model)
-    except msgspec.ValidationError as error:
-        place, cause = explain(error, model, tables)
-        line = _line_of(text, place)
-        raise SettingsError(f"{path}{f', line {line}' if line else ''}: {cause}") from None
+    found, left_out = [], set()
+    while True:
+        try:
+            value = msgspec.convert(tables, model)
+        except msgspec.ValidationError as error:
+            place, cause = explain(error, model, tables)
+        else:
+            if mistakes is not None:
+                mistakes += found
+            return value
+        if cause not in left_out:
+            line = _line_of(text, place)
+            found.append(f"{path}{f', line {line}' if line else ''}: {cause}")
+        if mistakes is None or len(found) >= MOST_MISTAKES or not _remove(tables, place):
+            raise SettingsError("\n".join(found))
+        left_out.add(f"the file needs the key '{'.'.join(place)}'")
+
+
+def _remove(tables: Any, place: list[str]) -> bool:
+    for key in place[:-1]:
+        tables = tables.get(key) if isinstance(tables, dict) else None
+    return bool(place) and isinstance(tables, dict) and tables.pop(place[-1], None) is not None
 
 
 def explain(error: msgspec.ValidationError, model: type, tables: Any) -> tuple[list[str], str]:

@@ -68,17 +68,29 @@ class PointMap:
 
 
 def read_map(path: Path) -> PointMap:
-    """Raises `InputError` with every mistake of the table."""
-    settings = read_toml(path, MapSettings, version=MAP_VERSION)
-    case, beside = settings.case, path.parent / settings.case
-    is_named = (case == "demo" or case.startswith("pglib:")) and not beside.exists()
+    """Raises `InputError` with every mistake of the file and its table."""
+    mistakes: list[str] = []
+    settings = read_toml(path, MapSettings, version=MAP_VERSION, mistakes=mistakes)
     try:
-        network, _ = Inputs(case if is_named else str(beside)).read()
+        network = _network(path, settings.case)
+        points = read_points(
+            path.parent / settings.points, settings.protocol, network, settings.write.enabled
+        )
     except InputError as error:
-        raise InputError(f"{path}: its case cannot be read: {error}") from None
-    points = read_points(path.parent / settings.points, settings.protocol, network, settings.write.enabled)
+        raise InputError("\n".join([*mistakes, str(error)])) from None
     readings = [point for point in points if not point.is_written]
     setpoints = [point for point in points if point.is_written]
     if settings.write.enabled and not setpoints:
-        raise InputError(f"{path}: writing is enabled, but no point has the direction write")
+        mistakes.append(f"{path}: writing is enabled, but no point has the direction write")
+    if mistakes:
+        raise InputError("\n".join(mistakes))
     return PointMap(settings, settings.source or path.stem[:128], network, readings, setpoints)
+
+
+def _network(path: Path, case: str) -> Network:
+    beside = path.parent / case
+    is_named = (case == "demo" or case.startswith("pglib:")) and not beside.exists()
+    try:
+        return Inputs(case if is_named else str(beside)).read()[0]
+    except InputError as error:
+        raise InputError(f"{path}: its case cannot be read: {error}") from None

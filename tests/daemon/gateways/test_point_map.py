@@ -64,6 +64,19 @@ def test_every_mistake_is_listed_at_once_with_its_line(tmp_path):
         assert cause in said
 
 
+def test_the_mistakes_of_the_settings_are_listed_with_those_of_the_table(tmp_path):
+    table, settings = (
+        HEADER + "input,0,real,,load,4,p_mw",
+        {"port": 0, "scan": 1, "write": {"enabled": "yes"}},
+    )
+    with pytest.raises(InputError) as caught:
+        read_map(write_map(tmp_path, "modbus", table, **settings))
+    places = [said.removeprefix(f"{tmp_path}/").partition(":")[0] for said in str(caught.value).split("\n")]
+    assert places == ["rtu.toml, line 4", "rtu.toml, line 5", "rtu.toml, line 8", "points.csv, line 2"]
+    with pytest.raises(InputError, match=r"line 1: protocol is 'dnp3', .*\n.*line 4: port[^\n]*$"):
+        read_map(write_map(tmp_path, "dnp3", table, port=0))
+
+
 @pytest.mark.parametrize(
     ("columns", "settings", "cause"),
     [
