@@ -43,10 +43,8 @@ def run(options):
 
 def _measure(protocol, stations, scans):
     with ExitStack() as stack:
-        folder, case = (
-            Path(stack.enter_context(tempfile.TemporaryDirectory())),
-            str(published.case_path(CASE)),
-        )
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        case = str(published.case_path(CASE))
         table = write_draft(folder / "draft.toml", protocol, case, published.read(CASE), Settings())
         rows = rows_of(table.read_text())[:POINTS]
         for index, row in enumerate(rows):
@@ -66,13 +64,10 @@ def _measure(protocol, stations, scans):
             good.append(int(np.sum((image.quality == PointQuality.GOOD) & (image.raw == 1))))
             unreported += POINTS - good[-1] - len(link.missing)
             image.raw[:] = 0
-            theirs.append(
-                _timed(
-                    _interrogate(station.port, stations)
-                    if protocol == "iec104"
-                    else _poll(station.port, rows)
-                )
+            alone = (
+                _poll(station.port, rows) if protocol == "modbus" else _interrogate(station.port, stations)
             )
+            theirs.append(_timed(alone))
     (wall_s, cpu_s), (_, library_s) = np.median(ours, axis=0), np.median(theirs, axis=0)
     return {
         "Protocol": protocol,
@@ -110,10 +105,9 @@ async def _interrogate(port, stations):
             [iec104.InterrogationMsg(False, 0, station, 20, False, iec104.CommandReqCause.ACTIVATION)]
         )
         with suppress(TimeoutError):
-            while (await asyncio.wait_for(connection.receive(), 1))[
-                0
-            ].cause != iec104.CommandResCause.ACTIVATION_TERMINATION:
-                pass
+            cause = None
+            while cause != iec104.CommandResCause.ACTIVATION_TERMINATION:
+                cause = (await asyncio.wait_for(connection.receive(), 1))[0].cause
     await connection.async_close()
 
 

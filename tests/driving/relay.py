@@ -16,6 +16,7 @@ class Relay:
         self.port, self.connections = self._listener.getsockname()[1], 0
         self._sockets, self._passing = [], threading.Event()
         self._passing.set()
+        self.is_cut = False  # while set, it discards all data and closes nothing
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self):
@@ -55,15 +56,17 @@ class Relay:
                     near.close()
                     continue
                 self._sockets, self.connections = [*self._sockets, near, far], self.connections + 1
+                for each in (near, far):  # before a pump can close it
+                    each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 for ends in ((near, far), (far, near)):
-                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
     def _pump(self, source, sink):
         with suppress(OSError):
             while data := source.recv(65536):
                 self._passing.wait()
-                sink.sendall(data)
+                if not self.is_cut:
+                    sink.sendall(data)
         _end(source)
         _end(sink)
 

@@ -1,15 +1,13 @@
-"""A station's process, a relay to it, and a gateway between that and a stand-in for the daemon."""
+"""A station's process, and a gateway between that and a stand-in for the daemon."""
 
 import asyncio
 import csv
 import json
-import select
-import socket
 import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import msgpack
@@ -50,46 +48,6 @@ class Station:
     def __exit__(self, *exception):
         self.process.kill()
         self.process.communicate()
-
-
-class Relay:
-    """While `is_cut`, it passes nothing and closes nothing, as a broken cable does."""
-
-    def __init__(self, port):
-        self.is_cut, self._is_open, self._target = False, True, port
-        self._listener = socket.create_server((HOST, 0))
-        self.port = self._listener.getsockname()[1]
-        self._thread = threading.Thread(target=self._relay)
-        self._thread.start()
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *exception):
-        self._is_open = False
-        self._thread.join()
-
-    def _relay(self):
-        others = {}
-        while self._is_open:
-            for ready in select.select([self._listener, *others], [], [], 0.05)[0]:
-                if ready is self._listener:
-                    near, far = ready.accept()[0], socket.create_connection((HOST, self._target))
-                    others |= {near: far, far: near}
-                    for each in (near, far):
-                        each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                elif ready in others and not self._pass(ready, others[ready]):
-                    others.pop(others[ready]).close()
-                    others.pop(ready).close()
-        for each in (self._listener, *others):
-            each.close()
-
-    def _pass(self, source, target):
-        with suppress(OSError):
-            if (data := source.recv(65536)) and not self.is_cut:
-                target.sendall(data)
-            return bool(data)
-        return False
 
 
 class StandIn:

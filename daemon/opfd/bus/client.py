@@ -80,6 +80,7 @@ class Setpoints(Struct, frozen=True):
     revoked: str | None = None  # why the loop was opened, in the message that says so
     dc_lines: DcLineSetpoints = msgspec.field(default_factory=DcLineSetpoints)
     epoch: int = 0  # rises with each change of a cluster's active daemon; 0 from any other daemon
+    manual: dict[str, list[int]] = {}  # by table, the ids of controls that someone else moves
 
 
 class SetpointFilter:

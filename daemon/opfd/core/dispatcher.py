@@ -147,6 +147,8 @@ class Dispatcher:
             "settled": not goes_on,
             **self.answer.setpoints(),
         }
+        if self.interventions.imposed.holds and (manual := self.interventions.manual_ids()):
+            self._last_setpoints["manual"] = manual
         return self._last_setpoints
 
     def revoke(self, reason: str, now: Instant) -> None:

@@ -133,6 +133,14 @@ class Interventions:
         text += f" for {span_s:g} s" if span_s else ""
         return _subject(command.table, number), text + (f": {command.reason}" if command.reason else "")
 
+    def manual_ids(self) -> dict[str, list[int]]:
+        """By table."""
+        ids: dict[str, set[int]] = {}
+        for hold in self.imposed.holds:
+            if hold.cause == "manual":
+                ids.setdefault(hold.table, set()).add(hold.id)
+        return {table: sorted(numbers) for table, numbers in ids.items()}
+
     def status(self) -> dict[str, Any]:
         return {
             "overrides": [structs.asdict(each) for each in self.imposed.overrides],

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Coroutine, Iterator, Mapping
 from functools import partial
 from math import inf
 from typing import Any, Literal, NoReturn
@@ -22,6 +22,7 @@ from opfd.gateways.writer import SetpointWriter
 
 POLL_S = 0.02  # of the bus, whose clients are not asynchronous
 REDIAL_S = 1.0  # or the scan, if that is shorter
+CANCEL_AGAIN_S = 0.1
 RESCUE_AGAIN_S = 5.0  # the sound states of bad rows are sent when they change, and this often
 
 log = structlog.get_logger()
@@ -63,12 +64,15 @@ class Gateway:
     async def _keep_link(self) -> NoReturn:
         while True:
             try:
-                async with self._link.connected(), asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._link.read(self._scanned))
-                    tasks.create_task(self._keep_writing())
+                await _cancellable(self._use_link())
             except* OSError as errors:
                 self._lose(_cause(errors))
             await asyncio.sleep(min(REDIAL_S, self._map.settings.scan_s))
+
+    async def _use_link(self) -> None:
+        async with self._link.connected(), asyncio.TaskGroup() as tasks:
+            tasks.create_task(_cancellable(self._link.read(self._scanned)))
+            tasks.create_task(_cancellable(self._keep_writing()))
 
     def _scanned(self) -> None:
         if not self._seqs:
@@ -159,6 +163,16 @@ class Gateway:
     def _is_in_force(self, index: int) -> bool:
         self._poll_setpoints()
         return index in self._writer.targets
+
+
+async def _cancellable(work: Coroutine[Any, Any, None]) -> None:
+    """Python 3.11 loses a cancellation that meets a reply in `wait_for`, or an error in a `TaskGroup`."""
+    task = asyncio.create_task(work)
+    try:
+        await asyncio.shield(task)
+    finally:
+        while task.cancel():
+            await asyncio.wait([task], timeout=CANCEL_AGAIN_S)
 
 
 def _alarm(kind: str, priority: Literal["high", "medium"], text: str) -> FeedAlarm:

@@ -1,6 +1,6 @@
 """Decides which setpoints may be written, and when. It knows no socket and no clock."""
 
-from collections.abc import Container
+from collections.abc import Iterable
 from math import inf
 
 from opfd.bus.client import Setpoints
@@ -22,16 +22,18 @@ class SetpointWriter:
         self._failed: dict[int, str] = {}
         self._tried: dict[int, tuple[float, float | None]] = {}  # when, and the raw value if it was confirmed
 
-    def take(self, setpoints: Setpoints, manual: Container[tuple[str, int | str]] = ()) -> None:
-        """They must be fit to apply. Nothing is written to the elements in `manual`."""
+    def take(self, setpoints: Setpoints, manual: Iterable[tuple[str, int | str]] = ()) -> None:
+        """They must be fit to apply. Nothing is written to what they, or `manual`, call manual."""
         self.revoke()
         if (theirs := len(setpoints.gens.id)) != (ours := len(self._network.gens)):
             cause = f"the daemon's case has {theirs} units, but the map's has {ours}"
             self.blocked = dict.fromkeys(range(len(self.points)), cause)
             return
+        left_alone = {(TABLE_OF[element], number) for element, number in manual}
+        left_alone.update((name, number) for name, ids in setpoints.manual.items() for number in ids)
         rows: dict[str, dict[int | str, int]] = {}
         for index, point in enumerate(self.points):
-            table = getattr(setpoints, TABLE_OF[point.element])
+            table = getattr(setpoints, name := TABLE_OF[point.element])
             if point.element not in rows:
                 ids = table.bus if point.element == "shunt" else table.id
                 rows[point.element] = {number: row for row, number in enumerate(ids)}
@@ -40,10 +42,7 @@ class SetpointWriter:
                 point.element == "dc_line" and point.quantity == "p_from_mw" and not table.controlled[row]
             ):
                 self.blocked[index] = "it is not a control of the daemon"
-            elif (point.element == "shunt" or table.in_service[row]) and (
-                point.element,
-                point.id,
-            ) not in manual:
+            elif (point.element == "shunt" or table.in_service[row]) and (name, point.id) not in left_alone:
                 self._aim(index, point, column[row] if column else None)
 
     def revoke(self) -> None:

@@ -7,13 +7,14 @@ from dataclasses import replace
 import pytest
 
 from driving.live import live, until
+from driving.relay import Relay
 from operators.rig import opfd_here
 from opfd.csvfile.elements import TABLE_OF
 from opfd.inputs import Inputs
 from opfd.simulation.launch import Child
 from opfd.simulation.plant import ControlValues, Plant
 from peers.ipopt import Ipopt
-from stations.rig import Relay, Station, rows_of
+from stations.rig import Station, rows_of
 
 LINK_LOST = "feed:rtu:link_lost"
 TRIPPED_UNIT = 8
@@ -43,8 +44,8 @@ class WiredPlant:
         self._station.ask("set", changed, bool(self._sent))
         self._sent = values
 
-    def settle(self):
-        """At the optimum that Ipopt finds for the plant as it now is."""
+    def settle(self, start):
+        """After `start()`, at the optimum that Ipopt finds for the plant as it now is."""
         optimum = Ipopt(self.truth, self._settings).solve().cost
 
         def is_there():
@@ -52,6 +53,7 @@ class WiredPlant:
             return abs(self.state.result.cost / optimum - 1) < COST_GAP and self.state.excess_pu < EXCESS_PU
 
         assert not is_there()
+        start()
         until(is_there)
 
     def _row(self, row):
@@ -89,9 +91,8 @@ def test_the_plant_reaches_its_optimum_before_and_after_a_cut_link(protocol, tmp
         with Child("gateway", str(path), *daemon.endpoints.flags) as child:
             until(lambda: child.require_alive() or daemon.status["accepted"] > 3)
             assert station.ask("commands") == []
-            close_the_loop()
             plant.truth = replace(plant.truth, buses=replace(buses, p_load_mw=0.9 * buses.p_load_mw))
-            plant.settle()
+            plant.settle(close_the_loop)
             assert (daemon.status["unknown"], daemon.status["rejected"], daemon.status["skipped_rows"]) == (
                 [],
                 0,
@@ -110,8 +111,7 @@ def test_the_plant_reaches_its_optimum_before_and_after_a_cut_link(protocol, tmp
             relay.is_cut = False
             until(lambda: LINK_LOST not in daemon.alarms())
             assert len(station.ask("commands")) == count
-            close_the_loop()
-            plant.settle()
+            plant.settle(close_the_loop)
         assert child.process.returncode == 0
         assert "stopped" in until(lambda: daemon.alarms().get(LINK_LOST))["text"]
         assert all(json.loads(line) for line in child.lines)

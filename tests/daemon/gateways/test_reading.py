@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 
-from stations.rig import Relay, Station, gateway, rows_of, write_map
+from driving.relay import Relay
+from stations.rig import Station, gateway, rows_of, write_map
 
 FAST = {"scan_s": 0.05, "timeout_s": 2.0}
 

@@ -1,12 +1,14 @@
 """Only setpoints that are fit to apply reach a station, and the operator hears of those that do not."""
 
+import asyncio
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import msgspec
 import pytest
 
+from driving.core import Core
 from opfd.bus.client import Setpoints
 from opfd.gateways.point_map import read_map
 from opfd.gateways.writer import SetpointWriter
@@ -114,6 +116,18 @@ def test_a_setpoint_beyond_the_maps_bounds_is_alarmed_and_not_written(protocol, 
         assert [address for address, _ in commands(station, daemon, 2)] == [12, 13]
 
 
+def test_a_gateway_stops_though_its_library_swallows_the_cancellation(tmp_path, monkeypatch):
+    async def read(link, scanned):
+        scanned()
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr("opfd.gateways.iec104.Iec104Link.read", read)
+    with writing("iec104", tmp_path) as (_, daemon):  # its end asserts that the gateway was cancelled
+        assert daemon.next()["source"] == "rtu"
+
+
 @pytest.fixture
 def writer(tmp_path):
     return SetpointWriter(read_map(write_map(tmp_path, "modbus", TABLES["modbus"])))
@@ -129,6 +143,16 @@ def test_the_zeros_of_a_unit_that_is_off_are_no_setpoints_and_a_manual_unit_is_l
     assert (writer.targets, writer.blocked) == ({2: -3}, {})
     writer.take(typed(), manual={("gen", 2)})
     assert (writer.targets, writer.blocked) == ({2: -3}, {})
+
+
+def test_a_unit_that_an_operator_has_made_manual_is_not_pulled_back_to_its_held_value(writer):
+    core = Core()
+    core.command("manual", table="gens", id=2)
+    writer.take(msgspec.convert(core.tick(), Setpoints))
+    assert not {0, 1} & (writer.targets.keys() | writer.blocked.keys())
+    core.command("manual", table="gens", id=2, manual=False)
+    writer.take(msgspec.convert(core.tick(), Setpoints))
+    assert 0 in writer.targets
 
 
 def test_a_setpoint_within_the_solvers_tolerance_is_put_on_the_bound(writer):
