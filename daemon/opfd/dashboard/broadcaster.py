@@ -13,20 +13,28 @@ from opfd.dashboard.flows import Conditions
 from opfd.dashboard.links import links_part
 from opfd.dashboard.meters import estimate_part, meters_part
 from opfd.dashboard.mirror import Mirror
+from opfd.dashboard.outages import security_part
 from opfd.dashboard.parts import network_part, pack, state_part
-from opfd.dashboard.summary import event_row, listed_alarms, summarize
+from opfd.dashboard.summary import event_row, listed_alarms, summarize, sweep_figures
 from opfd.dashboard.trends import SAMPLE_S, Trends
 
 REFRESH_S = 0.1
 SHORTEST_FRAME_S = 0.25  # no one reads changing figures faster
 BUSES_PER_S = 15_000  # drawn by a page with no GPU, in a small share of its time
 
-_ON_NETWORK = "limits", "state", "estimate", "meters"  # the parts whose rows are those of the network
+_ON_NETWORK = (
+    "limits",
+    "state",
+    "estimate",
+    "meters",
+    "security",
+)  # the parts whose rows are those of the network
 
 
 class Broadcaster:
     def __init__(self, mirror: Mirror, *, commands: bool) -> None:
         self.pages = 0
+        self.conditions: Conditions | None = None  # of the state that pages have
         self._mirror, self._commands = mirror, commands
         # The order is that of sending: a page has a network before it has a state on it.
         self._parts = dict.fromkeys(
@@ -77,6 +85,7 @@ class Broadcaster:
         if now - self._state_at >= self._frame_interval_s():
             (self._state, self._estimate), self._state_at = mirror.solution(), now
             self._post_state()
+            self._post_security(status)
             if self._is_new("events", mirror.journal):
                 self._post(
                     "events", mirror.journal and [event_row(entry) for entry in reversed(mirror.journal)]
@@ -88,7 +97,8 @@ class Broadcaster:
             self._post("alarms", listed_alarms(alarms))
         if status is not None:
             summary = summarize(status, self._state, alarms, self._estimate)
-            tiles = {name: tile._asdict() for name, tile in summary._asdict().items()}
+            tiles = {name: tile and tile._asdict() for name, tile in summary._asdict().items()}
+            tiles["sweep"] = sweep_figures(status)
             self._post("summary", tiles | {"mode": status["mode"], "suspended": status["suspended"]})
             self._post(
                 "imposed", {key: status[key] for key in ("overrides", "fixed") if key in status} or None
@@ -97,7 +107,7 @@ class Broadcaster:
         # The clock changes this part each second, which tells a page that the dashboard lives.
         link = {"live": mirror.is_live, "commands": self._commands, "clock": int(now)}
         silent_s = None if mirror.is_live or mirror.silent_s == inf else int(mirror.silent_s)
-        problem = mirror.problem if mirror.is_live else mirror.refusal or mirror.problem
+        problem = mirror.problem if mirror.is_live else mirror.refusal
         self._post("link", link | {"silent_s": silent_s, "problem": problem})
 
     def _frame_interval_s(self) -> float:
@@ -111,13 +121,24 @@ class Broadcaster:
         if state is None or network is None or state["network_version"] != network["version"]:
             self._withdraw()
             return
-        conditions = Conditions(state, network)
+        self.conditions = conditions = Conditions(state, network)
         self._post("limits", conditions.limits)
         self._post("state", state_part(state, conditions))
         self._post("estimate", estimate_part(estimate, conditions))
         self._post("meters", meters_part(state, estimate, conditions))
 
+    def _post_security(self, status: Message | None) -> None:
+        security = self._mirror.newest("security") if status and status.get("security") else None
+        if security and not (
+            self.conditions and self.conditions.network["version"] == security["network_version"]
+        ):
+            security = None
+        if self._is_new("security", security):
+            self._post("security", security_part(security))
+
     def _withdraw(self) -> None:
+        self.conditions = None
+        self._shown.pop("security", None)
         for name in _ON_NETWORK:
             self._post(name, None)
 

@@ -48,7 +48,7 @@ def _state(link: Message) -> str:
 
 
 def _daemon(link: Message) -> LinkRow:
-    if link["role"] is None:
+    if link["role"] is None or link["state"] != "up":
         return LinkRow("Daemon", link["endpoint"], "silent" if link["state"] == "up" else _state(link), False)
     return LinkRow("Daemon", link["endpoint"], f"up, {link['role']}" + ", shown here" * link["shown"])
 

@@ -13,7 +13,7 @@ POLL_S = 0.1  # how soon the threads notice that they have work, or should stop
 ASK_TIMEOUT_S = 5.0
 ASK_AGAIN_S = 2.0  # after a refusal
 MOST_ENTRIES = 200  # of the journal, the newest
-LARGE_TOPICS = "state", "estimate"
+LARGE_TOPICS = "state", "estimate", "security"
 
 
 class Mirror:

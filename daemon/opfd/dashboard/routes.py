@@ -13,6 +13,8 @@ from aiohttp.typedefs import Handler
 from opfd.bus.sockets import Commander, Message, NoAnswer
 from opfd.dashboard.access import Access
 from opfd.dashboard.broadcaster import Broadcaster
+from opfd.dashboard.outages import OutageReplies, outage_part
+from opfd.dashboard.parts import pack
 
 STATIC = Path(__file__).parent / "static"
 
@@ -51,6 +53,7 @@ class PageCommand(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True
 class _Routes:
     def __init__(self, broadcaster: Broadcaster, access: Access, connect: Callable[[], Commander]) -> None:
         self._broadcaster, self._access, self._connect = broadcaster, access, connect
+        self._outages = OutageReplies(self._ask)
 
     @web.middleware
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -82,6 +85,19 @@ class _Routes:
             self._broadcaster.pages -= 1
         return socket
 
+    async def outage(self, request: web.Request) -> web.StreamResponse:
+        """It changes nothing, so whoever may read may ask."""
+        try:
+            reply = await self._outages.get(request.query.get("name", ""))
+        except NoAnswer as error:
+            raise web.HTTPGatewayTimeout(text=str(error)) from None
+        if not reply["ok"]:
+            raise web.HTTPConflict(text=reply["error"])
+        conditions = self._broadcaster.conditions
+        if conditions is None or conditions.network["version"] != reply["outage"]["network_version"]:
+            raise web.HTTPConflict(text="the network is changing")
+        return web.Response(body=pack("outage", outage_part(reply["outage"], conditions)))
+
     async def command(self, request: web.Request) -> web.StreamResponse:
         self._access.require_operator(request)
         try:
@@ -108,6 +124,7 @@ def make_app(broadcaster: Broadcaster, access: Access, connect: Callable[[], Com
     app = web.Application(middlewares=[routes.admit], client_max_size=MAX_REQUEST_BYTES)
     app.router.add_get("/", routes.page)
     app.router.add_get("/live", routes.live)
+    app.router.add_get("/outage", routes.outage)
     app.router.add_post("/command", routes.command)
     app.router.add_static("/static", STATIC)
     app.on_response_prepare.append(_add_headers)

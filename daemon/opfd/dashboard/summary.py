@@ -1,4 +1,4 @@
-"""The four tiles that sum up the daemon, in the same words on the page and in the terminal."""
+"""The tiles that sum up the daemon, in the same words on the page and in the terminal."""
 
 from typing import Literal, NamedTuple
 
@@ -32,6 +32,7 @@ class Tiles(NamedTuple):
     loop: Tile
     age: Tile
     cost: Tile
+    outages: Tile | None  # with security off, there is none
 
 
 def summarize(
@@ -43,7 +44,17 @@ def summarize(
         _loop(status, in_force),
         _age(status, in_force),
         _cost(status, state),
+        _outages(status),
     )
+
+
+def sweep_figures(status: Message) -> Message | None:
+    """The count of outages that the grid would not survive, and the age of that verdict in words."""
+    if not (sweep := status.get("security")):
+        return None
+    if sweep["status"] is None:
+        return {"insecure": 0, "age": None}
+    return {"insecure": sweep["violated"] + sweep["unsolved"], "age": duration(sweep["age_s"])}
 
 
 def cluster_lines(status: Message) -> list[str]:
@@ -108,7 +119,7 @@ def _limits(status: Message, state: Message | None, estimate: Message | None) ->
         )
     is_seen = estimate and estimate["status"] == "solved" and not estimate["unobservable"]
     tile = _exceeded(state["violations"], estimate["violations"] if estimate else []) or Tile(
-        "Within limits", "as measured, and at the setpoints" if is_seen else "at the setpoints shown"
+        "Within limits", "measured and predicted" if is_seen else "at the setpoints shown"
     )
     if status["telemetry_age_s"] is None:
         tile = tile._replace(note=f"before any telemetry: {tile.note}")
@@ -197,6 +208,31 @@ def _cost(status: Message, state: Message | None) -> Tile:
         return Tile("Not known")
     note = f"load {state['load_mw']:,.0f} MW, losses {state['losses_mw']:,.1f} MW"
     return Tile(f"{state['cost']:,.0f} $/h" if state["cost"] else "No costs", note)
+
+
+def _outages(status: Message) -> Tile | None:
+    if not (figures := sweep_figures(status)):
+        return None
+    sweep = status["security"]
+    if sweep["status"] is None:
+        return Tile("Not known yet", "waiting for the first sweep", "warning" if sweep["stale"] else "normal")
+    if sweep["status"] == "failed":
+        return Tile("Not known", "no power flow to start from", "warning")
+    verdict = f"{figures['insecure']:,} insecure" if figures["insecure"] else "Secure"
+    if sweep["stale"] or sweep["outdated"] or status["feed_lost"]:
+        when = (
+            "before the last switching"
+            if sweep["outdated"]
+            else "when the feed was lost"
+            if status["feed_lost"]
+            else f"{figures['age']} ago"
+        )
+        return Tile("Not known", f"{verdict.lower()} {when}", "warning")
+    scope = f"of {sweep['outages']:,}" if figures["insecure"] else f"all {sweep['outages']:,}"
+    mode = "enforced" if sweep["mode"] == "enforce" else "monitored"
+    return Tile(
+        verdict, f"{scope} {mode}, {figures['age']} ago", "warning" if figures["insecure"] else "normal"
+    )
 
 
 def count(n: int, one: str, many: str) -> str:

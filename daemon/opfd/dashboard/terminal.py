@@ -9,10 +9,10 @@ from rich.text import Text
 
 from opfd.bus.sockets import Message
 from opfd.dashboard.mirror import Mirror
-from opfd.dashboard.summary import Tiles, duration, event_row, listed_alarms, summarize
+from opfd.dashboard.summary import Tile, Tiles, duration, event_row, listed_alarms, summarize
 from opfd.logs import printable
 
-TITLES = ("Grid", "Control loop", "Data age", "Cost")
+TITLES = ("Grid", "Control loop", "Data age", "Cost", "Outages")
 
 _LEVEL_STYLES = {"normal": "bold", "warning": "bold black on yellow", "alarm": "bold white on red"}
 _LEVEL_MARKS = {"normal": "", "warning": "! ", "alarm": "!! "}  # colour is never alone
@@ -21,7 +21,7 @@ _PRIORITY_STYLES = {
     "medium": "bold black on dark_orange",
     "low": "black on yellow",
 }
-_ROWS_ABOVE_LISTS = 11  # the heading, the summary, and the lists' own headings and last lines
+_ROWS_ABOVE_LISTS = 12  # the heading, the summary, and the lists' own headings and last lines
 
 
 def text(words: object, style: str = "") -> Text:
@@ -33,9 +33,13 @@ def moment(unix_s: float) -> str:
     return time.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S", time.localtime(unix_s))
 
 
+def _titled(summary: Tiles) -> list[tuple[str, Tile]]:
+    return [(title, tile) for title, tile in zip(TITLES, summary, strict=True) if tile]
+
+
 def summary_table(status: Message, summary: Tiles) -> Table:
     table = Table.grid(padding=(0, 2))
-    for title, tile in zip(TITLES, summary, strict=True):
+    for title, tile in _titled(summary):
         reply = Text.assemble((_LEVEL_MARKS[tile.level] + tile.text, _LEVEL_STYLES[tile.level]))
         table.add_row(title, reply, text(tile.note, "dim"))
     if latency := status["latency_ms"]:
@@ -45,8 +49,7 @@ def summary_table(status: Message, summary: Tiles) -> Table:
 
 
 def summary_line(summary: Tiles) -> str:
-    tiles = zip(TITLES, summary, strict=True)
-    return "  ".join(f"{title}: {_LEVEL_MARKS[tile.level]}{tile.text}" for title, tile in tiles)
+    return "  ".join(f"{title}: {_LEVEL_MARKS[tile.level]}{tile.text}" for title, tile in _titled(summary))
 
 
 def alarm_lines(alarms: list[Message], *, with_relief: bool = False) -> Iterable[Text]:

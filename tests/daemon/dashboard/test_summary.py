@@ -32,8 +32,9 @@ def violated(*kinds):
 
 def test_a_healthy_loop_shows_nothing_abnormal():
     summary = summarize(STATUS, STATE)
-    assert [answer.text for answer in summary] == ["Within limits", "Closed", "0.4 s", "12,346 $/h"]
-    assert {answer.level for answer in summary} == {"normal"}
+    assert summary.outages is None
+    assert [answer.text for answer in summary[:4]] == ["Within limits", "Closed", "0.4 s", "12,346 $/h"]
+    assert {answer.level for answer in summary[:4]} == {"normal"}
 
 
 @pytest.mark.parametrize(
@@ -91,8 +92,8 @@ def test_a_limit_that_the_plant_breaks_shows_whatever_the_model_says_and_counts_
 @pytest.mark.parametrize("change", [{"status": "failed"}, {"unobservable": [4]}])
 def test_the_plant_is_said_to_be_within_limits_only_if_all_of_it_is_seen(change):
     estimate = {"status": "solved", "unobservable": [], "violations": []}
-    assert "as measured" in summarize(STATUS, STATE, None, estimate).limits.note
-    assert "as measured" not in summarize(STATUS, STATE, None, estimate | change).limits.note
+    assert "measured" in summarize(STATUS, STATE, None, estimate).limits.note
+    assert "measured" not in summarize(STATUS, STATE, None, estimate | change).limits.note
 
 
 @pytest.mark.parametrize(
@@ -113,6 +114,25 @@ def test_the_header_counts_each_link_that_is_down_and_a_standby_that_is_not_read
     feeds = [{"endpoint": "ipc://feed", "state": feed, "cause": ""}]
     links = links_part([], {"role": "active", "epoch": 3, "cluster": cluster, "feeds": feeds, "sources": {}})
     assert (links["text"], links["is_sound"]) == (text, "fault" not in text)
+
+
+@pytest.mark.parametrize(
+    ("sweep", "status", "text", "level"),
+    [
+        ({}, {}, "Secure", "normal"),
+        ({"status": "violated", "violated": 2, "unsolved": 1}, {}, "3 insecure", "warning"),
+        ({"status": None, "age_s": None}, {}, "Not known yet", "normal"),
+        ({"status": "failed"}, {}, "Not known", "warning"),
+        ({"stale": True}, {}, "Not known", "warning"),
+        ({"outdated": True}, {}, "Not known", "warning"),
+        ({}, {"feed_lost": True}, "Not known", "warning"),
+    ],
+)
+def test_the_grid_is_called_secure_only_by_a_sweep_that_still_holds(sweep, status, text, level):
+    sound = {"mode": "monitor", "status": "secure", "outages": 40, "violated": 0, "unsolved": 0, "age_s": 2.0}
+    sweep = sound | {"stale": False, "outdated": False} | sweep
+    tile = summarize(STATUS | status | {"security": sweep}, STATE).outages
+    assert (tile.text, tile.level) == (text, level)
 
 
 def test_nothing_is_claimed_before_the_first_solution():

@@ -15,6 +15,7 @@ from opfd.bus.feed import FeedClient
 from opfd.config import ClusterConfig
 from opfd.core.checkpoint import DaemonState
 from opfd.core.cluster import GridCopy, Member, SharedState
+from opfd.dashboard.links import links_part
 from opfd.dashboard.mirror import Mirror
 from opfd.service.cluster.etcd import Etcd, EtcdError, EtcdServers
 from opfd.service.cluster.keyspace import Keyspace
@@ -71,6 +72,8 @@ def test_ctl_and_the_dashboard_follow_a_handover_and_commands_stay_in_force(pair
         assert opfd_here("ctl", *flags, "handover") == 0
         until(lambda: (mirror.newest("state") or {}).get("run") == standby.status["run"])
         until(lambda: {each["role"]: each["shown"] for each in mirror.daemons} == {"active": 1, "standby": 0})
+        header = f"Active · epoch {standby.status['epoch']}"
+        until(lambda: links_part(mirror.daemons, mirror.newest("status"))["text"] == header)
     assert pair.settled() == (standby, active)
     assert opfd_here("ctl", *flags, "status") == 0
     assert f"Active: {standby.endpoints.command}" in capsys.readouterr().out

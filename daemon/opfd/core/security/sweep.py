@@ -78,6 +78,9 @@ class Sweep:
         }
         ratings = np.nan_to_num(self.analyser.ratings_mva, posinf=0.0)
         tables["branches"]["rate_emergency_mva"] = ratings[: len(state.branches.id)]
+        buses, margin = state.network.buses, self.model.config.security.voltage_margin_pu
+        band = {"vm_min_pu": buses.vm_min_pu - margin, "vm_max_pu": buses.vm_max_pu + margin}
+        tables["buses"] |= {name: limit[: len(state.buses.id)] for name, limit in band.items()}
         return figures | {
             "name": outage.name,
             "status": figures["status"] or "unsolved",

@@ -21,10 +21,11 @@ function isOut({ element, row }, flow) {
   return element === "bus" ? flow.buses.vm_pu[row] === 0 : !flow[TABLES[element]].in_service[row];
 }
 
-export function busText(flow, row, { withUnit = true } = {}) {
-  const [{ grid }, vm] = [store, flow.buses.vm_pu[row]];
-  if (store.inKv && grid.hasKv(row)) return quantity(vm * grid.buses.base_kv[row], "kV");
-  return withUnit ? quantity(vm, "pu") : number(vm, 3);
+export const voltageUnit = () => (store.inKv && store.grid.hasAnyKv ? "kV" : "pu");
+
+export function busText(flow, row) {
+  const [{ grid, inKv }, vm] = [store, flow.buses.vm_pu[row]];
+  return inKv && grid.hasKv(row) ? quantity(vm * grid.buses.base_kv[row], "kV") : quantity(vm, "pu");
 }
 
 // A transformer has another current at each end, so it keeps its MVA.

@@ -26,6 +26,13 @@ function endLines(grid, row, end) {
   return [{ title: `Into it at ${grid.buses.name ? "" : "bus "}${grid.busLabel(bus)}` }, p, q, grid.hasKv(bus) && derived("Current", "A", current)];
 }
 
+// Beside an outage, the present loading is of the emergency rating too.
+function loading(source, row) {
+  const [{ outage, limits }, perCent] = [store, source.branches?.loading?.[row]];
+  if (!outage?.flow || source === outage.flow) return perCent;
+  return (perCent * limits.branches.rate_mva[row]) / outage.limits.branches.rate_mva[row];
+}
+
 const LINES = {
   bus: (grid, row) => [
     ...voltageLines(grid, row),
@@ -39,7 +46,7 @@ const LINES = {
     ...voltageLines(grid, grid.gens.bus[row], "Bus"),
   ],
   branch: (grid, row) => [
-    derived("Loading", "%", ({ branches }) => branches?.loading?.[row]),
+    derived("Loading", "%", (source) => loading(source, row)),
     derived("Flow", "MVA", ({ branches }) => branches?.s_mva?.[row]),
     ...endLines(grid, row, "from"),
     ...endLines(grid, row, "to"),

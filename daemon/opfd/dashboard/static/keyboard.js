@@ -5,6 +5,7 @@ import { chooseSource, toggleUnits } from "./diagram/legend.js";
 import { byId } from "./dom.js";
 import { focusAlarms } from "./panels/alarms.js";
 import { focusEvents } from "./panels/events.js";
+import { focusOutages } from "./panels/outages.js";
 import { chooseView, store, update } from "./store.js";
 
 const KEYS = {
@@ -20,12 +21,16 @@ const KEYS = {
     update({ tab: "events" });
     focusEvents();
   },
+  o: () => {
+    update({ tab: "outages" });
+    focusOutages();
+  },
   d: () => byId("diagram").focus(),
   "+": () => zoom(1),
   "=": () => zoom(1),
   "-": () => zoom(-1),
   0: fit,
-  Escape: () => update({ selection: null }),
+  Escape: () => update({ selection: null, outage: null }),
 };
 
 export function startKeyboard() {

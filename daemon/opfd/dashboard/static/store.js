@@ -7,6 +7,7 @@ export const store = {
   estimate: null, // the plant as it is, likewise
   meters: null, // the readings, and those that are bad or missing
   imposed: null, // overrides, and the controls that opfd does not move
+  security: null, // the gravest outages of the last sweep
   outage: null, // the one that the operator has chosen: {name}, and its `flow` and `limits` once they have come
   summary: null,
   alarms: [],

@@ -90,7 +90,7 @@ function clicked(point, reach) {
     const at = store.grid.locate(alarm);
     return at?.element === place.element && at.row === place.row;
   };
-  update({ selection: place && { ...place, alarm: store.alarms.find(here)?.id } });
+  update({ selection: place && { ...place, alarm: store.outage ? store.selection?.alarm : store.alarms.find(here)?.id } });
 }
 
 export function zoom(steps) {

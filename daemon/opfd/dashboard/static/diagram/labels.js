@@ -8,6 +8,7 @@ const LONGEST_NAME = 24; // characters; the selection shows the whole name
 const VALUES_FROM = 36; // pixels between neighbouring buses
 const BRANCH_LABEL_ROOM = 30; // pixels of a branch's length
 const BRANCH_LABEL_AREA = 11000; // square pixels of the view for each
+const CASING = 10; // pixels across the outline of a marked branch
 const DIGIT_WIDTH = 0.6; // of the font's size. Measuring each value would make its label jump as it changes.
 // Around a bus, in order of preference: [rightwards, downwards].
 const SIDES = [[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]];
@@ -19,13 +20,20 @@ class LabelLayout {
     this.cells = new Uint8Array(this.columns * this.rows);
   }
 
-  addLine([x1, y1, x2, y2]) {
-    const steps = Math.min(Math.hypot(x2 - x1, y2 - y1) / CELL, this.columns + this.rows);
-    for (let k = 0; k < steps; k++) {
-      const column = Math.floor((x1 + ((x2 - x1) * k) / steps) / CELL);
-      const row = Math.floor((y1 + ((y2 - y1) * k) / steps) / CELL);
+  addLine(ends) {
+    this.#along(ends, (x, y) => {
+      const [column, row] = [Math.floor(x / CELL), Math.floor(y / CELL)];
       if (column >= 0 && column < this.columns) this.cells[row * this.columns + column] = LINE_COST;
-    }
+    });
+  }
+
+  takeAlong(ends, width) {
+    this.#along(ends, (x, y) => this.take({ x, y, width, height: width }));
+  }
+
+  #along([x1, y1, x2, y2], visit) {
+    const steps = Math.min(Math.hypot(x2 - x1, y2 - y1) / CELL, this.columns + this.rows);
+    for (let k = 0; k < steps; k++) visit(x1 + ((x2 - x1) * k) / steps, y1 + ((y2 - y1) * k) / steps);
   }
 
   take(box) {
@@ -77,6 +85,8 @@ export function paintLabels(context, camera, { buses, branches, marks }, grid, s
   const discs = buses.map((bus) => ({ ...bus, radius: ringed.get(bus.row) ?? camera.busRadius }));
   discs.sort((a, b) => b.radius - a.radius);
   for (const { ends } of branches) layout.addLine(ends);
+  const cased = new Set(marks.outlines.filter(({ place }) => place.element === "branch").map(({ place }) => place.row));
+  for (const { ends } of branches.filter(({ row }) => cased.has(row))) layout.takeAlong(ends, CASING);
   for (const { x, y, radius } of [...discs, ...marks.pins]) layout.take({ x, y, width: 2 * radius, height: 2 * radius });
   const [names, values] = [[], []];
 
@@ -96,7 +106,7 @@ export function paintLabels(context, camera, { buses, branches, marks }, grid, s
   for (const { row, ends: [x1, y1, x2, y2] } of scale.branchText ? mostLoaded(camera, branches, scale) : []) {
     const text = scale.branchText(row);
     const width = Math.max(text.length, 3) * size * DIGIT_WIDTH + 6;
-    const box = layout.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, 6, width, size));
+    const box = layout.takeBest(around((x1 + x2) / 2, (y1 + y2) / 2, cased.has(row) ? 1.5 * CASING : 6, width, size));
     if (box) values.push({ text, ...box });
   }
 

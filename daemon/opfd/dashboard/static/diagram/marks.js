@@ -9,7 +9,8 @@ import { strokeLine } from "./paint.js";
 
 const MOST_MARKS = 400; // of each sort in view, gravest first: more would be a blot, and slow
 const PIN_RADIUS = 9; // pixels, of an alarm's badge and a control's tag
-const [FLAG_RADIUS, FAR_FLAG_RADIUS] = [6.5, 3]; // pixels: a view with no room for labels has none for signs
+const [FLAG_RADIUS, FAR_FLAG_RADIUS] = [6.5, 3]; // pixels
+const FEW_FLAGS = 40; // more are drawn small and without their signs, in a view with no room for labels
 
 // Letters, because numerals on the diagram are priorities.
 export const tagLetter = (k) => String.fromCharCode(65 + k);
@@ -44,7 +45,12 @@ export function placeMarks(camera, { grid, outage, alarms, selection }) {
   }
   if (selection) outline(located(selection), 8, "focus", 2);
   // After an outage, what is alarmed or flagged now would be taken for its effect.
-  for (const at of inView(outage ? [] : alarms)) pin(at, 1, { alarm: at.thing });
+  for (const at of inView(outage ? [] : alarms)) {
+    const { outage: name, element, element_id: id } = at.thing;
+    const isRepeated = name && pins.some(({ alarm }) => alarm.outage && alarm.element === element && alarm.element_id === id);
+    if (!isRepeated) pin(at, 1, { alarm: at.thing });
+  }
+  for (const at of inView(outage?.tripped ?? [])) pin(at, 1, { letter: "✕", ink: "ink" });
   pins.push(...placeFlags(camera, inView(outage ? [] : flaggedPoints(), placeOf)));
   selectedRelief().forEach(({ place }, k) => {
     outline(located(place), 4.5, "focus", 1.2);
@@ -56,7 +62,7 @@ export function placeMarks(camera, { grid, outage, alarms, selection }) {
 
 // Each kind once for an element, in a row below it. A unit's are at its bus.
 function placeFlags(camera, flagged) {
-  const [rows, radius] = [new Map(), camera.hasLabels ? FLAG_RADIUS : FAR_FLAG_RADIUS];
+  const [rows, radius] = [new Map(), camera.hasLabels || flagged.length <= FEW_FLAGS ? FLAG_RADIUS : FAR_FLAG_RADIUS];
   return flagged.flatMap(({ thing: { flag }, place, x, y }) => {
     const row = rows.get(`${x} ${y}`) ?? [];
     if (row.includes(flag)) return [];
@@ -82,10 +88,10 @@ export function paintMarks(context, camera, grid, { outlines, pins, traced }) {
     context.stroke();
   }
   // The gravest alarm is drawn last, so that it lies on top.
-  for (const { x, y, radius, alarm, flag, letter } of [...pins].reverse()) {
+  for (const { x, y, radius, alarm, flag, letter, ink = "focus" } of [...pins].reverse()) {
     if (alarm) paintBadge(context, x, y, radius, alarm.priority, alarm.state !== "active");
     else if (flag) paintFlag(context, x, y, radius, flag);
-    else paintTag(context, x, y, radius - 1, letter);
+    else paintTag(context, x, y, radius - 1, letter, ink);
   }
 }
 
@@ -96,10 +102,10 @@ function paintCasing(context, [x1, y1, x2, y2], gap) {
   for (const side of [-1, 1]) strokeLine(context, [x1 + side * dx, y1 + side * dy, x2 + side * dx, y2 + side * dy]);
 }
 
-function paintTag(context, x, y, radius, letter) {
+function paintTag(context, x, y, radius, letter, ink) {
   context.beginPath();
   context.arc(x, y, radius, 0, 2 * Math.PI);
-  context.fillStyle = colour("focus");
+  context.fillStyle = colour(ink);
   context.fill();
   Object.assign(context, { font: font(11, 600), textAlign: "center", textBaseline: "middle" });
   context.fillStyle = colour("raised");

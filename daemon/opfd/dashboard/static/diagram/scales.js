@@ -1,7 +1,7 @@
 // The three views. Each says what shade and label a bus or a branch gets, and what its legend reads.
 // The shades are muted on purpose: a value within its limits is never abnormal.
 
-import { branchText, busText } from "../facts.js";
+import { branchText, busText, voltageUnit } from "../facts.js";
 import { brief } from "../format.js";
 import { shownLimits } from "../store.js";
 import { clamp } from "./camera.js";
@@ -15,7 +15,7 @@ const ORDINARY_BAND = [0.9, 1.1]; // per unit, for a bus that has no voltage lim
 
 const shadeOf = (share, shades) => clamp(Math.floor(share * shades.length) || 0, 0, shades.length - 1);
 
-function voltage({ grid, inKv, outage }, flow) {
+function voltage({ outage }, flow) {
   const { vm_min_pu: low, vm_max_pu: high } = shownLimits().buses;
   const { vm_pu: vm } = flow.buses;
   const share = (row) => {
@@ -23,10 +23,10 @@ function voltage({ grid, inKv, outage }, flow) {
     return most > least ? (vm[row] - least) / (most - least) : 0.5;
   };
   return {
-    legend: [inKv && grid.hasAnyKv ? "Voltage" : "Voltage, pu", `lower${outage ? " emergency" : ""} limit`, "upper limit"],
+    legend: [`Voltage, ${voltageUnit()}`, `lower${outage ? " emergency" : ""} limit`, "upper limit"],
     shades: LOW_TO_HIGH,
     busShade: (row) => (Number.isNaN(vm[row]) ? -1 : shadeOf(share(row), LOW_TO_HIGH)),
-    busText: (row) => (Number.isNaN(vm[row]) ? "unseen" : busText(flow, row, { withUnit: false })),
+    busText: (row) => (Number.isNaN(vm[row]) ? "unseen" : busText(flow, row).replace(` ${voltageUnit()}`, "")),
   };
 }
 

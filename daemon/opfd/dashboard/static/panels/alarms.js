@@ -4,7 +4,8 @@ import { paintBadge } from "../badge.js";
 import { mayCommand, offer, send } from "../commands.js";
 import { blank, button, byId, make, setText } from "../dom.js";
 import { capital, count, moment, number } from "../format.js";
-import { awaitsAck, follow, show, store } from "../store.js";
+import { chooseOutage } from "../outage.js";
+import { awaitsAck, follow, show, store, update } from "../store.js";
 import { Rows } from "./rows.js";
 
 const SHELVES = { "15 minutes": 900, "1 hour": 3600, "8 hours": 28800 }; // seconds
@@ -65,8 +66,11 @@ function build() {
 }
 
 function open(alarm) {
+  if (alarm.outage) return chooseOutage(alarm.outage, alarm.outage, alarm.id);
   const place = store.grid?.locate(alarm);
-  if (place) show(place, alarm.id);
+  if (!place) return;
+  update({ outage: null }); // the alarm is about the grid as it is
+  show(place, alarm.id);
 }
 
 const rows = new Rows(byId("alarm-rows"), { key: ({ id }) => id, build, open });

@@ -10,6 +10,7 @@ import { capital, number, quantity } from "../format.js";
 import { askManual, askOverride, controlAt } from "../interventions.js";
 import { isAt } from "../points.js";
 import { follow, isSelected, selectedRelief, show, store, update } from "../store.js";
+import { excessText } from "./outages.js";
 import { interventionRow, interventions } from "./overrides.js";
 import { Rows, textRow } from "./rows.js";
 
@@ -23,6 +24,8 @@ function reliefTexts({ rank, place, direction, control, value, bound, unit, at_b
   return [tagLetter(rank), store.grid.nameOf(place), `${move}: ${now}`];
 }
 
+const relatedTexts = (each) => [store.grid.nameOf(each.place), store.outage ? excessText(each) : quantity(each.value, each.unit)];
+
 // The alarm stays selected while the operator walks from it to its controls and neighbours.
 const goTo = (place) => show(place, store.selection.alarm);
 const placeKey = ({ element, row }) => `${element} ${row}`;
@@ -34,7 +37,7 @@ const relief = new Rows(byId("relief-rows"), {
 });
 const related = new Rows(byId("related-rows"), {
   key: ({ kind, place }) => `${kind} ${placeKey(place)}`,
-  build: () => textRow(["", "note"], ({ place, value, unit }) => [store.grid.nameOf(place), quantity(value, unit)]),
+  build: () => textRow(["", "note"], relatedTexts),
   open: ({ place }) => goTo(place),
 });
 const neighbours = new Rows(byId("neighbour-rows"), {
@@ -47,15 +50,21 @@ const imposed = new Rows(byId("imposed-rows"), { key: ({ key }) => key, build: (
 function renderAlarm() {
   const alarm = store.alarms.find(({ id }) => id === store.selection.alarm);
   byId("details-alarm").hidden = !alarm;
-  const others = (alarm?.related ?? []).map((each) => ({ ...each, place: store.grid.locate(each) }));
-  byId("details-related").hidden = !others.length;
   if (!alarm) return;
   byId("details-alarm").dataset.priority = alarm.priority;
   const isOver = alarm.state === "cleared";
   setText(byId("details-alarm-text"), `${isOver ? "Cleared: " : ""}${capital(alarm.text)}`);
   byId("details-relief").hidden = isOver;
   relief.show(selectedRelief().map((control, rank) => ({ ...control, rank })), "None is known.");
-  related.show(others.filter(({ place }) => place));
+}
+
+function renderRelated() {
+  const { grid, outage, alarms, selection } = store;
+  const violations = outage ? outage.flow?.violations : alarms.find(({ id }) => id === selection.alarm)?.related;
+  const placed = (violations ?? []).map((each) => ({ ...each, place: grid.locate(each) })).filter(({ place }) => place);
+  byId("details-related").hidden = !placed.length;
+  setText(byId("details-related").firstChild, outage ? "Beyond a limit after the outage" : "Under the same alarm");
+  related.show(placed);
 }
 
 function renderCommands() {
@@ -106,6 +115,7 @@ function render() {
   setText(byId("details-name"), name);
   setText(byId("details-kind"), [!name.startsWith(numbered) && numbered, voltage].filter(Boolean).join(" · "));
   renderAlarm();
+  renderRelated();
   renderCommands();
   renderFigures();
   renderFacts();

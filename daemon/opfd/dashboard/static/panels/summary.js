@@ -1,19 +1,20 @@
-// The header and the four answers. A page that has lost the daemon answers none of them.
+// The header and the tiles. A page that has lost the daemon answers none of them.
 
 import { mayCommand, offer, send } from "../commands.js";
 import { byId, setText } from "../dom.js";
 import { capital, count, duration } from "../format.js";
 import { awaitsAck, follow, store } from "../store.js";
 
-const TILES = ["limits", "loop", "age", "cost"];
+const TILES = ["limits", "loop", "age", "cost", "outages"];
 const NO_TOKEN = "To send commands, open the page with ?token=TOKEN after its address.";
 const NO_COMMANDS = "To send commands, start the dashboard with --allow-commands.";
 
-function whyStale({ refused, lost_s: lost, silent_s: silent, clock }) {
+function whyStale({ refused, lost_s: lost, silent_s: silent, clock, problem }) {
   if (refused) return "STALE: the dashboard has a new token. Open the page again with it.";
   if (lost !== undefined) return `STALE: no contact with the dashboard for ${duration(lost)}. Trying again.`;
-  if (silent) return `STALE: no word from the daemon for ${duration(silent)}. Trying again.`;
-  return clock === undefined ? "Connecting…" : "Waiting for the daemon. Is it running, and are the keys right?";
+  const cause = problem ? capital(problem) : "";
+  if (silent) return `STALE: no word from the daemon for ${duration(silent)}. ${cause || "Trying again."}`;
+  return clock === undefined ? "Connecting…" : `Waiting for the daemon. ${cause || "Is it running, and are the keys right?"}`;
 }
 
 function renderTiles() {
@@ -27,6 +28,7 @@ function renderTiles() {
     setText(tile.querySelector(".answer"), text);
     setText(tile.querySelector(".note"), note);
   }
+  byId("tile-outages").hidden = !summary?.outages;
   const change = byId("change-mode");
   change.hidden = !(mayCommand() && link.live && summary);
   setText(change, summary?.mode === "closed_loop" ? "Open loop…" : "Close loop…");
