@@ -25,8 +25,7 @@ def links_part(daemons: list[Message], status: Message | None) -> Message:
             for feed in status.get("feeds", ())
         ]
         rows += [
-            LinkRow("Source", name, f"last heard {duration(source['age_s'])} ago")
-            for name, source in status["sources"].items()
+            LinkRow("Source", name, _heard(source["age_s"])) for name, source in status["sources"].items()
         ]
     faults = sum(not row.is_sound for row in rows)
     words = ["Links"]
@@ -45,6 +44,11 @@ def links_part(daemons: list[Message], status: Message | None) -> Message:
 
 def _state(link: Message) -> str:
     return f"{link['state']}: {link['cause']}" if link["cause"] else str(link["state"])
+
+
+def _heard(age_s: float | None) -> str:
+    """A daemon knows sources from its state folder, or from the active one, before it hears them."""
+    return "not heard since this daemon started" if age_s is None else f"last heard {duration(age_s)} ago"
 
 
 def _daemon(link: Message) -> LinkRow:

@@ -112,7 +112,9 @@ def test_the_plant_is_said_to_be_within_limits_only_if_all_of_it_is_seen(change)
 def test_the_header_counts_each_link_that_is_down_and_a_standby_that_is_not_ready(cluster, feed, text):
     cluster = {"name": "grid", "etcd_error": None, "active": MEMBER, "standbys": [MEMBER]} | cluster
     feeds = [{"endpoint": "ipc://feed", "state": feed, "cause": ""}]
-    links = links_part([], {"role": "active", "epoch": 3, "cluster": cluster, "feeds": feeds, "sources": {}})
+    sources = {"scada": {"age_s": 0.5}, "restored": {"age_s": None}}
+    status = {"role": "active", "epoch": 3, "cluster": cluster, "feeds": feeds, "sources": sources}
+    links = links_part([], status)
     assert (links["text"], links["is_sound"]) == (text, "fault" not in text)
 
 
