@@ -43,9 +43,12 @@ class SimulatedGrid:
         profiles: Sequence[str | Path] = (),
         seed: int | None = None,
         record: str | Path | None = None,
+        security: str | None = None,
     ) -> None:
         network, settings = Inputs(str(case), Path(config) if config else None).read()
-        timing = Timing(make_plan(network, settings, scenario or Scenario(), profiles, seed=seed), None)
+        timing = Timing(
+            make_plan(network, settings, scenario or Scenario(), profiles, seed=seed, security=security), None
+        )
         opfcore.compile_kernels()
         with ExitStack() as stack:
             daemon = OwnDaemon(

@@ -85,7 +85,7 @@ class Core:
 
     def solve(self):
         task = self.dispatcher.begin(self.now)
-        result = self.solver.solve(task.grid)
+        result = self.solver.solve(task.grid, pairs=task.pairs)
         withheld = task.is_closed_loop and self.solver.withholds(result, task.last_applied)
         seen = self.solver.observation
         setpoints = self.dispatcher.setpoints(task, result, self.now, withheld=withheld, observation=seen)

@@ -38,6 +38,16 @@ class ViolationAfterOutage(Struct, frozen=True):
     penalty: float
 
 
+class PairPrice(Struct, frozen=True):
+    outage: str
+    kind: str
+    element: str
+    element_id: int
+    limit: float
+    unit: str
+    price: float
+
+
 class SecurityMessage(Struct, frozen=True):
     run: str
     seq: int
@@ -52,6 +62,10 @@ class SecurityMessage(Struct, frozen=True):
     solve_ms: float
     outages: OutageColumns
     violations: list[ViolationAfterOutage]
+    # With `enforce`:
+    watched: int = 0
+    cost: float | None = None
+    binding: list[PairPrice] = []
 
 
 class SecurityClient:

@@ -1,5 +1,6 @@
 """`opfd replay`: the setpoints of a recording, computed again."""
 
+import os
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +27,8 @@ def replay(
     ] = False,
 ) -> None:
     """Solve a recording again, and print its setpoints as JSON lines."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the daemon had it
+
     from importlib.metadata import version
 
     import msgspec

@@ -104,8 +104,8 @@ def simulate(
     if (publish or command) and not telemetry:
         # The usual endpoint may be that of a daemon in service.
         raise InputError("give --telemetry too: simulated readings go only to an endpoint that you name")
-    network, settings = options.load(case, config, objective, method, max_cycles, security)
-    plan = make_plan(network, settings, scenario, profile or (), ticks, seed)
+    network, settings = options.load(case, config, objective, method, max_cycles)
+    plan = make_plan(network, settings, scenario, profile or (), ticks, seed, security)
     timing = Timing(plan, 1.0 if speed is None and plan.ticks is None else speed)
     if telemetry and (record or plan.has_restart):
         asked = "--record" if record else "a restart event"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from msgspec import Raw
 
-from opfcore import Result
+from opfcore import Result, WatchedPairs
 from opfd.bus.columns import Bools, encode, pack
 from opfd.core.controls import with_retries
 from opfd.core.fields import FIELDS, MEASURED, NAMED_LOADS, OCCASIONAL, TABLES
@@ -34,6 +34,7 @@ class Answer:
     based_on: dict[str, int]
     result: Result
     observation: Observation | None = None
+    pairs: WatchedPairs | None = None  # of an outage and a limit, that the solve kept
 
     def setpoints(self) -> dict[str, Any]:
         result = with_retries(self.model, self.result, self.grid.holds) if self.grid.holds else self.result

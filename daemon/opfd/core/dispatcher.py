@@ -6,7 +6,7 @@ from copy import copy
 from math import inf, isfinite
 from typing import Any, NamedTuple
 
-from opfcore import Result
+from opfcore import Result, WatchedPairs
 from opfd.bus.protocol import VERSION, Mode
 from opfd.core.alarms import URGENCY, Alarm, AlarmList, Refused
 from opfd.core.answer import Answer
@@ -41,6 +41,7 @@ class Task(NamedTuple):
     is_closed_loop: bool
     last_applied: Result | None  # the newest setpoints that went out in closed loop
     messages: list[TelemetryMessage]  # that no earlier solve has answered
+    pairs: WatchedPairs | None
 
 
 class Dispatcher:
@@ -76,6 +77,15 @@ class Dispatcher:
         self._watched_since = now.steady
         self._live_since = now.steady  # telemetry from before this was for another run, or another grid
 
+    @property
+    def is_securing(self) -> bool:
+        """At the start under `enforce`, until the setpoints keep the pairs. They stay advisory meanwhile."""
+        return self.security.enforcement.is_starting
+
+    def take_pairs(self, pairs: WatchedPairs | None) -> None:
+        """From a refresh; None if the last are still right."""
+        self.wants_solve |= self.security.enforcement.take(pairs) and not self.alarms.is_active(FEED_LOST)
+
     def take(self, payload: bytes, now: Instant) -> bool:
         """Take a telemetry message, and say whether it was accepted."""
         if not self.intake.take(payload, now):
@@ -94,7 +104,7 @@ class Dispatcher:
         # A cold start that is cut short is far from the last setpoints and from the optimum alike.
         max_ms = budget_ms if self._is_warm and isfinite(budget_ms) else None
         heard_at = self.intake.heard_from_all(self._live_since)
-        is_closed = self.mode == "closed_loop" and heard_at is not None
+        is_closed = self.mode == "closed_loop" and heard_at is not None and not self.is_securing
         grid = self.interventions.to_solve(self.intake.grid, self._last_advised, now)
         based_on, messages, self.intake.unsolved = self.intake.based_on(), self.intake.unsolved, []
         self.task = Task(
@@ -107,6 +117,7 @@ class Dispatcher:
             is_closed,
             self._last_applied,
             messages,
+            self.security.enforcement.pairs,
         )
         self.wants_solve, self._asked_at, self._is_warm = False, None, True
         return self.task
@@ -122,7 +133,12 @@ class Dispatcher:
     ) -> dict[str, Any] | None:
         """The message to send at once; `review` does all that can wait until it has gone."""
         self.answer = Answer(
-            self.model, observation.grid if observation else task.grid, task.based_on, result, observation
+            self.model,
+            observation.grid if observation else task.grid,
+            task.based_on,
+            result,
+            observation,
+            task.pairs,
         )
         if result.status == "failed":
             return None
@@ -165,7 +181,9 @@ class Dispatcher:
         self.statistics.solves[self.solve_status] += 1
         if self.security.is_on:
             solved = None if self.solve_status == "failed" else self.answer
-            self.security.note(solved, task.heard_at or task.started, now)
+            self.security.note(
+                solved, task.heard_at or task.started, now, has_new_telemetry=task.asked_at is not None
+            )
         if is_first := not self.ready:
             self.ready, self._watched_since = True, now.steady
         if islanding := self._grouper.islands.islanding(task.grid):
@@ -272,7 +290,7 @@ class Dispatcher:
 
     def status(self, now: Instant) -> dict[str, Any]:
         return {
-            "ready": self.ready,
+            "ready": self.ready and not self.is_securing,
             "mode": self.mode,
             "suspended": self.suspended,
             "role": "active" if now.steady < self.active_until else "standby",

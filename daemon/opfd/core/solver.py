@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import opfcore
-from opfcore import LIVE_FIELDS, Result
+from opfcore import LIVE_FIELDS, Result, WatchedPairs
 from opfd.bus.columns import Floats
 from opfd.core.grid_state import GridState
 from opfd.core.holding import is_worse_than_holding
@@ -68,8 +68,13 @@ def _circuit(model: NetworkModel, grid: GridState) -> dict[str, Floats]:
 class Solver:
     """Used by one thread at a time. Making one checks that the settings fit the case."""
 
-    def __init__(self, model: NetworkModel, clock: Callable[[], float] = time.perf_counter) -> None:
+    def __init__(
+        self, model: NetworkModel, clock: Callable[[], float] = time.perf_counter, *, has_sweeps: bool = True
+    ) -> None:
+        """With no sweeps to give it pairs, each solve under `enforce` analyses the outages itself."""
+        mode = model.config.security.mode
         self.model, self._clock = model, clock
+        self._is_given_pairs = mode == "monitor" or (mode == "enforce" and has_sweeps)
         # Of the last solve. A time budget ends it at the same point again if it is told the same times.
         self.clock_readings: list[float] = []
         self._tracker = self._new_tracker()
@@ -81,7 +86,9 @@ class Solver:
         self.observation: Observation | None = None  # of the last solve
         self.on_compile: Callable[[], object] | None = None
 
-    def solve(self, grid: GridState, *, max_ms: float | None = None) -> Result:
+    def solve(
+        self, grid: GridState, *, max_ms: float | None = None, pairs: WatchedPairs | None = None
+    ) -> Result:
         self.learn()
         self.clock_readings, self.observation = [], None
         if self._broken:
@@ -99,6 +106,8 @@ class Solver:
             self._tracker.move_from(self.last_published)
         self._given = grid.reported
         self._broken = True  # stays so if the solve raises, which may leave the tracker in any state
+        if self._is_given_pairs:
+            self._tracker.watch(pairs)
         result = self._tracker.solve(max_ms=max_ms)
         self._broken = False
         if result.status != "failed":
@@ -158,10 +167,7 @@ class Solver:
         return {"load_vm_pu": np.where(is_read & (self._vm_pu > 0), self._vm_pu, 1.0)}
 
     def _new_tracker(self) -> opfcore.Tracker:
-        tracker = opfcore.Tracker(self.model.network, self.model.config.settings, clock=self._read_clock)
-        if self.model.config.security.mode != "off":
-            tracker.watch(None)  # outages are analysed beside the tick
-        return tracker
+        return opfcore.Tracker(self.model.network, self.model.config.settings, clock=self._read_clock)
 
     def _read_clock(self) -> float:
         self.clock_readings.append(now := self._clock())

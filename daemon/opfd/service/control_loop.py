@@ -96,7 +96,7 @@ class ControlLoop:
 
     def _attempt(self, task: Task) -> _Attempt:
         try:
-            result = self.solver.solve(task.grid, max_ms=task.max_ms)
+            result = self.solver.solve(task.grid, max_ms=task.max_ms, pairs=task.pairs)
             return _Attempt(
                 result, withheld=task.is_closed_loop and self.solver.withholds(result, task.last_applied)
             )

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from math import inf
@@ -121,6 +122,7 @@ class Daemon:
             first = self._control.start()
             if self._membership is not None:
                 self._membership.join(self._follow_cluster)
+            self._work(while_=lambda: self._dispatcher.is_securing)
             self._announce_ready(first)
             self._work()
         except BaseException as error:
@@ -128,9 +130,9 @@ class Daemon:
         finally:
             self._lock.release()
 
-    def _work(self) -> None:
+    def _work(self, while_: Callable[[], bool] = lambda: True) -> None:
         dispatcher, control, wakeup = self._dispatcher, self._control, self._wakeup
-        while not self._is_stopping:
+        while while_() and not self._is_stopping:
             wake_at = min(self._serve(), control.pauses.prepare_at)
             control.solver = self._reloader.between_solves(control.solver)
             self._follow_cluster()
@@ -203,7 +205,7 @@ class Daemon:
             self._persistence.advance(now)
         if self._recorder is not None:
             self._recorder.advance(now)
-        if not dispatcher.ready:
+        if not dispatcher.ready or dispatcher.is_securing:
             self._systemd.starting()
 
     def _close(self) -> None:

@@ -83,6 +83,7 @@ class Metrics(Collector):
             ("security_age_seconds", "Age of the last sweep's telemetry.", security.get("age_s")),
             ("security_lag_seconds", "How long a solve has waited for a sweep.", security.get("lag_s")),
             ("security_sweep_seconds", "The last sweep's work.", sweep_ms and sweep_ms / 1000),
+            ("security_watched_pairs", "Of an outage and a limit.", security.get("watched")),
             ("security_worst_loading_ratio", "Of an emergency rating.", security.get("worst_loading")),
             *((kind, meaning, kind in now["active"]) for kind, meaning in _FAULTS.items()),
         ):

@@ -81,7 +81,8 @@ class Publisher:
                 b"alarms", encode(dispatcher.envelope("alarms", now) | dispatcher.alarms.lists())
             )
         is_active = now.steady < dispatcher.active_until
-        key_fields = dispatcher.ready, dispatcher.mode, dispatcher.suspended, dispatcher.model, is_active
+        is_ready = dispatcher.ready and not dispatcher.is_securing
+        key_fields = is_ready, dispatcher.mode, dispatcher.suspended, dispatcher.model, is_active
         wait_s = HEARTBEAT_S if dispatcher.events.newest_id == self._journal_id else STATE_EVERY_S
         if key_fields != self._last_status or now.steady - self._status_at >= wait_s:
             self._journal_id = dispatcher.events.newest_id

@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from opfcore import InputError, Outage
 from opfd.core.imposed import Imposed
-from opfd.core.security.analysis import SweepSummary
+from opfd.core.security.reports import SweepSummary
 
 # Version 1 has only `Start`, `Loaded`, `Received`, `Began` and `Ended`, and no nil cells or skipped rows.
 VERSION = 2
@@ -89,7 +89,17 @@ class SweepEnded(RecordingItem):
     summary: SweepSummary
 
 
-AnalysisRecord = AnalysisBegan | SweepBegan | SweepEnded
+class RefreshBegan(RecordingItem):
+    """Of the watched pairs, at the newest solve that did not fail."""
+
+
+class RefreshEnded(RecordingItem):
+    """Its pairs are in force from the next `Began`. They are large, so a replay makes them again."""
+
+    rows: list[int]  # of the outages that it analysed
+
+
+AnalysisRecord = AnalysisBegan | SweepBegan | SweepEnded | RefreshBegan | RefreshEnded
 _RECORD = msgspec.msgpack.Decoder(
     Start | Loaded | Received | Intervened | Began | Ended | Prepared | Revoked | AnalysisRecord
 )

@@ -22,6 +22,7 @@ from opfd.core.imposed import Imposed
 from opfd.core.merge import Merger
 from opfd.core.model import NetworkModel
 from opfd.core.overlay import Overlay
+from opfd.core.security.enforcement import keeps_pairs
 from opfd.core.solver import Solver
 from opfd.cost_file import with_cost_table
 from opfd.service.recording import (
@@ -33,6 +34,8 @@ from opfd.service.recording import (
     Prepared,
     Received,
     RecordingItem,
+    RefreshBegan,
+    RefreshEnded,
     Revoked,
     Start,
     SweepBegan,
@@ -116,6 +119,10 @@ def replay(
                 yield Replayed(recorded | last, recorded, start, is_solve=False)
             case AnalysisBegan() if session:
                 session.analysis.forget()
+            case RefreshBegan() if session and not session.is_amended:
+                session.analysis.begin_refresh()
+            case RefreshEnded() if session:
+                session.analysis.end_refresh(record.rows)
             case SweepBegan() if session:
                 session.analysis.begin_sweep()
             case SweepEnded() if session and start and (swept := session.analysis.end_sweep()):
@@ -143,23 +150,27 @@ class _Session:
         listed = load.outages if config.security == recorded.security else None
         self._model = model = NetworkModel(network, config, listed)
         self.analysis: ReplayedAnalysis = before.analysis if before else ReplayedAnalysis()
-        self._is_amended = model.config.settings != recorded.settings
+        self.is_amended = model.config.settings != recorded.settings
         self._decoder, self._merger = TelemetryDecoder(model), Merger(model)
         self._clock = clock
         self._solver: Solver = (
             before._solver
             if before and load.keeps_tracker
-            else Solver(model, time.perf_counter if self._is_amended else clock)
+            else Solver(
+                model, time.perf_counter if self.is_amended else clock, has_sweeps=not self.is_amended
+            )
         )
         self._solver.adopt(model)
         if before:
             self._solver.follow(before._solver)
+            if not keeps_pairs(before._model, model):
+                self.analysis.pairs = None
         self.grid, self.based_on = GridState.of(model, load.grid, model.places), dict(load.based_on)
         self._overlay, self.imposed = Overlay(model), Imposed()
         self.begin()
 
     def begin(self) -> None:
-        self.taken = self._overlay.laid(self.grid, self.imposed), dict(self.based_on)
+        self.taken = self._overlay.laid(self.grid, self.imposed), dict(self.based_on), self.analysis.pairs
 
     def take(self, payload: bytes) -> None:
         try:
@@ -174,10 +185,10 @@ class _Session:
 
     def solve(self, ended: Ended, recorded: dict[str, Any]) -> dict[str, Any] | None:
         """The setpoints without their numbering, times and mode, which are taken from the recording."""
-        grid, based_on = self.taken
+        grid, based_on, pairs = self.taken
         self._clock.readings = iter(ended.clock_readings)
         try:
-            result = self._solver.solve(grid, max_ms=None if self._is_amended else ended.max_ms)
+            result = self._solver.solve(grid, max_ms=None if self.is_amended else ended.max_ms, pairs=pairs)
         except InputError:  # the daemon, too, took it for a failed solve and went on
             return None
         if result.status == "failed":
@@ -185,7 +196,7 @@ class _Session:
         self._solver.note_published(result, recorded | {"based_on": based_on})
         seen = self._solver.observation
         self.analysis.answer = answer = Answer(
-            self._model, seen.grid if seen else grid, based_on, result, seen
+            self._model, seen.grid if seen else grid, based_on, result, seen, pairs
         )
         return msgspec.msgpack.decode(encode(answer.setpoints()))
 

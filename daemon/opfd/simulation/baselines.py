@@ -1,4 +1,4 @@
-"""What the same grid would have done otherwise: solved in full at each tick, now and then, or only once."""
+"""What the same grid would have done otherwise: solved in full each tick or now and then, held, unsecured."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import opfcore
-from opfcore import MoveCost, Network, Result, Settings
+from opfcore import MoveCost, Network, Result, Security, Settings
 from opfd.simulation.plant import ControlValues, Plant, PlantState
 from opfd.simulation.stuck import StuckControls
 
@@ -17,8 +17,8 @@ RESOLVE_PERIOD_S = 900.0  # the usual interval of a dispatch that is not continu
 
 class Alternatives(NamedTuple):
     full: Result  # a cold solve of the true network
-    held: PlantState
-    periodic: PlantState
+    plants: dict[str, PlantState]  # "held", "periodic", and with `enforce` "unsecured"
+    unsecured_before: Result | None = None  # that plant, before its controls move
 
 
 class Baselines:
@@ -33,6 +33,10 @@ class Baselines:
             move_cost=MoveCost(),
             costs=(),
         )
+        self._unsecured_settings = msgspec.structs.replace(self._settings, security=Security())
+        self._is_secured = settings.security.mode == "enforce"
+        self._unsecured_plant = Plant(model, settings)
+        self._unsecured: ControlValues | None = None
         self._stuck = stuck
         self._held_plant, self._periodic_plant = Plant(model, settings), Plant(model, settings)
         self._held: ControlValues | None = None
@@ -44,7 +48,8 @@ class Baselines:
     ) -> Alternatives:
         """`p_mw` is the units' present output, and `goal` the daemon's present setpoints."""
         scheduled = truth if p_mw is None else replace(truth, gens=replace(truth.gens, p_mw=p_mw))
-        full = opfcore.solve(self._stuck.known_in(scheduled), self._settings)
+        unsecured = opfcore.solve(known := self._stuck.known_in(scheduled), self._unsecured_settings)
+        full = opfcore.solve(known, self._settings) if self._is_secured else unsecured
         self._held = self._held or goal
         self._periodic = self._periodic or goal
         period = int(round(time_s / RESOLVE_PERIOD_S, 9))
@@ -52,4 +57,18 @@ class Baselines:
             state = full.to_dict()
             self._period, self._periodic = period, self._periodic.following(state, state, truth)
         held = self._held_plant.flow(truth, self._stuck.hold(self._held))
-        return Alternatives(full, held, self._periodic_plant.flow(truth, self._stuck.hold(self._periodic)))
+        plants = {
+            "held": held,
+            "periodic": self._periodic_plant.flow(truth, self._stuck.hold(self._periodic)),
+        }
+        if not self._is_secured:
+            return Alternatives(full, plants)
+        last, self._unsecured = self._unsecured, self._unsecured or goal
+        if unsecured.status != "failed":
+            state = unsecured.to_dict()
+            self._unsecured = self._unsecured.following(state, state, truth)
+        before, after = (
+            self._unsecured_plant.flow(truth, self._stuck.hold(each))
+            for each in (last or self._unsecured, self._unsecured)
+        )
+        return Alternatives(full, plants | {"unsecured": after}, before.result)

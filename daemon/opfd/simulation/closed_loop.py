@@ -13,9 +13,10 @@ from opfd.bus.sockets import Message
 from opfd.simulation.baselines import Alternatives, Baselines
 from opfd.simulation.channel import Channel
 from opfd.simulation.disturbances import Disturbances
+from opfd.simulation.emergency import EmergencyRatings
 from opfd.simulation.link import Link, TickReply
 from opfd.simulation.meters import PlantMeters
-from opfd.simulation.plant import ActuatorModel, ControlValues, Plant, PlantState, excess_pu
+from opfd.simulation.plant import ActuatorModel, ControlValues, Plant, PlantState, excess_pu, flows_mva
 from opfd.simulation.record import RunRecord, Tick, violation_id
 from opfd.simulation.scenario import (
     MAX_TICKS,
@@ -53,6 +54,8 @@ class Simulation:
         self._channel = Channel(plan.scenario, plan.tick_s if daemon and timing.speed != 1 else None)
         self._plant, self._stuck = Plant(plan.network, settings), StuckControls(plan.network, settings)
         self._baselines = Baselines(plan.network, settings, self._stuck) if compare else None
+        is_judged = settings.security.mode != "off" or plan.scenario.expect.max_emergency_loading is not None
+        self._emergency = EmergencyRatings(settings) if is_judged else None
         self._position = self._goal = ControlValues.of_case(plan.network)
         self._actuators: ActuatorModel | None = None
         self._resumes: set[int] = set()
@@ -110,6 +113,10 @@ class Simulation:
 
         row = self._row(answer, applied, self.flow, last)
         self._note_stress(row, self.flow, state, last_goal or self._goal)
+        if self._emergency:  # at the first tick the plant has no earlier position
+            row.emergency_loading = self._emergency.loading(truth, before if position else self.flow.result)
+        if (security := self._link.status.get("security")) and security["status"]:
+            row.insecure_outages = security["violated"] + security["unsolved"]
         if self._baselines and self._actuators:
             self._compare(row, self._baselines.at(row.time_s, truth, measured, self._goal))
         self.record.note_alarms(self.tick, self.alarms)
@@ -146,6 +153,8 @@ class Simulation:
         answer = link.exchange(
             self._channel.carry(self.tick, tables), timing.interval_s if self.tick > 1 else None
         )
+        if answer.outcome == "answered" and answer.setpoints and not timing.speed:
+            answer = answer._replace(setpoints=link.after_sweeps(answer.setpoints))
         if answer.outcome == "rejected":
             cause = link.status["last_rejection"]
             if self.tick == 1:
@@ -234,12 +243,8 @@ class Simulation:
             row.price = float(np.abs(state["buses"]["price_p"]).max())
         if flow.excess_pu is None:
             return
-        flows, imbalances = flow.result.branches, [each for each in flow.violations if each.unit == "MW"]
-        mva = np.hypot([flows.p_from_mw, flows.p_to_mw], [flows.q_from_mvar, flows.q_to_mvar])
-        if self.plan.config.ratings == "current":
-            branches = self.truth.branches
-            vm = flow.result.buses.vm_pu[self.truth.buses.rows([branches.from_bus, branches.to_bus])]
-            mva /= np.where(vm > 0, vm, 1.0)
+        imbalances = [each for each in flow.violations if each.unit == "MW"]
+        mva = flows_mva(flow.result, self.plan.config.ratings)
         row.loading = float((mva / self.truth.branches.rate_mva).max(initial=0))
         row.unserved_mw = math.fsum(each.value for each in imbalances if each.kind == "load_unserved")
         row.surplus_mw = math.fsum(each.value for each in imbalances if each.kind == "generation_surplus")
@@ -254,9 +259,11 @@ class Simulation:
             row.gap = (row.objective - row.full_objective) / abs(row.full_objective)
         elif row.objective == row.full_objective == 0:
             row.gap = 0.0
-        for name, state in (("held", others.held), ("periodic", others.periodic)):
+        for name, state in others.plants.items():
             setattr(row, f"{name}_objective", self._value(state.result))
             setattr(row, f"{name}_excess_pu", state.excess_pu)
+        if self._emergency:
+            row.unsecured_emergency_loading = self._emergency.loading(self.truth, others.unsecured_before)
 
     def _value(self, result: Result) -> float | None:
         if result.status == "failed":

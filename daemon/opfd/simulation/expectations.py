@@ -15,6 +15,10 @@ _LARGEST = {
     "max_vm_excess_pu": ("voltages at most {:g} pu out", "vm_excess_pu"),
     "max_cost_gap": ("cost gap at most {:g}", "gap"),
     "max_loading": ("loading at most {:g} of a rating", "loading"),
+    "max_emergency_loading": (
+        "before any control moves, at most {:g} of an emergency rating",
+        "emergency_loading",
+    ),
     "max_unserved_mw": ("at most {:g} MW unserved", "unserved_mw"),
     "max_losses_rise": ("losses rise by a share of at most {:g}", "losses_mw"),
     "max_vm_step_pu": ("voltage setpoints step at most {:g} pu", "vm_step_pu"),

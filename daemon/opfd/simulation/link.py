@@ -14,6 +14,7 @@ from opfd.bus.sockets import Commander, Feed, Message, NoAnswer, Subscriber
 JOIN_TIMEOUT_S = 15.0
 PATIENCE_S = 30.0  # for a daemon that is neither answering nor solving
 POLL_S = 0.1  # a failed solve sends no setpoints, so the status is asked for this often
+SWEEP_POLL_S = 0.01
 STATE_WAIT_S = 5.0  # one that is overtaken by the next is never published
 FIRST_WAIT_S = 0.5  # for a reply, before looking whether the daemon's process has ended
 
@@ -94,6 +95,17 @@ class Link:
                 elif status["rejected"] > before["rejected"] and status["received"] >= all_received:
                     return TickReply("rejected")
         return answer
+
+    def after_sweeps(self, setpoints: Message) -> Message:
+        """The last setpoints for the same telemetry, once its outages are analysed and its pairs settled."""
+        while security := self.status.get("security"):
+            if security["stale"] or (security["settled"] and security["based_on"] == setpoints["based_on"]):
+                if self._commander and security["mode"] == "enforce":  # they may still be on their way
+                    return self._command(self._commander, "snapshot")["setpoints"]
+                break
+            setpoints = self._receive(SWEEP_POLL_S) or setpoints
+            self.status = self._ask("status") or self.status
+        return setpoints
 
     def state(self, setpoints: Message, *, wait: bool) -> Message | None:
         """The state behind these setpoints. A published one lags by up to a tenth of a second."""

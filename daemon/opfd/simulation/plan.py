@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from opfcore import InputError, Network, resolve_settings, with_costs, with_interfaces
 from opfd.builtin import SCENARIOS
-from opfd.config import Config
+from opfd.config import Config, overridden
 from opfd.simulation.profile import read_profile
 from opfd.simulation.scenario import MAX_TICKS, VERSION, WANDERING, ProfileFile, Restart, Scenario
 from opfd.simulation.scenario_checks import checked_scenario
@@ -51,8 +51,12 @@ def make_plan(
     profiles: Sequence[str | Path] = (),
     ticks: int | None = None,
     seed: int | None = None,
+    security: str | None = None,
 ) -> Plan:
-    """`scenario` is a file, or the name of a shipped one. `profiles` take the place of its own."""
+    """`scenario` is a file, or the name of a shipped one. `profiles` take the place of its own.
+
+    `security` takes the place of its mode, as that does of the configuration's.
+    """
     if isinstance(scenario, str | Path):
         path = find_scenario(scenario)
         script = read_scenario(path)
@@ -62,6 +66,7 @@ def make_plan(
         script = replace(script, profiles=tuple(ProfileFile(file=str(file)) for file in profiles))
     if seed is not None:
         script = replace(script, seed=seed)
+    config = overridden(config, {"security.mode": security or script.security})
     network = _with_finite_capacity(with_interfaces(with_costs(network, config.settings), config.settings))
     script = checked_scenario(script, network, config.settings, str(path))
     read = [read_profile(source, network) for source in script.profiles]

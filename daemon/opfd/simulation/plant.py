@@ -143,6 +143,16 @@ class Plant:
         return PlantState(result, violations, excess_pu(violations[0], self.base_mva) if violations else 0.0)
 
 
+def flows_mva(result: Result, ratings: str) -> Floats:
+    """At each branch's more loaded end. A current counts as its MVA at 1 per unit."""
+    flows, network = result.branches, result.network
+    mva = np.hypot([flows.p_from_mw, flows.p_to_mw], [flows.q_from_mvar, flows.q_to_mvar])
+    if ratings == "current":
+        vm = result.buses.vm_pu[network.buses.rows([network.branches.from_bus, network.branches.to_bus])]
+        mva /= np.where(vm > 0, vm, 1.0)
+    return mva.max(axis=0)
+
+
 def excess_pu(violation: Violation, base_mva: float) -> float:
     """How far a limit is exceeded, in per unit or radians."""
     kind = LIMIT_KINDS.get(violation.kind)  # an imbalance is no limit

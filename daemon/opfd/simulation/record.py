@@ -46,6 +46,11 @@ class Tick(Struct, kw_only=True, gc=False):
     state_error_pu: float | None = None  # the largest difference of a voltage from the published one
     price: float | None = None  # the largest published nodal price, without its sign
     vm_excess_pu: float | None = None  # the plant's largest over a voltage limit
+    insecure_outages: int | None = None  # by the daemon's last sweep
+    emergency_loading: float | None = None  # before the controls move, as a share of the emergency rating
+    unsecured_objective: float | None = None  # with `enforce`: the same plant, dispatched with no security
+    unsecured_excess_pu: float | None = None
+    unsecured_emergency_loading: float | None = None
 
 
 class Episode(Struct, kw_only=True):
@@ -95,7 +100,8 @@ class RunRecord:
     def note_alarms(self, tick: int, alarms: list[Message]) -> None:
         present = {alarm["id"]: (alarm, alarm) for alarm in alarms}
         for alarm in alarms:
-            for part in alarm.get("related") or ():
+            # The violations after an outage are none of the present state's.
+            for part in () if alarm.get("outage") else alarm.get("related") or ():
                 present.setdefault(f"{part['kind']}:{part['element']}:{part['element_id']}", (part, alarm))
         for gone in self._open.keys() - present.keys():
             self._open.pop(gone).cleared_tick = tick

@@ -22,7 +22,7 @@ Spread = Annotated[float, Meta(ge=0, le=0.5)]
 Factor = Annotated[float, Meta(ge=0, le=MOST_FACTOR)]
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Signed = Annotated[float, Meta(ge=-1e9, le=1e9)]
-Reference = int | str  # a branch may also be "heaviest"
+Reference = int | str  # a branch may also be "heaviest" or "worst"
 
 
 class _ScenarioTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -196,7 +196,8 @@ def element_of(event: Trip | Fault) -> tuple[str, int]:
 ALARM_KINDS = (
     *LIMIT_KINDS, "load_unserved", "generation_surplus", "islanded", "alarm_flood", "feed_lost",
     "solve_failed", "setpoints_withheld", "telemetry_unknown", "telemetry_rejected", "telemetry_old",
-    "points_held", "not_following", "bad_measurement", "unobservable", "post_outage",
+    "points_held", "not_following", "bad_measurement", "unobservable", "post_outage", "estimate_failed",
+    "model_offset", "security_stale",
 )  # fmt: skip
 
 
@@ -216,6 +217,7 @@ class Expect(_ScenarioTable, frozen=True, kw_only=True):
     max_vm_excess_pu: Amount | None = None
     max_cost_gap: Amount | None = None
     max_loading: Amount | None = None
+    max_emergency_loading: Amount | None = None
     max_unserved_mw: Amount | None = None
     max_losses_rise: Amount | None = None  # as a share of the losses at `from_tick`
     max_vm_step_pu: Amount | None = None
@@ -232,6 +234,7 @@ class Scenario(_ScenarioTable, frozen=True, kw_only=True):
     ticks: Tick | None = None  # without it, to the end of the profiles, events and expectations
     tick_s: Annotated[float, Meta(ge=1e-3, le=1e7)] | None = None  # without it, the profiles' spacing, or 1
     seed: Annotated[int, Meta(ge=0)] = 0
+    security: Literal["monitor", "enforce"] | None = None  # over the configuration's mode, and under the flag
     profiles: tuple[ProfileFile, ...] = field(default=(), name="profile")
     load: Load = Load()
     telemetry: Telemetry = Telemetry()

@@ -32,7 +32,8 @@ from opfd.simulation.scenario import (
 Row = TypeVar("Row")
 
 METERED = {"voltages": "bus", "flows": "branch", "taps": "branch", "shunts": "shunt"}
-HEAVIEST = "heaviest"
+NOTHING_MW = 1e-6
+HEAVIEST, WORST = "heaviest", "worst"
 
 
 def checked_scenario(scenario: Scenario, network: Network, settings: Settings, name: str) -> Scenario:
@@ -127,6 +128,8 @@ class ScenarioChecker:
     def _id(self, element: Any, reference: Reference) -> int:
         if (element, reference) == ("branch", HEAVIEST):
             return self._heaviest
+        if (element, reference) == ("branch", WORST):
+            return self._worst
         try:
             return self._names.id(element, reference)
         except InputError as error:
@@ -137,6 +140,10 @@ class ScenarioChecker:
     def _heaviest(self) -> int:
         return heaviest_branch(self._network)
 
+    @cached_property
+    def _worst(self) -> int:
+        return worst_branch(self._network, self._settings)
+
 
 def _check_bad_meter(event: BadMeter) -> None:
     key, _ = element_of(event)
@@ -144,6 +151,20 @@ def _check_bad_meter(event: BadMeter) -> None:
         raise SettingsError(f"quantity is {event.quantity!r}, but a {key} has {', '.join(POINTS[key])}")
     if (event.factor, event.offset, event.frozen) == (1, 0, False):
         raise SettingsError("it needs a 'factor', an 'offset' or 'frozen = true'")
+
+
+def worst_branch(network: Network, settings: Settings) -> int:
+    """Of those whose loss cuts nothing off, the one that loads another most at the unsecured optimum."""
+    security = replace(settings.security, mode="off", outages=("branches",), groups=())
+    # The network has the settings' costs already.
+    settings = replace(settings, security=security, method="newton", max_cycles=None, costs=())
+    table = opfcore.contingencies(network, settings).outages
+    loading = np.nan_to_num(table.worst_loading) * (table.lost_load_mw + table.lost_gen_mw < NOTHING_MW)
+    if not loading.any():
+        raise SettingsError(
+            f"{network.name} has no worst branch whose loss has a power flow and cuts nothing off"
+        )
+    return int(table.name[loading.argmax()].removeprefix("branch:"))
 
 
 def heaviest_branch(network: Network) -> int:

@@ -42,7 +42,7 @@ def summarize(plan: Plan, record: RunRecord, *, complete: bool = True) -> Summar
         "total_cost": float(np.nansum(column(ticks, "cost")) * hours),
         "total_losses_mwh": float(np.nansum(column(ticks, "losses_mw")) * hours),
         "cost_gap": _largest_and_mean(gaps),
-        "savings": {name: _savings(ticks, name, hours) for name in ("held", "periodic")},
+        "savings": {name: _savings(ticks, name, hours) for name in ("held", "periodic", "unsecured")},
         "excess_pu": _largest_and_mean(column(ticks, "excess_pu")),
         "violated_ticks": sum(row.violations > 0 for row in ticks),
         "collapsed_ticks": sum(row.excess_pu is None for row in ticks),
@@ -58,7 +58,18 @@ def summarize(plan: Plan, record: RunRecord, *, complete: bool = True) -> Summar
         "warnings": _warnings(record),
         "unserved_mwh": float(np.nansum(column(ticks, "unserved_mw")) * hours),
         "surplus_mwh": float(np.nansum(column(ticks, "surplus_mw")) * hours),
+        "security": {
+            "mode": plan.config.security.mode,
+            "insecure_ticks": sum(bool(row.insecure_outages) for row in ticks),
+            **{name: _peak(ticks, name) for name in ("emergency_loading", "unsecured_emergency_loading")},
+        },
     }
+
+
+def _peak(ticks: list[Tick], name: str) -> dict[str, float] | None:
+    if np.isnan(values := column(ticks, name)).all():
+        return None
+    return {"max": float(np.nanmax(values)), "tick": ticks[np.nanargmax(values)].tick}
 
 
 def _warnings(record: RunRecord) -> list[str]:

@@ -6,22 +6,10 @@ import pytest
 
 from driving.core import DEMO, loads, model
 from driving.plant import Plant
-from driving.sweeps import FEW_OUTAGES, SweptCore
+from driving.sweeps import BY_SLACK, FEW_OUTAGES, SweptCore, loading_after
 from metered import with_column
 from opfd.bus.commands import Ack
 from opfd.core import handlers
-
-# As in PYPOWER's power flow, and with flows alone judged.
-BY_SLACK = {"security__q_limits": False, "security__sharing": "slack", "security__voltage_margin_pu": inf}
-
-
-def loading_after(network, setpoints, branch):
-    """By PYPOWER, as shares of the emergency ratings."""
-    in_service = network.branches.in_service.copy()
-    in_service[branch - 1] = False
-    plant = Plant(with_column(network, "branches", in_service=in_service), setpoints)
-    plant.step()
-    return plant.loading / 1.2
 
 
 def by_name(security, column):

@@ -1,48 +1,16 @@
 """The work that is done beside the tick. It has no clock, so a replay can repeat it."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from opfcore import SecurityResult
 from opfd.bus.columns import encode
-from opfd.core.alarms import Condition
 from opfd.core.model import NetworkModel
 from opfd.core.security.base_case import BaseCase
 from opfd.core.security.outage_alarms import outage_conditions, outage_relief
+from opfd.core.security.refresher import Refresher
+from opfd.core.security.reports import SweepReport, SweepSummary
 from opfd.core.security.sweep import Sweep
-
-Reliefs = list[dict[str, Any]]
-
-
-class SweepSummary(NamedTuple):
-    status: str
-    outages: int
-    violated: int
-    unsolved: int
-    worst_loading: float
-    solve_ms: float
-
-    @classmethod
-    def of(cls, found: SecurityResult) -> "SweepSummary":
-        table = found.outages
-        violated, unsolved = (
-            int(np.count_nonzero(table.status == each)) for each in ("violated", "unsolved")
-        )
-        worst = float(np.nanmax(table.worst_loading, initial=0.0))
-        return cls(found.status, len(found.rows), violated, unsolved, worst, found.solve_ms)
-
-
-class SweepReport(NamedTuple):
-    """Of a sweep so far. Only that of a whole one has a message."""
-
-    number: int  # of its job
-    summary: SweepSummary
-    insecure: frozenset[str]  # the names of the outages
-    conditions: list[Condition]  # for the gravest of those
-    relief: dict[str, Reliefs]  # by alarm; one that is left out keeps what it has
-    message: dict[str, bytes] | None  # each value encoded
 
 
 class Analysis:
@@ -50,6 +18,7 @@ class Analysis:
 
     def __init__(self, model: NetworkModel) -> None:
         self.model = model
+        self.refresher = Refresher(model) if model.config.security.mode == "enforce" else None
         self.sweep: Sweep | None = None  # the newest, whole or not
         self._last: SecurityResult | None = None  # of the newest whole one
         self._alarmed: set[str | None] = set()
@@ -63,7 +32,10 @@ class Analysis:
         assert self.sweep
         if (found := self.sweep.found()).status != "failed":
             self._last = found
-        return self.sweep.message()
+        message, base = self.sweep.message(), self.sweep.base
+        if self.refresher:
+            message |= {"watched": base.watched, "binding": base.binding, "cost": self.refresher.cost(base)}
+        return message
 
     def report(self, number: int, relieved: Collection[str], *, is_whole: bool) -> SweepReport:
         """Relief takes a power flow and a factorization, so none is found for the alarms `relieved`."""

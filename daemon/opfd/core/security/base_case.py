@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore import Result
+from opfcore import BindingPair, Result
 from opfd.bus.columns import Floats
 from opfd.core.answer import Answer
 from opfd.core.observing.moved_limits import FIELD_OF
@@ -18,6 +18,8 @@ class BaseCase(NamedTuple):
     bounds: dict[str, Floats]  # of the units, where the optimizer had ramp windows in their place
     limits: dict[str, Floats]  # the true ones, where feedback has moved the optimizer's
     estimated: dict[str, Floats] | None  # where the controls are, by the keywords of `Tracker.flow_at`
+    watched: int  # the pairs that it was solved with
+    binding: tuple[BindingPair, ...]
 
     @classmethod
     def of(cls, answer: Answer) -> "BaseCase":
@@ -36,7 +38,8 @@ class BaseCase(NamedTuple):
                 "q_mvar": estimate.gens.q_mvar,
                 "vm_pu": estimate.buses.vm_pu[regulated],
             }
-        return cls(answer.result.under(), bounds, limits, estimated)
+        binding = answer.pairs.binding(answer.result) if answer.pairs else ()
+        return cls(answer.result.under(), bounds, limits, estimated, len(answer.pairs or ()), binding)
 
     @property
     def optimum(self) -> Result:

@@ -11,7 +11,8 @@ from opfd.core.answer import Answer
 from opfd.core.events import Instant
 from opfd.core.fields import STATES
 from opfd.core.model import NetworkModel
-from opfd.core.security.analysis import Reliefs, SweepReport, SweepSummary
+from opfd.core.security.enforcement import Enforcement
+from opfd.core.security.reports import Reliefs, SweepReport, SweepSummary
 
 STALE = "security_stale"
 
@@ -40,6 +41,7 @@ class Job(NamedTuple):
 class SecurityMonitor:
     def __init__(self, model: NetworkModel, alarms: AlarmList) -> None:
         self.model, self._alarms = model, alarms
+        self.enforcement = Enforcement(model)
         self.sweeps = 0  # that have ended
         self.job: Job | None = None  # the newest sweep, ended or not
         self._is_sweeping = False
@@ -57,8 +59,10 @@ class SecurityMonitor:
     def is_on(self) -> bool:
         return self.model.config.security.mode != "off"
 
-    def note(self, answer: Answer | None, heard_at: float, now: Instant) -> None:
+    def note(self, answer: Answer | None, heard_at: float, now: Instant, *, has_new_telemetry: bool) -> None:
         """Of each solve; with None if it failed."""
+        self.enforcement.note_solve(now, has_new_telemetry=has_new_telemetry)
+        self.enforcement.advance(now, has_failed=answer is None)
         if answer is not None:
             self._newest = Origin(answer, Instant(now.unix - (now.steady - heard_at), heard_at))
         self._behind_since = self._behind_since or now.steady
@@ -68,11 +72,13 @@ class SecurityMonitor:
         """Results stay, marked as outdated, unless they are of other elements."""
         if model.places != self.model.places or model.config.security.mode == "off":
             self._whole = self._newest_report = None
+        self.enforcement.adopt(model)
         self.model, self._newest, self.job, self._is_sweeping, self._failure = model, None, None, False, None
 
     def fail(self, cause: str, now: Instant) -> None:
         """The analysis has been lost, and will start anew."""
         self._failure, self.job, self._is_sweeping = cause, None, False
+        self.enforcement.restart()
         self._behind_since = self._behind_since or now.steady
         self._watch_staleness(now)
 
@@ -81,9 +87,18 @@ class SecurityMonitor:
         newest, job = self._newest, self.job
         if newest is None or (job and job.origin is newest):
             return inf
+        if not self._is_sweeping and self._is_refreshing():  # the next solve would outdate it
+            return inf
         if job and self._is_sweeping and not _has_switched(job.origin.answer, newest.answer):
             return inf
         return job.began + SWEEP_EVERY_S if job else -inf
+
+    def begin_refresh(self) -> Answer | None:
+        """The answer at which to refresh the pairs, if that is due."""
+        if self._newest is None or not self.enforcement.is_due(answer := self._newest.answer):
+            return None
+        self.enforcement.begin(answer)
+        return answer
 
     def begin_sweep(self, now: Instant) -> Job:
         assert self._newest
@@ -99,6 +114,7 @@ class SecurityMonitor:
         self._failure = "the grid has no power flow before any" if report.summary.status == "failed" else None
         if not self._failure:
             self._newest_report = report
+            self.enforcement.note_sweep(report.insecure, is_whole=report.message is not None)
             relief = self._relief | report.relief
             self._relief = {each.id: relief.get(each.id, []) for each in report.conditions}
         if report.message is not None:
@@ -115,6 +131,7 @@ class SecurityMonitor:
         """Also after each change of the other alarms, to which those on outages leave the room."""
         alarms, report = self._alarms, self._newest_report
         self._watch_staleness(now)
+        self.enforcement.advance(now, has_failed=self._failure is not None)
         if report is None and (self.is_on or not alarms.known(of_outages=True)):
             return  # alarms from before a restart stay until a sweep has looked
         conditions, insecure = (report.conditions, report.insecure) if report else ([], frozenset())
@@ -151,9 +168,16 @@ class SecurityMonitor:
             "lag_s": now.since(self._behind_since) or 0.0,
             "outdated": self._is_outdated(),
             "stale": self._alarms.is_active(STALE),
-            "settled": not (is_solving or self._is_sweeping) and self.sweep_due() == inf,
+            "settled": not (is_solving or self._is_sweeping or self._is_refreshing())
+            and self.sweep_due() == inf,
+            "watched": len(self.enforcement.pairs or ()),
             "sweeps": self.sweeps,
         }
+
+    def _is_refreshing(self) -> bool:
+        """Or about to be."""
+        enforcement = self.enforcement
+        return enforcement.is_refreshing or bool(self._newest and enforcement.is_due(self._newest.answer))
 
     def _is_outdated(self) -> bool:
         if self._whole is None:

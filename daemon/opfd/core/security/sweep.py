@@ -24,7 +24,7 @@ class Sweep:
 
     def __init__(self, model: NetworkModel, base: BaseCase, last: SecurityResult | None) -> None:
         """`last` is the newest whole sweep's result, whose worst outages this one takes first."""
-        self.model, self._last, optimum = model, last, base.optimum
+        self.model, self.base, self._last, optimum = model, base, last, base.optimum
         analyser = None
         if base.estimated is not None:
             analyser = Analyser.near(optimum.under(**base.limits), model.outages, **base.estimated)
@@ -45,7 +45,7 @@ class Sweep:
 
     def known(self) -> SecurityResult:
         """With the last sweep's findings for the outages that this one has not reached."""
-        return SecurityResult.joined([self._last, self.found()]) if self._last else self.found()
+        return SecurityResult.joined([self._last, *self._parts] if self._last else self._parts)
 
     def message(self) -> dict[str, Any]:
         found, outages = self.found(), self.model.outages

@@ -15,7 +15,17 @@ from queue import SimpleQueue
 
 from opfd.core.model import NetworkModel
 from opfd.core.security.analysis import Analysis, encoded_fields
-from opfd.service.sweeps.messages import AskOutage, Crash, Notice, Order, OutageState, StartSweep, UseModel
+from opfd.service.sweeps.messages import (
+    AskOutage,
+    Crash,
+    NewPairs,
+    Notice,
+    Order,
+    OutageState,
+    Refresh,
+    StartSweep,
+    UseModel,
+)
 
 NICENESS = 5  # the tick comes first, but a busy machine must not starve the sweep
 REPORT_EVERY_S = 0.5  # during a long sweep
@@ -29,6 +39,7 @@ class Sweeper:
     def __init__(self, send: Callable[[Notice], None]) -> None:
         self._send = send
         self._work: Iterator[None] | None = None
+        self._report_at = 0.0  # steady
         self._relieved: dict[str, float] = {}  # by alarm: until when its relief serves (steady)
 
     def run(self, orders: SimpleQueue[Order]) -> None:
@@ -45,16 +56,26 @@ class Sweeper:
                 self._work, self._relieved = None, {}
             case StartSweep():
                 self._work = self._sweeping(order, self._analysis.begin(order.base).run())
+            case Refresh(number, base):
+                refresher, sweep, began = self._analysis.refresher, self._analysis.sweep, time.monotonic()
+                assert refresher
+                assert sweep
+                rows = refresher.rows(sweep.known(), base)
+                self._send(NewPairs(number, rows, refresher.refresh(base, rows)))
+                # Each report brings a refresh, and the sweep must keep half of the time.
+                self._report_at = max(self._report_at, 2 * time.monotonic() - began)
             case AskOutage(number, name):
                 sweep, row = self._analysis.sweep, self._analysis.model.outage_row(name)
                 fields = encoded_fields(sweep.after(row)) if sweep and row is not None else None
                 self._send(OutageState(number, fields))
 
     def _sweeping(self, order: StartSweep, parts: Iterator[None]) -> Iterator[None]:
-        due = time.monotonic() + REPORT_EVERY_S
+        self._report_at = time.monotonic() + REPORT_EVERY_S
         for _ in parts:
-            if time.monotonic() >= due:
-                due = max(REPORT_EVERY_S, self._report(order, is_whole=False) / MOST_SHARE) + time.monotonic()
+            if time.monotonic() >= self._report_at:
+                self._report_at = (
+                    max(REPORT_EVERY_S, self._report(order, is_whole=False) / MOST_SHARE) + time.monotonic()
+                )
             yield
         self._report(order, is_whole=True)
 

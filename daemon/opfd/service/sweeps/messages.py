@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from opfcore import Network, Outage
+from opfcore import Network, Outage, WatchedPairs
 from opfd.config import Config
-from opfd.core.security.analysis import SweepReport
 from opfd.core.security.base_case import BaseCase
+from opfd.core.security.reports import SweepReport
 
 
 class UseModel(NamedTuple):
@@ -24,6 +24,17 @@ class StartSweep(NamedTuple):
     base: BaseCase
 
 
+class Refresh(NamedTuple):
+    number: int
+    base: BaseCase
+
+
+class NewPairs(NamedTuple):
+    number: int  # of the refresh
+    rows: list[int]  # of the outages that it analysed
+    pairs: WatchedPairs | None  # None if the last are still right
+
+
 class AskOutage(NamedTuple):
     number: int
     name: str
@@ -38,5 +49,5 @@ class Crash(NamedTuple):
     traceback: str
 
 
-Order = UseModel | StartSweep | AskOutage
-Notice = SweepReport | OutageState | Crash
+Order = UseModel | StartSweep | Refresh | AskOutage
+Notice = SweepReport | NewPairs | OutageState | Crash

@@ -11,15 +11,31 @@ from opfd.core.alarms import Refused
 from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.core.model import NetworkModel
-from opfd.core.security.analysis import SweepReport
 from opfd.core.security.base_case import BaseCase
 from opfd.core.security.monitor import Origin
+from opfd.core.security.reports import SweepReport
 from opfd.service import clock
 from opfd.service.background import WakeupPipe
 from opfd.service.publisher import Publisher
 from opfd.service.recorder import Recorder
-from opfd.service.recording import AnalysisBegan, AnalysisRecord, SweepBegan, SweepEnded
-from opfd.service.sweeps.messages import AskOutage, Crash, Notice, OutageState, StartSweep, UseModel
+from opfd.service.recording import (
+    AnalysisBegan,
+    AnalysisRecord,
+    RefreshBegan,
+    RefreshEnded,
+    SweepBegan,
+    SweepEnded,
+)
+from opfd.service.sweeps.messages import (
+    AskOutage,
+    Crash,
+    NewPairs,
+    Notice,
+    OutageState,
+    Refresh,
+    StartSweep,
+    UseModel,
+)
 from opfd.service.sweeps.pipes import SweepProcess
 
 FIRST_RETRY_S, LAST_RETRY_S = 1.0, 60.0  # after the process has ended; the wait doubles
@@ -39,12 +55,13 @@ class SweepSupervisor:
         self._start_at, self._retry_s, self._due = -inf, FIRST_RETRY_S, inf
         self._questions: dict[int, tuple[str, Origin, OnOutage]] = {}
         self._is_stopped = False  # the process, on purpose
-        self._numbers = count()
+        self._numbers, self._refresh = count(), -1  # the second is the number of the one under way
 
     def advance(self, now: Instant) -> float:
         """Says when to come again (steady). Call it after a reload, before the next solve."""
         monitor = self._monitor
         if not monitor.is_on:
+            self._refresh = -1
             self.close()
             return inf
         if self._is_stopped:
@@ -52,9 +69,13 @@ class SweepSupervisor:
         if (process := self._process or self._start(now)) is None:
             return self._start_at
         if (model := monitor.model) is not self._model:
-            self._model = model
+            self._model, self._refresh = model, -1
             process.send(UseModel(model.network, model.config, model.outages, model.outage_warnings))
             self._record(AnalysisBegan())
+        if answer := monitor.begin_refresh():
+            self._refresh = next(self._numbers)
+            process.send(Refresh(self._refresh, BaseCase.of(answer)))
+            self._record(RefreshBegan())
         if (due := monitor.sweep_due()) == inf or process.is_behind:
             return inf
         self._due = min(self._due, max(due, now.steady))
@@ -97,6 +118,9 @@ class SweepSupervisor:
                     self._retry_s = FIRST_RETRY_S
                     self._publisher.publish_security(now)
                     self._record(SweepEnded(notice.summary))
+            case NewPairs(number, rows, pairs) if number == self._refresh:
+                self._dispatcher.take_pairs(pairs)
+                self._record(RefreshEnded(rows))
             case OutageState(number, fields):
                 name, origin, then = self._questions.pop(number)
                 if fields is None:

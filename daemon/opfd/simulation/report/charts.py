@@ -36,6 +36,7 @@ _PENS = {
     "full solve": {"color": "#a9cbe8", "linewidth": 4, "zorder": 2},
     ALTERNATIVES["held"]: {"color": "#b4532a", "linewidth": 1.1, "linestyle": "--", "zorder": 3},
     ALTERNATIVES["periodic"]: {"color": "#2a7f72", "linewidth": 1.3, "linestyle": ":", "zorder": 3},
+    ALTERNATIVES["unsecured"]: {"color": "#7a4fa3", "linewidth": 1.1, "linestyle": "-.", "zorder": 3},
 }
 
 
@@ -66,6 +67,9 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
         f"{what} above a full solve (%)": ours("gap", 100),
         f"Saving against the alternatives ({unit})": saved,
         "Worst excess over a limit (pu)": ours("excess_pu") | others("excess_pu"),
+        "Highest flow before the controls move (% of its emergency rating)": ours("emergency_loading", 100)
+        | {ALTERNATIVES["unsecured"]: 100 * column(ticks, "unsecured_emergency_loading")},
+        "Insecure outages": if_any("insecure_outages"),
         "Load unserved (MW)": if_any("unserved_mw"),
         "Surplus curtailed (MW)": if_any("surplus_mw"),
         "Largest step of a voltage setpoint (pu)": ours("vm_step_pu"),
@@ -98,7 +102,7 @@ def _draw(title: str, lines: dict[str, np.ndarray], plan: Plan, ticks: list[Tick
         axes.grid(axis="y", color="#eceef1")
         axes.set_axisbelow(True)
         if list(lines) != ["opfd"]:
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0)
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return text.getvalue()[text.getvalue().index("<svg") :]

@@ -51,7 +51,8 @@ def _events(plan: Plan) -> tables.ReportTable:
 def _setup(plan: Plan, summary: Summary) -> tables.ReportTable:
     scenario = msgspec.to_builtins(plan.scenario)
     rows = [(key, str(summary[key])) for key in ("objective", "method", "seed")]
-    rows += [(key, _pairs(scenario[key])) for key in ("load", "telemetry", "actuators", "plant")]
+    rows += [("security", summary["security"]["mode"])]
+    rows += [(key, _pairs(scenario[key])) for key in ("load", "telemetry", "coverage", "actuators", "plant")]
     rows += [("note", note) for note in summary["notes"]]
     return tables.ReportTable("Set-up", ("Setting", "Value"), [*rows, ("opfd", version("opfd"))])
 

@@ -7,7 +7,11 @@ from opfcore import Network
 from opfd.core.fields import NOUNS
 from opfd.simulation.summary import Summary
 
-ALTERNATIVES = {"held": "holding the first setpoints", "periodic": "re-solving every 15 min"}
+ALTERNATIVES = {
+    "held": "holding the first setpoints",
+    "periodic": "re-solving every 15 min",
+    "unsecured": "no security",
+}
 
 
 class ReportTable(NamedTuple):
@@ -45,6 +49,8 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         "Gap to a full solve": gap and "{max:.1e} at most, {mean:.1e} on average".format(**gap),
         **{f"Against {words}": _savings(summary, name) for name, words in ALTERNATIVES.items()},
         "Limits": _limits(summary),
+        "Outages": _outages(summary),
+        "Before controls move": _emergency(summary["security"]),
         "Load unserved": round(summary["unserved_mwh"], 3) and f"{summary['unserved_mwh']:,.3f} MWh",
         "Surplus curtailed": round(summary["surplus_mwh"], 3) and f"{summary['surplus_mwh']:,.3f} MWh",
         "Control movement": moves.format(**summary["movement"]),
@@ -67,6 +73,23 @@ def _savings(summary: Summary, name: str) -> str | None:
         text += "; it exceeds limits in {violated_ticks:,} ticks, by up to {max_excess_pu:.2g} pu".format(
             **saved
         )
+    return text
+
+
+def _outages(summary: Summary) -> str | None:
+    if (security := summary["security"])["mode"] == "off":
+        return None
+    found = (
+        "some insecure in {insecure_ticks:,} ticks" if security["insecure_ticks"] else "none found insecure"
+    )
+    return ("{mode}: " + found).format(**security)
+
+
+def _emergency(security: dict[str, Any]) -> str | None:
+    ours, unsecured = security["emergency_loading"], security["unsecured_emergency_loading"]
+    text = ours and "flows reach {max:.1%} of an emergency rating, at tick {tick}".format(**ours)
+    if text and unsecured:
+        text += "; with no security, {max:.1%} at tick {tick}".format(**unsecured)
     return text
 
 
