@@ -42,6 +42,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
+def subroutine(function: Function) -> Function:
+    """A larger piece of a kernel, which Python cannot call. It is kept in that kernel's cache."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
 def warm_up(small_run: Callable[[], None]) -> Callable[[], None]:
     """Marks a run that calls each kernel of one part. It runs once; other threads wait for it."""
     once, lock = cache(small_run), threading.RLock()

@@ -10,6 +10,7 @@ from opfcore.jit import announcing_compilation
 _PARTS = {
     "flow": "opfcore.powerflow.power_flow",
     "opf": "opfcore.opf.warmup",
+    "outages": "opfcore.security.solver",
     "estimate": "opfcore.estimation.estimator",
 }
 

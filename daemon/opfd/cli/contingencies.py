@@ -40,7 +40,7 @@ def contingencies(
 
     flags = {"security.outages": outages, "security.group": []} if outages else {}
     network, loaded = Inputs(case, config, flags).read()
-    options.load_kernels("flow", *["opf"] * (at == "optimum"))
+    options.load_kernels("outages", *["opf"] * (at == "optimum"))
     with _progress_bar() as on_progress:
         result = opfcore.contingencies(
             network, loaded.settings, at=at, workers=workers, scheduler=scheduler, on_progress=on_progress

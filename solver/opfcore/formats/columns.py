@@ -113,6 +113,7 @@ def branches(rows: Sequence[row_types.Branch]) -> Branches:
         shift_ranges=shifts if (shifts.min < shifts.max).any() else None,
         name=_tuple(rows, "name"),
         group=_tuple(rows, "group"),
+        circuit=_tuple(rows, "circuit"),
         is_jumper=unless(_column(rows, "is_jumper", bool), False),
     )
 

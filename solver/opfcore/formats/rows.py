@@ -115,6 +115,7 @@ class Branch:
     from_range: Range = NO_RANGE  # of from_ratio
     shift_range: Range = NO_RANGE
     group: str = ""
+    circuit: str = ""
 
     def turn_round(self) -> None:
         self.from_bus, self.to_bus = self.to_bus, self.from_bus

@@ -203,6 +203,7 @@ class Branches:
     # Where a tap or a shifter that is a control must stay; NaN if it is free.
     held_tap: Floats | None = None
     held_shift_deg: Floats | None = None
+    circuit: tuple[str, ...] | None = None  # PSS/E's identifier among the branches between the same buses
 
     def __len__(self) -> int:
         return len(self.from_bus)
@@ -281,3 +282,5 @@ class Network:
     switches: Switches | None = field(default=None, repr=False)
     switched_shunts: SwitchedShunts | None = field(default=None, repr=False)
     interfaces: tuple[Interface, ...] = field(default=(), repr=False)
+    # Of a PowSyBl source: the name of each element that does not go by its id.
+    names_by_id: dict[str, str] | None = field(default=None, repr=False)

@@ -79,7 +79,7 @@ class Equations:
     def __init__(
         self, graph: BusGraph, circuit: Circuit, dependence: VoltageDependence | None = None
     ) -> None:
-        self.graph, self.circuit, self._dependence = graph, circuit, dependence
+        self.graph, self.circuit, self.dependence = graph, circuit, dependence
         self._ratio = np.concatenate([np.exp(-1j * circuit.shift) / circuit.tap, np.ones(len(circuit.tap))])
         self._series = np.concatenate([circuit.series, circuit.series])
         self._y_end = np.concatenate([circuit.y_from, circuit.y_to])
@@ -91,9 +91,9 @@ class Equations:
         entering = near * (self._series * (near - far) + self._y_end * near).conj()
         shunt = self.circuit.y_bus.conj() * vm**2
         leaving = self.graph.at_buses(entering) + shunt
-        if self._dependence:
-            leaving += self._dependence.rise(vm)
-            shunt += self._dependence.slope(vm) * vm / 2
+        if self.dependence:
+            leaving += self.dependence.rise(vm)
+            shunt += self.dependence.slope(vm) * vm / 2
         return State(self, vm, va, entering, leaving, near, shunt)
 
 

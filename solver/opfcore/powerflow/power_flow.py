@@ -81,7 +81,7 @@ class PowerFlow:
 
         voltage_bus = (buses.kind != BusKind.LOAD) | topology.slack_bus
         able = controls.regulates if at else topology.holds_voltage & voltage_bus[topology.gen_bus]
-        control = VoltageControl.of(network, topology, able)
+        self.control = control = VoltageControl.of(network, topology, able)
         exempt = topology.slack_bus & (q_limits == "except-slack")
         self.types = BusTypes(self.fleet, able, control, exempt)
         vm = at.vm if at else control.setpoints(gens.vm_pu, buses.vm_pu)
@@ -107,6 +107,7 @@ class PowerFlow:
         self.equations = Equations(self.pattern, circuit, self._dependence())
         self.jacobian = self._new_jacobian()
         self.flow: SolvedFlow | None = None
+        self.cutbacks = 0  # of DC lines, so far
 
     def solve(self, start: Solution | None = None) -> Solution | None:
         """From the voltages of `start`, or else of the last solve or of the setpoints; None if it fails."""
@@ -115,7 +116,7 @@ class PowerFlow:
             self._iterate(start)
             while flow := self.flow:
                 if cutbacks and self._cut_back_dc_lines(flow):
-                    cutbacks -= 1
+                    cutbacks, self.cutbacks = cutbacks - 1, self.cutbacks + 1
                 elif not (self._switches and self._switch_bus_types(flow)):
                     return self._solution(flow)
                 self._iterate(None)

@@ -24,6 +24,10 @@ class BusTypes:
         # Of each bus: 1 at its upper reactive limit, -1 at its lower one, else 0.
         self.side, self._returns = np.zeros((2, count), np.int64)
 
+    @property
+    def has_switched(self) -> bool:
+        return bool(self.side.any() or self._returns.any())
+
     def held(self) -> Bools:
         """The buses whose voltage is held."""
         return np.bincount(self._pilot[self._has_units & (self.side == 0)], minlength=len(self.side)) > 0

@@ -24,7 +24,7 @@ from opfcore.security.lists import list_outages
 from opfcore.security.outages import Members, Outage
 from opfcore.security.solver import OutageSolver
 
-CHUNK = 256  # outages: enough to hide the cost of a call, and about 0.1 s on 10,000 buses
+CHUNK = 256  # outages: enough to hide the cost of a call, and about 0.3 s on 10,000 buses
 _STATUS = np.array(["secure", "violated", "unsolved"], dtype=object)
 
 

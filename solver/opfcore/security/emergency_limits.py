@@ -50,6 +50,7 @@ class Thresholds:
     def __init__(self, problem: Problem, limits: EmergencyLimits, before: Floats, near: float = 0.0) -> None:
         gens, base = problem.network.gens, problem.network.base_mva
         counts = len(limits.rating), len(limits.vm_min), len(gens)
+        self.near = near
         self.first = np.cumsum([0, *counts])  # of each kind's quantities
         self._kind = kind = np.arange(len(counts)).repeat(counts)
         outputs = np.array([gens.p_min_mw, gens.p_max_mw]) / base
@@ -79,6 +80,6 @@ class Thresholds:
     def _table(self, outage: Ints, places: Ints, values: Floats) -> Excesses:
         (low, high), (least, most) = self._limits[:, places], self.allowed[:, places]
         kind, is_high = self._kind[places], np.greater(values - high, low - values)
-        limit: Floats = np.where(is_high, high, low)
+        limit = self._limits[is_high.astype(np.int64), places]
         element, violated = places - self.first[kind], (values < least) | (values > most)
         return Excesses(outage, kind, element, values, limit, is_high, violated)

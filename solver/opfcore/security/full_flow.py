@@ -59,17 +59,23 @@ class FullFlows:
     """At the setpoints of a solution, or with None at the network's own."""
 
     def __init__(self, problem: Problem, setpoints: Solution | None, start: Solution | None) -> None:
-        self.problem, self.setpoints = problem, setpoints
+        self.problem, self.setpoints, self._start = problem, setpoints, start
         self.base = self._solved(problem, start)
 
     def solve(self, outage: Outage) -> Solved:
         return self._solved(self.problem.under(tripped(self.problem.case, outage)), self.base.solution)
 
-    def _solved(self, problem: Problem, start: Solution | None) -> Solved:
+    def without_q_limits(self) -> PowerFlow:
+        """The flow before any outage, as it is before any bus switches."""
+        if not self.base.flow.types.has_switched:
+            return self.base.flow
+        return self._solved(self.problem, self._start, may_switch=False).flow
+
+    def _solved(self, problem: Problem, start: Solution | None, may_switch: bool = True) -> Solved:
         security = problem.settings.security
         flow = PowerFlow(
             problem,
-            q_limits="all" if security.q_limits else "none",
+            q_limits="all" if security.q_limits and may_switch else "none",
             share_imbalance=security.sharing == "capacity",
             at=self.setpoints,
         )

@@ -42,6 +42,10 @@ class Members(NamedTuple):
             )
         return cls(start, rows)
 
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.start)
+
 
 def tripped(network: Network, outage: Outage) -> Network:
     columns = dict.fromkeys(LIVE_FIELDS)

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from opfcore.arrays import Ints
+from opfcore.jit import warm_up
+from opfcore.model.settings import Settings
+from opfcore.model.two_buses import two_buses
 from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
+from opfcore.security.batch.solver import BatchSolver
 from opfcore.security.emergency_limits import EmergencyLimits, Thresholds
 from opfcore.security.findings import Findings
 from opfcore.security.full_flow import FullFlows
@@ -28,6 +32,7 @@ class OutageSolver:
         if before is None:
             before = np.full(len(network.branches) + len(network.buses) + len(network.gens), np.nan)
         self.thresholds = Thresholds(problem, self.limits, before, near)
+        self._batches = BatchSolver.of(self.flows, self.limits, self.thresholds) if self.has_flow else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process makes it anew, as factors cannot be pickled. It needs no objective or prices."""
@@ -37,5 +42,16 @@ class OutageSolver:
 
     def findings(self, rows: Ints, outages: Sequence[Outage]) -> Iterator[Findings]:
         """`rows` are the numbers by which these outages go. There must be a power flow before them."""
-        for row, outage in zip(rows.tolist(), outages, strict=True):
-            yield self.flows.findings(row, outage, self.limits, self.thresholds)
+        solved = np.zeros(len(rows), dtype=bool)
+        if self._batches:
+            findings, solved = self._batches.findings(rows, outages)
+            if solved.any():
+                yield findings
+        for k in np.flatnonzero(~solved).tolist():
+            yield self.flows.findings(int(rows[k]), outages[k], self.limits, self.thresholds)
+
+
+@warm_up
+def load_kernels() -> None:
+    """In single precision. Those in double precision are loaded by the first network that needs them."""
+    OutageSolver(Problem.of(two_buses(), Settings()), None, None)

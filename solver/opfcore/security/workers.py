@@ -16,7 +16,7 @@ from opfcore.security.outages import Outage
 from opfcore.security.solver import OutageSolver
 
 TASKS_PER_WORKER = 4  # at least, so that all end at about the same time; and as many are sent ahead
-MOST_IN_TASK = 1024  # outages: what a worker that dies may take with it
+MOST_IN_TASK = 2048  # outages: enough to sort into like batches, and little to lose with a worker
 CONNECT_S = 10.0
 NO_WORKER_S = 60.0  # that a cluster may be without a worker, before the analysis is given up
 POLL_S = 1.0
@@ -82,7 +82,7 @@ def _gathered(client: Any, solver: OutageSolver, outages: Sequence[Outage]) -> I
 
 
 def _tasks(outages: Sequence[Outage], workers: int) -> Iterator[tuple[Ints, Sequence[Outage]]]:
-    size = min(len(outages) // (TASKS_PER_WORKER * workers) + 1, MOST_IN_TASK)
+    size = min(len(outages) // (TASKS_PER_WORKER * workers if workers > 1 else 1) + 1, MOST_IN_TASK)
     for first in range(0, len(outages), size):
         own = outages[first : first + size]
         yield np.arange(first, first + len(own)), own

@@ -27,6 +27,15 @@ COLUMN_NAMES = {
     | _counted("ANGMIN ANGMAX", 12)
     | _counted("MU_ANGMIN MU_ANGMAX", 20),
     "idx_cost": _counted("PW_LINEAR POLYNOMIAL") | _counted("MODEL STARTUP SHUTDOWN NCOST COST"),
+    "idx_ct": _counted("CT_LABEL CT_PROB CT_TABLE")
+    | _counted("CT_TBUS CT_TGEN CT_TBRCH CT_TAREABUS CT_TAREAGEN CT_TAREABRCH")
+    | _counted("CT_ROW CT_COL CT_CHGTYPE", 4)
+    | _counted("CT_REP CT_REL CT_ADD")
+    | _counted("CT_NEWVAL", 7)
+    | _counted("CT_TLOAD CT_TAREALOAD", 7)
+    | _counted("CT_LOAD_ALL_PQ CT_LOAD_FIX_PQ CT_LOAD_DIS_PQ CT_LOAD_ALL_P CT_LOAD_FIX_P CT_LOAD_DIS_P")
+    | _counted("CT_TGENCOST CT_TAREAGENCOST", 9)
+    | {"CT_MODCOST_F": -1, "CT_MODCOST_X": -2},
 }
 
 _UNARY: dict[str, Callable] = {

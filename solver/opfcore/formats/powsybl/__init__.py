@@ -1,6 +1,7 @@
 """Reads CGMES, UCTE, XIIDM and RAWX. pypowsybl parses them, and its data frames fill an assembly."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from opfcore.formats.assembly import Assembly
 from opfcore.formats.draft import Draft
@@ -21,4 +22,5 @@ def read(files: Mapping[str, bytes], source: str, name: str) -> Draft:
     boundaries = branches.add_branches(substations)
     injections.add_injections(substations, boundaries)
     omissions.name_omissions(assembly, frames, files)
-    return assembly.draft(name, frames.warnings)
+    draft = assembly.draft(name, frames.warnings)
+    return replace(draft, network=replace(draft.network, names_by_id=frames.names_by_id or None))

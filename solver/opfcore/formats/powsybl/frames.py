@@ -35,6 +35,7 @@ class Frames:
         self.is_rawx = network.source_format == "PSS/E"
         self.marks_on_load = network.source_format not in ("PSS/E", "UCTE")  # which tap changers are
         self.warnings: list[str] = []
+        self.names_by_id: dict[str, str] = {}
 
     def counts(self) -> Counter[str]:
         """How many elements there are of each of pypowsybl's types."""
@@ -80,6 +81,8 @@ class Frames:
             ]
             if self.is_rawx:  # pypowsybl keeps the quotes of JSON's strings
                 columns["name"] = [name.replace('"', "").strip() for name in columns["name"]]
+            pairs = zip(columns["id"], columns["name"], strict=True)
+            self.names_by_id.update((key, name) for key, name in pairs if key != name)
         rows = zip(*columns.values(), strict=True)
         return [SimpleNamespace(**dict(zip(columns, values, strict=True))) for values in rows]
 

@@ -107,6 +107,7 @@ def add_line(assembly: Assembly, record: RawLine, jumper_x_pu: float) -> None:
         from_bus=bus_of(assembly, record).id,
         to_bus=bus_of(assembly, record, "J").id,
         name=record.text("NAME") or record.identity(),
+        circuit=record.text("CKT") or "1",
         in_service=is_on(record),
         z=z,
         b_pu=number("B"),

@@ -64,6 +64,7 @@ class Transformers:
             from_bus=bus.id,
             to_bus=other.id,
             name=name,
+            circuit=head.text("CKT") or "1",
             in_service=in_service,
             z=z * self.correction(head, winding, bus),
             **ratings(winding),

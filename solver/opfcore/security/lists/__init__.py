@@ -5,13 +5,14 @@ from itertools import combinations
 
 import numpy as np
 
-from opfcore.errors import InputError, SettingsError
+from opfcore.errors import SettingsError
 from opfcore.model.injections import Roles
 from opfcore.model.live_fields import LIVE_FIELDS
 from opfcore.model.network import InjectionKind, Network
 from opfcore.model.settings import OUTAGE_SETS, Settings
 from opfcore.model.settings_checks import check_settings
 from opfcore.security.lists.catalogue import Catalogue
+from opfcore.security.lists.files import read_outages
 from opfcore.security.outages import Outage
 
 MAX_OUTAGES = 5_000_000  # every pair of 3,000 branches; the list and its result take about 2 GB
@@ -29,7 +30,8 @@ def list_outages(
         if entry in OUTAGE_SETS:
             listed += _set(entry, catalogue)
         elif entry in files:
-            raise InputError(f"security.outages has {entry!r}, which names no elements")
+            outages, left_out = read_outages(entry, catalogue)
+            listed, warnings = listed + outages, warnings + left_out
         else:
             kind, number = catalogue.names.element(entry)
             first = catalogue.legs(number)[0] if kind == "branch" else number
