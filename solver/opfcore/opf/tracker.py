@@ -20,7 +20,7 @@ from opfcore.opf.load_trend import LoadTrend
 from opfcore.opf.move_limits import MoveLimits, device_values
 from opfcore.opf.newton.method import Newton
 from opfcore.opf.warmup import load_kernels
-from opfcore.problem.method import Budget, Method
+from opfcore.problem.method import Budget, Method, Preparing, Resuming
 from opfcore.problem.objective import UserObjective
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
@@ -227,7 +227,7 @@ class Tracker:
 
         Call it after `solve`. The next solve then needs fewer cycles, and is held to the same tolerances.
         """
-        if not self._is_prepared and isinstance(self._method, Newton) and not self._move_limits:
+        if not self._is_prepared and isinstance(self._method, Preparing) and not self._move_limits:
             self._method.prepare(self._problem, self._with_rows(self._trend.after(self._problem)))
         self._is_prepared = True
 
@@ -266,6 +266,8 @@ class Tracker:
                 return result
         self._fallback = self._fallback or _method("newton", problem)
         solution = self._fallback.solve(problem, spent := Budget(self._fallback.default_max_cycles))
+        if solution and isinstance(self._method, Resuming):
+            self._method.go_on_from(problem, solution)
         budget.cycles += spent.cycles
         budget.factorizations += spent.factorizations
         warnings = (*problem.warnings, f"{method} {cause}, so newton was used")

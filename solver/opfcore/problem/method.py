@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from opfcore.arrays import Complexes, Floats
 from opfcore.model.limits import LimitKind
@@ -77,3 +77,19 @@ class Method(Protocol):
         clock only through `budget.take_cycle`, so that a run can be repeated from its cycle counts.
         """
         ...
+
+
+@runtime_checkable
+class Preparing(Protocol):
+    """A method that can use the time between two ticks."""
+
+    def prepare(self, solved: Problem, expected: Problem) -> None:
+        """Go on from the optimum of one problem to that of another, which differs only in its demand."""
+        ...
+
+
+@runtime_checkable
+class Resuming(Protocol):
+    """A method that can take over again after another has stood in for it."""
+
+    def go_on_from(self, problem: Problem, solution: Solution) -> None: ...

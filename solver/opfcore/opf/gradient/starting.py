@@ -1,39 +1,61 @@
 """The first power flow of a problem: near the last point if there is one, else near the case's own."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.arrays import Bools, Floats
+from opfcore.model.limits import LIMIT_TOLERANCE
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import is_balanced, schedule
 from opfcore.powerflow.iteration import SolvedFlow, solve_flow
 from opfcore.powerflow.jacobian import Jacobian
 from opfcore.powerflow.sharing import UNBOUNDED
 from opfcore.powerflow.start import COLLAPSED_VOLTAGE, first_flow
+from opfcore.problem.method import Solution
 from opfcore.problem.problem import Problem
 from opfcore.sensitivity.space import Space
 
 
+class Start(NamedTuple):
+    """A power flow of an earlier problem. A control that was none in that begins where its quantity stood."""
+
+    p: Floats
+    q: Floats
+    vm: Floats
+    va: Floats
+    devices: Floats
+    free: Bools  # of each unit: it is on no bound or kink
+
+    @staticmethod
+    def at(point: Point) -> "Start":
+        space, state, u = point.linear.space, point.flow.state, point.u
+        q = space.reactive_outputs(u, point.h)
+        return Start(u[space.p], q, state.vm, state.va, u[space.devices], point.free[space.p])
+
+    @staticmethod
+    def of(solution: Solution, problem: Problem) -> "Start":
+        room = np.minimum(solution.p - problem.controls.p_min, problem.controls.p_max - solution.p)
+        vm = np.where(problem.topology.live_bus, solution.vm, 1.0)
+        return Start(solution.p, solution.q, vm, solution.va, solution.devices, room > LIMIT_TOLERANCE)
+
+
 def starting_flow(
-    space: Space, problem: Problem, jacobian: Jacobian, last: Point | None, tolerance: float
+    space: Space, problem: Problem, jacobian: Jacobian, last: Start | None, tolerance: float
 ) -> tuple[Floats, SolvedFlow] | None:
     """Controls within their bounds, and their power flow; None if none of a few choices has one."""
     buses, regulated = problem.network.buses, space.is_control[space.vm]
     if not problem.topology.live_bus.any():
         return None
     if last is not None:
-        # A control that was none before begins where its quantity stood.
-        before, state = last.linear.space, last.flow.state
-        u = space.controls(
-            last.u[space.p], before.reactive_outputs(last.u, last.h), state.vm, last.u[space.devices]
-        )
+        u = space.controls(last.p, last.q, last.vm, last.devices)
         # A unit on a bound or a kink stays there, unless the others have no room for the change of load.
         units, everyone = space.p, schedule(space, problem, u, _room(space))
-        free = (last.free & space.movable)[units]
+        free = last.free & space.movable[units]
         pools = space.fleet.pools(free, u[units], _room(space), space.low[units], space.high[units])
         shared = everyone._replace(pools=pools, reserves=everyone.pools)
-        vm, va = np.where(regulated, u[space.vm], state.vm), state.va.copy()
+        vm, va = np.where(regulated, u[space.vm], last.vm), last.va.copy()
         flow = solve_flow(jacobian, space.equations(u), shared, vm, va, tolerance)
         if flow and is_balanced(space, flow) and flow.state.vm.min() > COLLAPSED_VOLTAGE:
             return u, flow

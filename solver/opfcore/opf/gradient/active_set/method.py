@@ -1,6 +1,7 @@
 """Cycles of power flow, gradient and a step within the limits, until the step has nothing left to gain."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,19 +9,22 @@ from opfcore.opf.gradient import stopping
 from opfcore.opf.gradient.active_set.curvature import ComputedCurvature, Curvature, LearnedCurvature
 from opfcore.opf.gradient.active_set.dual import load_kernels
 from opfcore.opf.gradient.active_set.multipliers import Multipliers
-from opfcore.opf.gradient.active_set.step import LimitedStep, LimitsCannotHold
+from opfcore.opf.gradient.active_set.step import MAX_EXCESS, LimitedStep, LimitsCannotHold
 from opfcore.opf.gradient.active_set.step_model import Plan
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import Precision, ReducedProblem
+from opfcore.opf.gradient.starting import Start
 from opfcore.opf.gradient.tracking import ReducedGradient
 from opfcore.powerflow.jacobian import SingularError
-from opfcore.problem.method import Budget
+from opfcore.problem.method import Budget, Solution
+from opfcore.problem.problem import Problem
 
 CURVATURES: dict[str, Callable[[], Curvature]] = {
     "fixed-hessian": ComputedCurvature,
     "quasi-newton": LearnedCurvature,
 }
 MAX_FAILURES = 2  # cycles in a row that find no better point; the second has a new model
+PREPARING_CYCLES = 4
 PRICE_CHANGE = 2e-3  # of a multiplier, or of the price of power: a smaller one is not worth new nodal prices
 
 
@@ -33,6 +37,30 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
         super().__init__(lambda: LimitedStep(CURVATURES[name]()), Multipliers)
         self._planned: tuple[Point, LimitedStep, Plan] | None = None  # that no cycle has followed yet
         self._optimum: Point | None = None
+
+    def prepare(self, solved: Problem, expected: Problem) -> None:
+        """Find the optimum of the expected problem, as the next one's start, and bring the model up to date."""
+        reduced, optimum = self._reduced, self._optimum
+        if not (reduced and optimum and reduced.problem is solved is self._problem and self._point is optimum):
+            return
+        self.solve(expected, Budget(PREPARING_CYCLES))
+        if self._reduced and self._point and reduced.penalties.excess(self._point.h).max() <= MAX_EXCESS:
+            self._start = Start.at(self._point)
+            with np.errstate(all="ignore"), suppress(SingularError, np.linalg.LinAlgError):
+                self._step.refresh(self._reduced, self._point)
+        else:
+            reduced.penalties.estimate = optimum.limit_prices
+        self._problem, self._reduced, self._point, self._optimum = solved, reduced, optimum, optimum
+
+    def go_on_from(self, problem: Problem, solution: Solution) -> None:
+        """Begin the next problem at another method's answer to this one.
+
+        The multipliers of limits that could not hold are huge, and so is the curvature that they caused.
+        """
+        self._start = Start.of(solution, problem)
+        if self._reduced and self._point is not self._optimum:
+            self._reduced.penalties.restart()
+            self._step = self._new_step()
 
     def _descend(self, reduced: ReducedProblem[Multipliers], point: Point, budget: Budget) -> bool:
         progress = self._progress

@@ -18,6 +18,7 @@ LEAST_KEPT_LENGTH = 1 / 64  # that the next cycle begins with
 POOR_FALL, GOOD_FALL = 0.2, 0.5  # of what the model expected: the next step is halved, or doubled
 MAX_FLOWS = 8  # for one step: the first, and one after each correction
 SLOW_FLOWS = 5  # a step that took so many shows that the rows are out of date
+IDLE_FLOWS = 3  # the same between ticks, when new rows delay no answer
 LEAST_CONTRACTION = 0.7  # corrections end when they leave more than this share of the excess
 
 
@@ -38,7 +39,7 @@ class LimitedStep:
     def __init__(self, curvature: Curvature) -> None:
         self.curvature, self.age = curvature, 0  # cycles since the last optimum or new matrix
         self._model: StepModel | None = None
-        self._length, self._is_stale = 1.0, False
+        self._length, self._most_flows = 1.0, 0  # that a step has taken on these rows
 
     def plan(self, reduced: ReducedProblem[Multipliers], point: Point, tolerance: float) -> Plan:
         model = self._model
@@ -53,7 +54,7 @@ class LimitedStep:
         model, limits = self._model, reduced.penalties
         assert model is not None
         is_old = self.age >= self.curvature.lifetime
-        if is_old or self._is_stale:
+        if is_old or self._most_flows >= SLOW_FLOWS:
             model = self._renew(reduced, point, None if is_old else model)
             plan = model.plan(reduced, point, plan.aim)
         self.age += 1
@@ -77,6 +78,12 @@ class LimitedStep:
             plan = model.plan(reduced, point, aim)
         return None
 
+    def refresh(self, reduced: ReducedProblem[Multipliers], point: Point) -> None:
+        """Factor at this point, and make the rows anew if the last steps have needed corrections."""
+        point.linear.make_exact()
+        if self._model and self._most_flows >= IDLE_FLOWS:
+            self._renew(reduced, point, self._model)
+
     def _follow(
         self, model: StepModel, reduced: ReducedProblem[Multipliers], point: Point, plan: Plan
     ) -> _Outcome | None:
@@ -89,7 +96,7 @@ class LimitedStep:
             trial = reduced.move_holding(point, plan.step, plan.held, *start) if plan.is_feasible else None
             if trial is None:
                 break
-            self._is_stale |= flows >= SLOW_FLOWS
+            self._most_flows = max(self._most_flows, flows)
             excess = limits.excess(trial.h)
             off = excess - allowed
             if off.max() < least:
@@ -122,5 +129,5 @@ class LimitedStep:
         else:
             controls = np.flatnonzero(reduced.space.movable)
             inverse, self.age = self.curvature.inverse(reduced, point, controls), 0
-        self._model, self._is_stale = StepModel(reduced, point, controls, inverse), False
+        self._model, self._most_flows = StepModel(reduced, point, controls, inverse), 0
         return self._model
