@@ -43,10 +43,14 @@ class Summation:
     """`add_up` for groups that stay the same, and complex values that may have a leading axis."""
 
     def __init__(self, group: Ints, count: int) -> None:
-        members = np.arange(len(group))
+        members, self._size = np.arange(len(group)), 2 * count
+        self._parts = (2 * group.astype(np.int64)[:, None] + np.arange(2)).ravel()  # real, imaginary
         self._matrix = csr_array((np.ones(len(group), complex), (group, members)), shape=(count, len(group)))
 
     def __call__(self, values: NDArray[Any]) -> Complexes:
+        if values.ndim == 1:  # a sparse product takes longer to call than this does to run
+            parts = np.ascontiguousarray(values, dtype=complex).view(float)
+            return add_up(self._parts, parts, self._size).view(complex)
         total: Complexes = (self._matrix @ values.T).T
         return total
 

@@ -69,6 +69,7 @@ class Jacobian:
         self.pattern, self.holds_vm, self.holds_va, self.sharing = pattern, holds_vm, holds_va, sharing
         self.holds_alone = holds_vm.copy()  # the bus's own units give whatever reactive power it takes
         self.holds_alone[sharing.pilot] = False
+        self._is_voltage = 1.0 - np.column_stack([holds_vm, holds_va]).ravel()
         self.factorizations = self.iterations = 0
         self.factored_at: State | None = None
         self._factors: Any = None
@@ -102,7 +103,7 @@ class Jacobian:
 
     def voltage_part(self, unknowns: Complexes) -> Complexes:
         """The unknowns, with zeros in place of those that are powers."""
-        return unknowns.real * ~self.holds_vm + 1j * (unknowns.imag * ~self.holds_va)
+        return (np.ascontiguousarray(unknowns).view(float) * self._is_voltage).view(complex)
 
     def reactive_part(self, unknowns: Complexes) -> Floats:
         """The reactive power that follows at each bus."""

@@ -16,7 +16,7 @@ def piecewise_linear(kinks: Floats, rises: Floats, slope: float, value: float) -
     """The sorted kinks and the values of a rising function, from its slope and value up to the first kink."""
     order = kinks.argsort(kind="stable")
     kinks, slopes = kinks[order], np.maximum(slope + rises[order].cumsum()[:-1], 0)
-    return kinks, value + np.concatenate([[0], (slopes * np.diff(kinks)).cumsum()])
+    return kinks, value + np.concatenate([[0], (slopes * (kinks[1:] - kinks[:-1])).cumsum()])
 
 
 class Pool(NamedTuple):

@@ -114,7 +114,8 @@ class ReducedProblem(Generic[Limits]):
         saves = np.where(can_fall, weights.by_control + below, -np.inf)[space.p]
         costs = np.where(can_rise, weights.by_control + above, np.inf)[space.p]
 
-        linear = Linearization(space, self.jacobian, trial.flow.state)
+        state = trial.flow.state
+        linear = trial.linear if isinstance(trial, Point) else Linearization(space, self.jacobian, state)
         prices, smooth = self._multipliers(linear, weights, guess, saves, costs)
         falling, rising = smooth + np.where(can_fall, below, above), smooth + np.where(can_rise, above, below)
         gradient = np.maximum(falling, 0) + np.minimum(rising, 0)

@@ -30,7 +30,7 @@ PRICE_CHANGE = 2e-3  # of a multiplier, or of the price of power: a smaller one 
 
 class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
     # No line search has to tell near points apart, so the repeat solutions can end sooner.
-    _precision = Precision(flow=1e-7, prices=1e-5)
+    _precision = Precision(flow=1e-7, prices=2e-4)
 
     def __init__(self, name: str) -> None:
         load_kernels()

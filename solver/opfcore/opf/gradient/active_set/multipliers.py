@@ -14,6 +14,7 @@ class Multipliers(Penalties):
         super().__init__(space, first_factors, price, last)
         self.quantities = len(first_factors)
         self.must_hold = np.arange(len(self.index)) < self.quantities  # the other rows are kinks
+        self._last: tuple[Floats, Floats] = np.empty(0), np.empty(0)
         self.tolerance = np.full(len(self.index), np.inf)
         for kind, rows in space.rows.items():
             self.tolerance[rows] = kind.tolerance(self.low[rows], self.high[rows]) / 2
@@ -26,8 +27,10 @@ class Multipliers(Penalties):
 
     def beyond(self, h: Floats) -> Floats:
         """How far each row is past its limit or kink."""
-        values = h[self.index]
-        return np.maximum(np.maximum(values - self.high, self.low - values), 0)
+        if h is not self._last[0]:  # a cycle asks many times about one power flow
+            values = h[self.index]
+            self._last = h, np.maximum(np.maximum(values - self.high, self.low - values), 0)
+        return self._last[1]
 
     def excess(self, h: Floats) -> Floats:
         return self.beyond(h) * self.must_hold

@@ -4,7 +4,7 @@ It keeps H^-1, the rows of C, M = C H^-1 C' and the active set, so another g or 
 """
 
 import numpy as np
-from scipy.linalg import cholesky
+from scipy.linalg import blas, cholesky
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.opf.gradient.active_set import dual
@@ -19,7 +19,7 @@ class QuadraticProgram:
     """The first rows of C are `scale` times the unit vectors of `places`; the others are dense."""
 
     def __init__(self, inverse: Floats, places: Ints, scale: Floats) -> None:
-        self.inverse, self._places, self._scale = inverse, places, scale
+        self.inverse, self._places, self._scale = np.ascontiguousarray(inverse), places, scale
         self.count, self._dense = len(places), np.empty((0, len(inverse)))
         self._active = dual.ActiveSet.empty(self.count + SPARE_ROWS)
         self._regularization = np.empty(0)
@@ -50,10 +50,9 @@ class QuadraticProgram:
 
     def update_inverse(self, a: Floats, b: Floats) -> None:
         """H^-1 += a b' + b a'."""
-        pair, count = np.array([a, b]), self.count
-        self.inverse += pair.T @ pair[::-1]
-        pair = self.times(pair)
-        self._active.matrix[:count, :count] += pair.T @ pair[::-1]
+        pair, spare = np.array([a, b]), len(self._active.y) - self.count
+        _add_symmetric(self.inverse, pair)
+        _add_symmetric(self._active.matrix, np.pad(self.times(pair), ((0, 0), (0, spare))))
         self.start_from(self.y.copy(), self.side != 0)
 
     def start_from(self, y: Floats, is_active: Bools) -> None:
@@ -76,10 +75,14 @@ class QuadraticProgram:
             self.start_from(y * ~gone, side != 0)
         y[:] = np.where((side == 0) & (y != 0), np.copysign(cap, y), y.clip(-cap, cap))
         # The regularization is centred on the last multipliers, so it vanishes as they settle.
-        free = values - self.times(self.inverse @ gradient) + self._regularization * y
+        free = values - self.times(self._inverse_times(gradient)) + self._regularization * y
         if not dual.solve(self._active, dual.DualRows(free, low, high, cap), *np.empty((2, self.count))):
             raise np.linalg.LinAlgError
-        return -self.inverse @ (gradient + self.transposed_times(y))
+        return -self._inverse_times(gradient + self.transposed_times(y))
+
+    def _inverse_times(self, vector: Floats) -> Floats:
+        """The time goes into reading the matrix, and this reads half."""
+        return np.asarray(blas.dsymv(1.0, self.inverse.T, vector)) if len(vector) else vector
 
     def _store(self, first: int, rows: Floats) -> None:
         """The rows of M from `first` on."""
@@ -88,3 +91,8 @@ class QuadraticProgram:
         added = REGULARIZATION * matrix[new, new] + LEAST_DIAGONAL
         matrix[new, new] += added
         self._regularization = np.concatenate([self._regularization, added])
+
+
+def _add_symmetric(matrix: Floats, pair: Floats) -> None:
+    """matrix += a b' + b a', in place. BLAS wants the columns contiguous, as the transpose has them."""
+    blas.dgemm(1.0, pair.T, pair[::-1], beta=1.0, c=matrix.T, overwrite_c=True)

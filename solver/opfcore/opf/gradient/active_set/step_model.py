@@ -144,16 +144,18 @@ class StepModel:
 
     def _add_passed(self, reduced: ReducedProblem[Multipliers], h: Floats) -> bool:
         excess = reduced.penalties.beyond(h)
-        excess[self.limits] = 0
-        passed = np.flatnonzero(excess > LEAST_EXCESS)
+        is_new = excess > LEAST_EXCESS
+        is_new[self.limits] = False
+        passed = np.flatnonzero(is_new)
         self._add_limits(reduced, passed[np.argsort(-excess[passed], kind="stable")[:ROWS_AT_ONCE]])
         return bool(len(passed))
 
     def _add_limits(self, reduced: ReducedProblem[Multipliers], new: Ints) -> None:
-        self.limits = np.concatenate([self.limits, new])
-        for weights in unit_blocks(reduced.penalties.index[new], reduced.penalties.quantities):
-            rows = self._factored(reduced).gradient(Weights(weights)) * reduced.scale
-            self.program.add_rows(rows[:, self.controls])
+        if len(new):
+            blocks = unit_blocks(reduced.penalties.index[new], reduced.penalties.quantities)
+            rows = np.vstack([self._factored(reduced).gradient(Weights(weights)) for weights in blocks])
+            self.program.add_rows((rows * reduced.scale)[:, self.controls])
+            self.limits = np.concatenate([self.limits, new])
 
     def _factored(self, reduced: ReducedProblem[Multipliers]) -> Linearization:
         """At the point of the kept factors: derivatives from two points would not cancel as they should."""

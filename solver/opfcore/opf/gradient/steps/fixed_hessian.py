@@ -18,7 +18,7 @@ from opfcore.opf.gradient.steps.faces import step_among_bounds
 from opfcore.sensitivity.linearization import Weights
 
 MAX_CONTROLS = 4000  # the matrix is dense: this many take 128 MB
-BLOCK = 64  # columns in one repeat solution, which bounds the memory that they take
+BLOCK_ENTRIES = 2**16  # of the vectors in one repeat solution: more would not stay in the cache
 LEAST_CURVATURE = 1e-3  # in scaled controls: a flatter direction would ask for a step beyond all bounds
 MISFIT = 2.0  # a step that had to be stretched or shortened by more than this shows a Hessian out of date
 MAX_MISFITS = 10  # more such steps than good ones, before it is computed again
@@ -81,5 +81,6 @@ class FixedHessian:
 
 def unit_blocks(places: Ints, size: int) -> Iterator[Floats]:
     """The unit vectors of these places, a block at a time."""
-    for first in range(0, len(places), BLOCK):
-        yield (places[first : first + BLOCK, None] == np.arange(size)).astype(float)
+    block = max(BLOCK_ENTRIES // size, 1)
+    for first in range(0, len(places), block):
+        yield (places[first : first + block, None] == np.arange(size)).astype(float)
