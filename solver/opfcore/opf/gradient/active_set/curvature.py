@@ -46,7 +46,7 @@ class ComputedCurvature:
 class LearnedCurvature:
     """The BFGS matrix of all the moves made. The scaling makes the identity a fair first guess."""
 
-    doubt, lifetime = 50.0, np.inf
+    doubt, lifetime = 300.0, np.inf
 
     def inverse(self, reduced: ReducedProblem, point: Point, controls: Ints) -> Floats:
         return np.eye(len(controls))
