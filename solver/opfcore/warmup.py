@@ -11,6 +11,7 @@ _PARTS = {
     "flow": "opfcore.powerflow.power_flow",
     "opf": "opfcore.opf.warmup",
     "outages": "opfcore.security.solver",
+    "gradient": "opfcore.opf.gradient.active_set.dual",
     "estimate": "opfcore.estimation.estimator",
 }
 

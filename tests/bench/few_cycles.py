@@ -1,7 +1,8 @@
 """The second-order gradient methods on the walk, with at most four cycles a tick, against warm Ipopt.
 
 Each starts from its own optimum. A tick is `Tracker.update` and `Tracker.solve` in this process, so no bus is
-in the time. The cost gap and the excess are the worst of all ticks, in PYPOWER's power flow.
+in the time. The walk is made with `Tracker.prepare` between the ticks, as the daemon does, and again without.
+The cost gap and the excess are the worst of all ticks of both, in PYPOWER's power flow.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ CASES = ("case30_ieee", "case118_ieee", "case300_ieee", "case500_goc", "case793_
 METHODS = ("fixed-hessian", "quasi-newton")
 CYCLES, COST_GAP, SPEEDUP = 4, 1e-3, 20
 HEADER = ["Case", "Method", "Median tick", "Slowest", "Warm Ipopt", "Times faster", "Mean cycles"]
-HEADER += ["Factorizations", "Cost gap", "Excess"]
+HEADER += ["Factorizations", "Cost gap", "Excess", "Without working ahead"]
 
 
 def run(options):
@@ -34,11 +35,10 @@ def run(options):
 
 
 def _cells(network, method, steps, optima):
-    tracker = Tracker(network, Settings(method=method))
-    tracker.solve()
-    seconds, results = zip(*(timed(_tick, tracker, step) for step in steps), strict=True)
+    seconds, results = zip(*_walk(network, method, steps, prepares=True), strict=True)
+    plain_seconds, plain = zip(*_walk(network, method, steps, prepares=False), strict=True)
     gaps, excesses = [], []
-    for step, result, optimum in zip(steps, results, optima, strict=True):
+    for step, result, optimum in zip(steps * 2, results + plain, optima * 2, strict=True):
         if optimum.solved:
             verdict = judge_result(step, result)
             gaps.append(verdict.cost / optimum.cost - 1)
@@ -47,11 +47,24 @@ def _cells(network, method, steps, optima):
     return [
         *map(duration, (ours, max(seconds), theirs)),
         at_least(theirs / ours, SPEEDUP, "{:.1f}"),
-        f"{np.mean([result.cycles for result in results]):.1f}",
-        sum(result.factorizations for result in results),
+        *_work(results),
         within(max(gaps, key=abs), COST_GAP),
         at_most(max(excesses), EXCESS),
+        "{}, {} cycles, {} factorizations".format(duration(np.median(plain_seconds)), *_work(plain)),
     ]
+
+
+def _work(results):
+    return f"{np.mean([each.cycles for each in results]):.1f}", sum(each.factorizations for each in results)
+
+
+def _walk(network, method, steps, prepares):
+    tracker = Tracker(network, Settings(method=method))
+    tracker.solve()
+    for step in steps:
+        if prepares:
+            tracker.prepare()
+        yield timed(_tick, tracker, step)
 
 
 def _tick(tracker, step):

@@ -54,7 +54,7 @@ def compare(
     if unknown := [name for name in methods or () if name not in known]:
         raise typer.BadParameter(f"{unknown[0]!r} is not one of {', '.join(known)}", param_hint="--method")
     network, loaded = options.load(case, config, objective)
-    options.load_kernels()
+    options.load_kernels("opf", "gradient")
     network, settings = without_steps(network, loaded.settings)
     start = opfcore.Tracker(network, structs.replace(settings, method="gradient")).solve(max_cycles=0)
     results.warn(start.warnings if start.method == "gradient" else start.warnings[:-1])

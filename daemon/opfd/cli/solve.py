@@ -20,7 +20,8 @@ def solve(
 
     output = results.Output(case, as_json, every_row, csv_folder, solved_case)
     network, loaded = options.load(case, config, objective, method, max_cycles, security)
-    options.load_kernels("opf", *["flow"] * (loaded.settings.security.mode != "off"))
+    needs = {"flow": loaded.settings.security.mode != "off", "gradient": loaded.settings.method != "newton"}
+    options.load_kernels("opf", *(part for part, is_needed in needs.items() if is_needed))
     result = opfcore.solve(network, loaded.settings)
     losses = opfcore.resolve_settings(loaded.settings, network).objective == "losses"
     output.finish(opfcore.with_interfaces(network, loaded.settings), result, minimized_losses=losses)

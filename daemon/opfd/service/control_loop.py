@@ -48,7 +48,8 @@ class ControlLoop:
     def start(self) -> Result | None:
         """Load the kernels, and do the first solve. Raises `InputError` if the settings do not fit."""
         model, notice = self._dispatcher.model, LogLine("info", "compiling", {"text": COMPILING})
-        self._lock.released_for(partial(opfcore.compile_kernels, partial(self._log.add, notice)))
+        parts = ["opf", *["gradient"] * (model.settings.method != "newton")]
+        self._lock.released_for(partial(opfcore.compile_kernels, partial(self._log.add, notice), parts=parts))
         self.solver = self._lock.released_for(partial(Solver, model))
         self.solver.on_compile = partial(self._log.add, notice)
         task = self._begin()

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import opfcore
-from equipped import read
+from equipped import edited, read
 from opfcore import Settings, Tracker
 from opfcore.opf.gradient.active_set.program import QuadraticProgram
 from peers import variants
 from peers.ipopt import Ipopt
-from peers.misses import EXCESS
+from peers.misses import EXCESS, miss_against
 from peers.pypower import judge_result
 
 both = pytest.mark.parametrize("method", ["quasi-newton", "fixed-hessian"])
@@ -60,6 +60,53 @@ def test_four_cycles_give_most_of_the_loss_savings_within_limits(method):
     verdict = judge_result(network, opfcore.solve(network, Settings(method=method, max_cycles=4, **settings)))
     assert (start_mw - verdict.losses_mw) / (start_mw - least_mw) > 0.5
     assert verdict.excess < EXCESS
+
+
+@both
+def test_a_prepared_tick_needs_no_factorization_and_the_last_answer_stays(method):
+    network, walk = judged_walk("case118_ieee")
+    tracker = Tracker(network, Settings(method=method))
+    result = tracker.solve()
+    for step, optimum in walk:
+        tracker.prepare()
+        again = tracker.solve()
+        assert (again.gens.p_mw.tolist(), again.binding) == (result.gens.p_mw.tolist(), result.binding)
+        tracker.update(**variants.loads(step))
+        result = tracker.solve()
+        assert (miss_against(optimum, step, result), result.factorizations) == (None, 0)
+
+
+@both
+def test_a_wrong_forecast_does_no_harm(method):
+    """The ramp stops short of a load that cannot be served, turns back, and meets a trip."""
+    network = read("case30_ieee")
+    steps = [variants.scaled(network, factor) for factor in (0.7, 0.85, 1.0, 1.0, 0.98, 0.96)]
+    steps.append(variants.tripped(steps[-1], "branches", 20))
+    tracker, peer = Tracker(network, Settings(method=method)), Ipopt(network, general=True)
+    for step in steps:
+        tracker.update(**variants.conditions(step))
+        result = tracker.solve()
+        assert (miss_against(peer.solve(step), step, result), result.method) == (None, method)
+        tracker.prepare()
+
+
+@both
+def test_it_takes_over_from_newton_where_the_cases_own_setpoints_have_no_power_flow(method):
+    network = read("case179_goc__api")
+    tracker, (step,) = Tracker(network, Settings(method=method)), variants.walk(network, ticks=1)
+    assert tracker.solve().warnings[-1].endswith("found no power flow within the bounds, so newton was used")
+    tracker.update(**variants.loads(step))
+    result = tracker.solve()
+    assert (miss_against(Ipopt(step).solve(), step, result), result.method) == (None, method)
+
+
+@both
+def test_a_problem_with_only_the_slack_free_is_its_power_flow(method):
+    network = edited(read("case9"), "buses", vm_min_pu=dict.fromkeys((1, 2, 3), 1.0))
+    network = edited(network, "buses", vm_max_pu=dict.fromkeys((1, 2, 3), 1.0))
+    result = opfcore.solve(network, Settings(method=method, objective="losses"))
+    assert (result.status, result.method, result.cycles) == ("optimal", method, 0)
+    assert result.losses_mw == pytest.approx(judge_result(network, result).losses_mw, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import opfcore
-from equipped import read
-from opfcore import Penalty, Settings, Tracker
+from equipped import edited, read
+from opfcore import Penalty, Polynomial, Settings, Tracker
 from peers import variants
 from peers.plant import plant_state
 from peers.priced import priced_optimum
@@ -52,9 +52,15 @@ def test_the_priced_mode_is_newtons_alone_and_keeps_the_budget():
     assert result.warnings[-1] == 'mixed has no penalty mode "priced", so newton was used'
 
 
-@pytest.mark.parametrize("method", ["mixed", "quasi-newton"])
-def test_a_surplus_is_not_burnt_as_load_sinks_through_minimum_generation(method):
-    network = read("case24_ieee_rts")
+# The case's marginal units cost nothing, so a method that tracks may leave the voltages wherever they began.
+PRICED_WATER = dict.fromkeys(range(25, 31), Polynomial((0, 10, 0.01)))
+
+
+@pytest.mark.parametrize(
+    ("method", "costs"), [("mixed", {}), ("quasi-newton", PRICED_WATER), ("fixed-hessian", PRICED_WATER)]
+)
+def test_a_surplus_is_not_burnt_as_load_sinks_through_minimum_generation(method, costs):
+    network = edited(read("case24_ieee_rts"), "gens", cost=costs)
     floor = network.gens.p_min_mw.sum() / network.buses.p_load_mw.sum()
     tracker, results = Tracker(network, Settings(method=method)), []
     for level in floor * np.arange(1.01, 0.96, -0.005):

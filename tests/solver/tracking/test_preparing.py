@@ -66,7 +66,7 @@ def test_preparing_leaves_the_last_answer_as_it_was(case118):
 
 @pytest.mark.parametrize(
     "settings",
-    [Settings(method="quasi-newton"), Settings(taps=(Tap(branch=8, min=0.9, max=1.1, steps=33),))],
+    [Settings(method="mixed"), Settings(taps=(Tap(branch=8, min=0.9, max=1.1, steps=33),))],
     ids=["gradient", "steps"],
 )
 def test_where_there_is_nothing_to_prepare_it_changes_nothing(settings):

@@ -39,9 +39,9 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
         self._optimum: Point | None = None
 
     def prepare(self, solved: Problem, expected: Problem) -> None:
-        """Find the optimum of the expected problem, as the next one's start, and bring the model up to date."""
+        """Find the expected problem's optimum as the next start, and bring the model up to date there."""
         reduced, optimum = self._reduced, self._optimum
-        if not (reduced and optimum and reduced.problem is solved is self._problem and self._point is optimum):
+        if not (reduced and optimum and self._point is optimum and reduced.problem is solved):
             return
         self.solve(expected, Budget(PREPARING_CYCLES))
         if self._reduced and self._point and reduced.penalties.excess(self._point.h).max() <= MAX_EXCESS:
