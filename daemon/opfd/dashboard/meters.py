@@ -24,7 +24,7 @@ def estimate_part(estimate: Message | None, conditions: Conditions) -> Message |
         return None
     flow = conditions.flow(estimate) | {"loads": columns(estimate["loads"], "p_mw", "q_mvar")}
     if estimate["unobservable"]:
-        unseen = _unobservable(estimate, conditions.network)
+        unseen = np.isin(conditions.network["buses"]["id"], estimate["unobservable"])
         gen_buses = bus_rows(conditions.network, conditions.network["gens"]["bus"])
         rows = {"gens": unseen[gen_buses], "branches": unseen[conditions.ends].any(axis=0)}
         for table in ("buses", "loads", "gens", "branches"):
@@ -45,6 +45,8 @@ def meters_part(state: Message, estimate: Message | None, conditions: Conditions
     silent = [_point(each) for each in estimate["missing"]] if estimate else []
     missing = [{"table": table, "id": each} for table, each in sorted(held)]
     missing += [each for each in silent if (each["table"], each["id"]) not in held]
+    unseen = estimate["unobservable"] if estimate else []
+    missing += [{"table": "buses", "id": each, "is_unobservable": True} for each in unseen]
     unlisted = sum(len(points[MOST_POINTS:]) for points in (bad, missing))
     part = {"readings": readings, "bad": bad[:MOST_POINTS], "missing": missing[:MOST_POINTS]}
     if estimate is None:
@@ -52,7 +54,7 @@ def meters_part(state: Message, estimate: Message | None, conditions: Conditions
     unlisted += estimate["missing_count"] - len(silent)
     return part | {
         "unlisted": unlisted,
-        "unobservable": _unobservable(estimate, conditions.network),
+        "is_tested": estimate["status"] == "solved",
         "offsets": {
             table: {name: np.array(offsets[f"{name}_{unit}"], float) for name in ("offset", "back_off")}
             for table, unit in _OFFSET_UNITS.items()
@@ -67,10 +69,6 @@ def _point(reading: Message) -> Message:
     rest = dict(reading)
     element, number, quantity = (rest.pop(key) for key in ("element", "element_id", "quantity"))
     return {"table": _TABLES.get(element, f"{element}s"), "id": number, "column": quantity} | rest
-
-
-def _unobservable(estimate: Message, network: Message) -> np.ndarray:
-    return np.isin(network["buses"]["id"], estimate["unobservable"])
 
 
 def _note(estimate: Message, unlisted: int) -> str:

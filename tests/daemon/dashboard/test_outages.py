@@ -35,7 +35,7 @@ def test_the_worst_outage_heads_the_list_and_choosing_it_draws_the_grid_after_it
     page.sees("#details-facts", f"Emergency rating\n{violation['limit']:.1f} MVA")
     loading, flow = page.figures("Loading"), page.figures("Flow")
     assert loading["After"] == pytest.approx(per_cent, abs=1)
-    assert loading["Now"] == pytest.approx(100 * flow["Now"] / violation["limit"], abs=1)
+    assert loading["Before"] == pytest.approx(100 * flow["Before"] / violation["limit"], abs=1)
     page.go_to(f"branch {worst['branches'][0]}", "")
     page.sees("#details-facts", "out of service")
 

@@ -81,6 +81,27 @@ def test_bad_and_missing_readings_are_flagged_and_listed_until_they_are_sound(me
     assert page.text("#flag-keys") == ""
 
 
+def test_no_estimate_is_shown_where_the_readings_give_none(metered, scan, page):
+    grid, site = metered
+
+    def unusable(table, key, ids):
+        return scan[table] | {"quality": ["stale" if each in ids else "good" for each in scan[table][key]]}
+
+    blind = {"buses": unusable("buses", "id", [MINE]), "branches": unusable("branches", "id", [MINE_FEEDER])}
+    grid.send(**scan | blind | {"loads": unusable("loads", "bus", [UPPER_DALE, MINE])})
+    page.open(site.url).go_to("dale head", "Dale Head Mine")
+    page.sees("#details-facts", "not observable")
+    assert list(page.figures("Voltage, pu")) == ["Model"]
+
+    nonsense = np.random.default_rng(0).normal(0, 300, (2, len(scan["branches"]["id"]))).tolist()
+    grid.send(**scan | {"branches": scan["branches"] | {"p_from_mw": nonsense[0], "q_to_mvar": nonsense[1]}})
+    page.sees('#sources [aria-pressed="true"]', "Model")
+    page.find('[data-tab="meters"]').click()
+    page.sees("#meters", "a bad reading cannot be told")
+    grid.send(**scan)
+    page.sees('#sources [aria-pressed="true"]', "Plant")
+
+
 def test_a_feed_with_no_voltages_still_shows_where_its_tap_is(case, page):
     with running_grid(case) as grid, running_dashboard(grid.endpoints) as site:
         grid.send(branches={"id": [33], "tap": [1.05]})

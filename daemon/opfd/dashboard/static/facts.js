@@ -71,15 +71,19 @@ const LIMITS = {
   },
 };
 
+function missingFact(point) {
+  if (point.is_unobservable) return ["Estimate", "not observable"];
+  return point.column ? ["No reading of", columnName(point)] : ["Telemetry", "held at last good"];
+}
+
 function meterFacts(place) {
-  const { bad = [], missing = [], offsets, unobservable } = store.meters ?? {};
+  const { bad = [], missing = [], offsets } = store.meters ?? {};
   const [at, { element, row }] = [(point) => isAt(point, place), place];
   const [offset, backOff] = ["offset", "back_off"].map((column) => offsets?.[TABLES[element]]?.[column][row]);
   const size = (value) => `${number(value, element === "bus" ? 4 : 2)} ${OFFSET_UNITS[element]}`;
   return [
     ...bad.filter((point) => at(point) && point.column === "in_service").map((point) => ["Reported wrongly as", valueText(point, point.value)]),
-    ...missing.filter(at).map((point) => (point.column ? ["No reading of", columnName(point)] : ["Telemetry", "held at last good"])),
-    element === "bus" && unobservable?.[row] && ["Estimate", "not observable"],
+    ...missing.filter(at).map(missingFact),
     (offset || backOff) && ["Plant less model", size(offset)],
     (offset || backOff) && ["Back-off from limits", size(backOff)],
   ];

@@ -26,7 +26,7 @@ function endLines(grid, row, end) {
   return [{ title: `Into it at ${grid.buses.name ? "" : "bus "}${grid.busLabel(bus)}` }, p, q, grid.hasKv(bus) && derived("Current", "A", current)];
 }
 
-// Beside an outage, the present loading is of the emergency rating too.
+// Beside an outage, the loading before it is of the emergency rating too.
 function loading(source, row) {
   const [{ outage, limits }, perCent] = [store, source.branches?.loading?.[row]];
   if (!outage?.flow || source === outage.flow) return perCent;
@@ -65,7 +65,7 @@ function deviceLines(place) {
 
 function columns({ element }) {
   const { meters, estimate, state, outage } = store;
-  if (outage) return [["Now", estimate ?? state], ["After", outage.flow]];
+  if (outage) return [["Before", outage.at === "estimate" ? estimate : state], ["After", outage.flow]];
   return [["Measured", meters?.readings], ["Estimate", estimate], [element === "gen" ? "Setpoint" : "Model", state]];
 }
 

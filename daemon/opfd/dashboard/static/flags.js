@@ -22,6 +22,8 @@ export function flaggedPoints() {
   ];
 }
 
+export const isOfMeter = (flag) => flag === "bad" || flag === "missing";
+
 export const flagWords = (flag) => WORDS[flag];
 
 // Shows a flag in `element`, which `flagBox` made, or hides it.
@@ -39,7 +41,7 @@ export function flagBox(flag = null) {
 }
 
 export function paintFlag(context, x, y, radius, flag) {
-  const ink = colour(flag === "bad" || flag === "missing" ? "meter" : "ink");
+  const ink = colour(isOfMeter(flag) ? "meter" : "ink");
   const isHollow = flag === "missing" || flag === "override";
   context.beginPath();
   context.roundRect(x - radius, y - radius, 2 * radius, 2 * radius, radius / 3);

@@ -23,10 +23,12 @@ function showFlags() {
 }
 
 function showChoices() {
-  const { grid, estimate, outage, view, inKv } = store;
+  const { grid, estimate, meters, outage, view, inKv } = store;
   press(byId("views"), "view", view);
-  press(byId("sources"), "source", outage ? "" : shownFlow() === estimate ? "estimate" : "state");
-  byId("sources").hidden = !estimate;
+  press(byId("sources"), "source", outage ? "" : estimate && shownFlow() === estimate ? "estimate" : "state");
+  // When an estimate fails the buttons stay, to show that the diagram has gone over to the model.
+  byId("sources").hidden = !meters?.note;
+  byId("sources").firstElementChild.disabled = !estimate;
   byId("units").hidden = !grid?.hasAnyKv;
   byId("units").ariaPressed = String(inKv);
 }
@@ -42,6 +44,6 @@ export function startLegend() {
   for (const each of byId("views").children) each.addEventListener("click", () => chooseView(each.dataset.view));
   for (const each of byId("sources").children) each.addEventListener("click", () => chooseSource(each.dataset.source));
   byId("units").addEventListener("click", toggleUnits);
-  follow(["grid", "state", "estimate", "outage", "view", "source", "inKv"], showChoices);
+  follow(["grid", "state", "estimate", "meters", "outage", "view", "source", "inKv"], showChoices);
   follow([...FLAG_PARTS, "outage"], showFlags);
 }

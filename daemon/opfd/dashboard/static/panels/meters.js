@@ -1,7 +1,7 @@
 // The readings that the estimate dropped or lacks, and the buses that it cannot see.
 
 import { byId, make, setText } from "../dom.js";
-import { flagBox, setFlag } from "../flags.js";
+import { flagBox, flaggedPoints, isOfMeter, setFlag } from "../flags.js";
 import { columnName, elementName, placeOf, valueText } from "../points.js";
 import { follow, isSelected, show, store } from "../store.js";
 import { Rows } from "./rows.js";
@@ -12,26 +12,18 @@ function badNote(point) {
   return `${columnName(point)} reads ${valueText(point, point.value)}, estimated ${valueText(point, point.estimate)}${doubt}`;
 }
 
-const missingNote = (point) => (point.column ? `${columnName(point)}: no reading lately` : "Stale or invalid: held at the last good value");
-
-function faults() {
-  const { bad = [], missing = [], unobservable = [] } = store.meters ?? {};
-  const unseen = [];
-  unobservable.forEach((isUnseen, row) => isUnseen && unseen.push({ table: "buses", id: store.grid.buses.id[row] }));
-  return [
-    ...bad.map((point) => ({ point, flag: "bad", note: badNote })),
-    ...missing.map((point) => ({ point, flag: "missing", note: missingNote })),
-    ...unseen.map((point) => ({ point, flag: null, note: () => "Not observable: last known values stand in" })),
-  ];
+function missingNote(point) {
+  if (point.is_unobservable) return "Not observable: last known values stand in";
+  return point.column ? `${columnName(point)}: no reading lately` : "Stale or invalid: held at the last good value";
 }
 
 function build() {
   const [flag, text, words] = [flagBox(), make("p", "text"), make("p", "note")];
-  const element = make("div", "flagged", make("span", "", flag), make("div", "", text, words));
-  function fill({ point, flag: kind, note }) {
-    setFlag(flag, kind);
+  const element = make("div", "flagged", flag, make("div", "", text, words));
+  function fill(point) {
+    setFlag(flag, point.flag);
     setText(text, elementName(point));
-    setText(words, note(point));
+    setText(words, point.flag === "bad" ? badNote(point) : missingNote(point));
     element.setAttribute("aria-current", Boolean(placeOf(point)) && isSelected(placeOf(point)));
   }
   return { element, fill };
@@ -39,13 +31,14 @@ function build() {
 
 export function startMeters() {
   const rows = new Rows(byId("meter-rows"), {
-    key: ({ flag, point: { table, id, column } }) => `${flag} ${table} ${id} ${column}`,
+    key: ({ flag, table, id, column, is_unobservable: isUnseen }) => `${flag} ${table} ${id} ${column} ${isUnseen}`,
     build,
-    open: ({ point }) => placeOf(point) && show(placeOf(point)),
+    open: (point) => placeOf(point) && show(placeOf(point)),
   });
   follow(["meters", "selection"], () => {
-    const [all, { note = "", unlisted = 0 }] = [faults(), store.meters ?? {}];
-    rows.show(all, "No reading is bad or missing");
+    const { note = "", unlisted = 0, is_tested: isTested } = store.meters ?? {};
+    const all = flaggedPoints().filter(({ flag }) => isOfMeter(flag));
+    rows.show(all, isTested ? "No reading is bad or missing" : "Without an estimate, a bad reading cannot be told");
     setText(byId("meter-note"), note);
     setTab("meters", { isOffered: Boolean(note || all.length), count: all.length + unlisted });
   });

@@ -3,7 +3,7 @@
 import { clamp } from "../diagram/camera.js";
 import { byId, make, setText } from "../dom.js";
 import { devices } from "../facts.js";
-import { FLAG_PARTS, flagBox, flaggedPoints, setFlag } from "../flags.js";
+import { FLAG_PARTS, flagBox, flaggedPoints, isOfMeter, setFlag } from "../flags.js";
 import { digitsFor, number, quantity } from "../format.js";
 import { follow, isSelected, show, store } from "../store.js";
 import { Rows } from "./rows.js";
@@ -28,7 +28,7 @@ function controls({ grid, limits, state, meters }) {
   // A control shows its first flag: that it is fixed in any way, or else what is amiss with its reading.
   const flags = new Map();
   for (const { table, id, column, flag } of flaggedPoints().reverse()) {
-    const isOfUnit = table === "gens" && flag !== "bad" && flag !== "missing";
+    const isOfUnit = table === "gens" && !isOfMeter(flag);
     flags.set(`${table} ${id} ${isOfUnit ? "p_mw" : column}`, flag);
   }
   return [...units, ...devices(grid, state)].map((control) => {
