@@ -13,6 +13,7 @@ from opfd.core.observing.observation import MODEL_OFFSET, Observation
 from opfd.core.observing.scanner import Suspect
 
 BAD, UNOBSERVABLE, FAILED = "bad_measurement", "unobservable", "estimate_failed"
+MISMATCH = "model_mismatch"
 
 MOST_OF_A_KIND = 3  # alarms; the last tells how many more there are
 GROSS = 8.0  # standard deviations: an error that noise never makes is alarmed from its first scan
@@ -21,13 +22,14 @@ MOST_NAMED = 5  # buses, in a text
 
 def is_observed(condition: Condition) -> bool:
     """Whether it comes from the readings, and not from a solve."""
-    return condition.measured or condition.kind in (BAD, UNOBSERVABLE, FAILED, MODEL_OFFSET)
+    return condition.measured or condition.kind in (BAD, UNOBSERVABLE, FAILED, MISMATCH, MODEL_OFFSET)
 
 
 def conditions_of(observation: Observation) -> tuple[list[Condition], list[Condition]]:
     """Those to raise at once, since one scan may be all that shows them, and the others."""
     model, estimate = observation.model, observation.scan.estimate
     urgent, others = _few(list(_bad_readings(observation))), _few(list(_offsets(observation)))
+    others += _mismatch(observation)
     if reason := observation.failure:
         text = f"No state estimate, so the setpoints rest on the reported loads: {reason}"
         (urgent if estimate else others).append(Condition(FAILED, FAILED, "medium", text))
@@ -43,6 +45,8 @@ def _bad_readings(observation: Observation) -> Iterator[Condition]:
     """One for each element, the gravest first."""
     model, worst = observation.model, dict[str, Condition]()
     for (field, _), suspect in observation.scan.suspects.items():
+        if suspect.is_corroborated:
+            continue
         condition = _bad_reading(model, field, suspect)
         # One that was only ever bad when old may merely be out of date.
         is_shown = suspect.scans > 1 or (suspect.scans and condition.score > GROSS)
@@ -64,13 +68,26 @@ def _bad_reading(model: NetworkModel, field: str, suspect: Suspect) -> Condition
     sigma = meters.vm_pu if unit == "pu" else meters.power_share * abs(bad.estimate) + meters.power_mw
     text = f"The meter for {bad.quantity} of {'the load at ' * (bad.element == 'load')}{label}"
     text += f" reads {bad.value:.{digits}f} {unit}, but the estimate is {bad.estimate:.{digits}f}"
-    if suspect.is_corroborated:
-        text += "; other meters bear it out, so the model may be wrong"
-    elif bad.ambiguous:
+    if bad.ambiguous and not suspect.is_corroborated:
         text += "; the fault may be another meter's"
     return Condition(
         alarm_id(violation), BAD, "medium", text, violation, score=abs(bad.value - bad.estimate) / sigma
     )
+
+
+def _mismatch(observation: Observation) -> list[Condition]:
+    """Readings that agree with each other, but not with the model."""
+    sound = [
+        _bad_reading(observation.model, field, suspect)
+        for (field, _), suspect in observation.scan.suspects.items()
+        if suspect.is_corroborated and suspect.scans > 1
+    ]
+    if not sound:
+        return []
+    worst = max(sound, key=lambda each: each.score)
+    text = f"{worst.text}. Other meters bear it out, so a parameter nearby may be wrong"
+    more = f"; so it is with {len(sound) - 1} more" if len(sound) > 1 else ""
+    return [Condition(MISMATCH, MISMATCH, "low", text + more)]
 
 
 def _offsets(observation: Observation) -> Iterator[Condition]:

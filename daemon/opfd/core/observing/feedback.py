@@ -3,7 +3,7 @@
     model + offset + back-off + margin <= limit
 
 The offset is the filtered difference of a reading from the model's power flow at the same loads and
-controls. The back-off is `BACK_OFF` standard deviations of two noises: that which the filter leaves in the
+controls. The back-off is three standard deviations of two noises: that which the filter leaves in the
 offset, and that of the loads, by which the plant misses what the setpoints were made for.
 
 The balance of power has an offset too. Wrong impedances bias the estimated loads and the losses, and the
@@ -19,10 +19,18 @@ from opfd.bus.columns import Bools, Floats
 from opfd.core.fields import FLOWS
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
+from opfd.core.observing.back_offs import BackOffs
 from opfd.core.observing.offsets import OffsetFilter
 from opfd.core.topology import Islands
 
-BACK_OFF = 2.7
+# So much of a back-off is waived: an excess that no meter can tell is not worth its cost.
+WAIVED_OF_RATING, WAIVED_VOLTAGE_PU = 0.0015, 0.0003
+# A regulator holds its bus's voltage whatever the impedances. So an offset there counts only from the first
+# of these many standard deviations on, and in full from the second.
+SIGNIFICANT = 2.5, 4.0
+# An offset changes with the flows. With those near it a share m away from their running mean, the filter's
+# gain is sqrt(MEAN_GAIN * AGILITY * m), within the memories' bounds. On a ramp it then lags by little.
+MEAN_GAIN, AGILITY, LEAST_MEMORY, MOST_MEMORY = 0.1, 2.0, 5.0, 50.0
 # No offset is larger: of a voltage; of a flow, by its rating; of reactive power, by its range or the base.
 MOST_VOLTAGE_PU, MOST_OF_RATING, MOST_OF_RANGE = 0.05, 0.25, 0.5
 # Nor is a back-off: by the rating, and by the width of a band or a range.
@@ -47,6 +55,9 @@ class Feedback:
         # Its quantities: each bus's voltage, the reactive output of its units together, and `FLOWS`.
         self._vm, self._q, self._flows = slice(buses), slice(buses, 2 * buses), slice(2 * buses, None)
         self._unit_bus = model.ends["gen"][0]
+        self.back_offs = BackOffs()
+        self._mean_mw: Floats | None = None  # of the model's flows
+        self._memory = np.full(buses, MOST_MEMORY)
 
     def learn(self, sound: dict[str, Floats], flow: Result, grid: GridState) -> None:
         """`flow` is the model's, at the loads and controls of the `sound` readings."""
@@ -70,22 +81,24 @@ class Feedback:
             MOST_OF_RANGE * np.maximum(q_range, self._base),
             np.tile(MOST_OF_RATING * ratings(grid), 4),
         )
+        memory = self._memory = self._memory_at(flow.branches.p_from_mw)
         self._filter.add(
             np.concatenate([vm, q, flows.ravel()]),
             np.concatenate([meters.sigma("vm_pu", vm) ** 2, q_variance, flow_variance.ravel()]),
             np.concatenate(bounds),
+            np.concatenate([memory, memory, np.tile(memory[self.model.ends["branch"]].min(axis=0), 4)]),
         )
 
-    def learn_balance(self, p_mw: Floats, flow: Result, grid: GridState) -> None:
-        """From the units' outputs. The `flow` had the loads with the present offset."""
-        island, is_running = self._islands.labels(grid), flow.gens.vm_pu > 0
-        at, count = island[self._unit_bus[is_running]], len(island)
-        short = np.bincount(at, (p_mw - flow.gens.p_mw)[is_running], count)
-        variance = np.bincount(at, self.model.config.meters.sigma("p_mw", p_mw[is_running]) ** 2, count)
+    def learn_balance(self, p_mw: Floats, is_slack: Bools, flow: Result, grid: GridState) -> None:
+        """From the outputs of the units that took the balance of the `flow`, whose loads had the offset."""
+        island = self._islands.labels(grid)
+        at, count = island[self._unit_bus[is_slack]], len(island)
+        short = np.bincount(at, (p_mw - flow.gens.p_mw)[is_slack], count)
+        variance = np.bincount(at, self.model.config.meters.sigma("p_mw", p_mw[is_slack]) ** 2, count)
         load = np.bincount(island, np.abs(grid.values["p_load_mw"]), count)
-        load[load == 0] = np.nan
+        load[(load == 0) | (variance == 0)] = np.nan
         sample = self._balance.offset + (short / load)[island]
-        self._balance.add(sample, (variance / load**2)[island], np.full(count, MOST_OF_LOAD))
+        self._balance.add(sample, (variance / load**2)[island], MOST_OF_LOAD, float(self._memory.mean()))
 
     def learn_scatter(self, flow: Result, setpoints: Result) -> None:
         """From the model's flow at these setpoints, under the loads that came after them."""
@@ -118,7 +131,7 @@ class Feedback:
             near[ends[:, near[ends].any(axis=0)]] = True
         self._filter.reset(np.concatenate([near, near, np.tile(near[ends].any(axis=0), 4)]))
 
-    def corrections(self, grid: GridState, at: Result) -> dict[str, Correction]:
+    def corrections(self, grid: GridState, at: Result, is_regulated: Bools) -> dict[str, Correction]:
         """By the kind of limit. A flow's depends on its direction, which is taken `at` this result."""
         config, offset, uncertainty = (
             self.model.config.feedback,
@@ -126,18 +139,23 @@ class Feedback:
             self._filter.uncertainty,
         )
         band = grid.values["vm_max_pu"] - grid.values["vm_min_pu"]
-        voltage = BACK_OFF * np.sqrt(uncertainty[self._vm]) + config.voltage_margin_pu
-        most = np.maximum(MOST_BACK_OFF_OF_WIDTH * band, np.minimum(config.voltage_margin_pu, band / 2))
+        sigma, (low, high) = np.sqrt(uncertainty[self._vm]), SIGNIFICANT
+        significance = (np.abs(offset[self._vm]) / np.maximum(sigma, 1e-12) - low) / (high - low)
+        counts = np.where(is_regulated, significance.clip(0, 1), 1.0)
+        voltage = self.back_offs.of(
+            "voltage", counts * sigma, MOST_BACK_OFF_OF_WIDTH * band, WAIVED_VOLTAGE_PU
+        )
+        voltage = np.minimum(voltage + config.voltage_margin_pu, band / 2)
 
         # The units of one bus share its correction by their ranges.
         q_range = self._q_range(grid)
         weight = np.where(at.gens.vm_pu > 0, q_range.clip(1e-9, 1e9), 0.0)
         share = weight / np.maximum(self._at_buses(weight)[self._unit_bus], 1e-9)
-        reactive = BACK_OFF * np.sqrt(uncertainty[self._q])[self._unit_bus] * share
-        reactive = np.minimum(reactive, MOST_BACK_OFF_OF_WIDTH * q_range)
-        reactive += config.reactive_margin * np.nan_to_num(q_range, posinf=0.0)
+        sigma = np.sqrt(uncertainty[self._q])[self._unit_bus] * share
+        reactive = self.back_offs.of("reactive", sigma, MOST_BACK_OFF_OF_WIDTH * q_range)
+        reactive = reactive + config.reactive_margin * np.nan_to_num(q_range, posinf=0.0)
         return {
-            "voltage": Correction(offset[self._vm], np.minimum(voltage, most)),
+            "voltage": Correction(counts * offset[self._vm], voltage),
             "reactive": Correction(offset[self._q][self._unit_bus] * share, reactive),
             "overload": self._of_flows(grid, at),
         }
@@ -156,8 +174,20 @@ class Feedback:
         offset = (in_plant.max(axis=0) - in_model.max(axis=0)).clip(
             -MOST_OF_RATING * rating, MOST_OF_RATING * rating
         )
-        back_off = np.minimum(BACK_OFF * noise, MOST_BACK_OFF_OF_RATING * rating)
+        back_off = self.back_offs.of(
+            "overload", noise, MOST_BACK_OFF_OF_RATING * rating, WAIVED_OF_RATING * rating
+        )
         return Correction(offset, back_off + margin * np.nan_to_num(rating, posinf=0.0))
+
+    def _memory_at(self, p_mw: Floats) -> Floats:
+        """For each bus, in samples."""
+        mean = p_mw if self._mean_mw is None else self._mean_mw
+        self._mean_mw, ends = mean + MEAN_GAIN * (p_mw - mean), self.model.ends["branch"].ravel()
+        moved, size = (
+            np.bincount(ends, np.tile(np.abs(each), 2), self._vm.stop) for each in (p_mw - mean, p_mw)
+        )
+        memory = np.sqrt(size / np.maximum(MEAN_GAIN * AGILITY * moved, 1e-12))
+        return memory.clip(LEAST_MEMORY, MOST_MEMORY)
 
     def _q_range(self, grid: GridState) -> Floats:
         return np.maximum(grid.values["q_max_mvar"] - grid.values["q_min_mvar"], 0.0)

@@ -10,7 +10,6 @@ from opfd.bus.columns import Bools, Floats
 from opfd.core.fields import LOADS, STATES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
-from opfd.core.observing.corroboration import estimated_columns
 from opfd.core.observing.feedback import Feedback, ratings
 from opfd.core.observing.measured_violations import LimitWatch
 from opfd.core.observing.moved_limits import MovedLimits
@@ -26,7 +25,7 @@ _PARAMETERS = {
     "branches": ("r_pu", "x_pu", "b_pu", "y_from_pu", "y_to_pu", "tap", "shift_deg"),
     "buses": ("g_shunt_mw", "b_shunt_mvar"),
 }
-_POWERS = "p_mw", "dc_p_from_mw"
+_OF_CONTROLS = "p_mw", "q_mvar", "vm_pu", "dc_p_from_mw"
 _ELEMENTS = dict(zip(STATES, ("gen", "branch", "switch", "dc_line"), strict=True))
 
 
@@ -51,6 +50,7 @@ class Observer:
         self._large_for = np.zeros(len(model.network.buses) + len(model.network.branches))
         self._lasting: tuple[Violation, ...] = ()
         self.newest: Result | None = None  # that did not fail
+        self._restated: Result | None = None  # that one against the true limits, until it is learnt from
         self._unlearnt: tuple[Observation, Result | None] | None = None  # with the setpoints in force then
         if old and old.model.places == model.places:
             self._inherit(old, grid)
@@ -96,11 +96,12 @@ class Observer:
         self.newest = result
         if self._limits is None or self.observation is None:
             return result
-        return self._limits.restated(result, self.model, self.observation.grid, self._moved)
+        self._restated = self._limits.restated(result, self.model, self.observation.grid, self._moved)
+        return self._restated
 
     def learn(self, tracker: Tracker | None) -> None:
         """From the last scan. The tracker must still have that scan's loads."""
-        unlearnt, self._unlearnt = self._unlearnt, None
+        unlearnt, restated, self._unlearnt, self._restated = self._unlearnt, self._restated, None, None
         if unlearnt is None or self._feedback is None or self.newest is None or tracker is None:
             return
         observation, setpoints = unlearnt
@@ -110,6 +111,8 @@ class Observer:
         )
         if not (observation.failure or is_doubted):
             self._compare(self._feedback, tracker, scan, grid, setpoints or self.newest)
+        if restated:
+            self._feedback.back_offs.review(restated, self.model)
         self._feedback.fade(_without_bad(scan))
         self._limits = self._moved_limits(grid)
         self._find_lasting(grid)
@@ -123,24 +126,25 @@ class Observer:
         if flow.status == "failed":
             return
         feedback.learn(scan.sound, flow, grid)
-        if placed.are_following:
-            feedback.learn_scatter(flow, setpoints)
+        if placed.followed:
+            feedback.learn_scatter(flow, placed.followed)
         if (estimate := scan.solved) and not np.isnan(p_mw := scan.sound["p_mw"]).all():
-            feedback.learn_balance(np.where(np.isnan(p_mw), estimate.gens.p_mw, p_mw), flow, grid)
+            is_slack = (flow.gens.vm_pu > 0) & ~np.isclose(flow.gens.p_mw, placed.p_mw, rtol=1e-12)
+            feedback.learn_balance(np.where(np.isnan(p_mw), estimate.gens.p_mw, p_mw), is_slack, flow, grid)
 
     def _estimated(self, grid: GridState, scan: Scan) -> GridState:
         if (estimate := scan.solved) is None:
             return grid
-        seen, is_live = estimated_columns(estimate), estimate.buses.vm_pu > 0
+        is_live = estimate.buses.vm_pu > 0
         # A dead bus draws nothing, but the result must still name the load that it has lost.
-        columns = {field: np.where(is_live, seen[field], grid.values[field]) for field in LOADS}
+        columns = {field: np.where(is_live, scan.believed(field), grid.values[field]) for field in LOADS}
         grid, replaced = _with(grid, columns), set()
         for (field, row), (reading, scans, is_corroborated) in scan.suspects.items():
             if field in STATES and field in grid.overridden and grid.overridden[field][row]:
                 continue
             # A branch that is reported open is never closed on an estimate's word.
             is_open = field == "branch_in_service" and not reading.estimate and scans >= CONFIRMED
-            if is_open or field in _POWERS or (field in ("vm_pu", "q_mvar") and not is_corroborated):
+            if is_open or (field in _OF_CONTROLS and not is_corroborated):
                 grid = _with_cell(grid, field, row, reading.estimate)
                 replaced.add((field, row))
             if is_open and (whole := self.model.whole_switches):
@@ -169,7 +173,7 @@ class Observer:
         is_held[bus[[int(unit.id) - 1 for unit in self.model.settings.units if unit.hold]]] = True
         if network.gens.fixed_vm is not None:
             is_held[bus[network.gens.fixed_vm]] = True
-        return MovedLimits(self._feedback.corrections(grid, self.newest), is_regulated, is_held)
+        return MovedLimits(self._feedback.corrections(grid, self.newest, is_regulated), is_regulated, is_held)
 
     def _find_lasting(self, grid: GridState) -> None:
         assert self._limits

@@ -12,7 +12,7 @@ from opfd.core.fields import WEIGHED
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.observing.ageing import Ageing
-from opfd.core.observing.corroboration import corroborated, estimated_columns
+from opfd.core.observing.corroboration import Point, corroborated, estimated_columns
 from opfd.core.observing.unmetered import UnmeteredDevices
 
 FIELD_OF = {key: field for field, key in WEIGHED.items()}
@@ -34,8 +34,6 @@ LEAST_MODEL_ERROR = 0.005  # a rise beyond twice this, or twice the last, is a c
 OUTDATED = 2.5  # so is a mean squared residual of the old readings that is this many times the new ones'
 MOST_SQUARE = 25.0  # what one reading adds to a sum of squared residuals
 
-Point = tuple[str, int]  # a field, and a row
-
 
 class Suspect(NamedTuple):
     """A reading that the estimator dropped, or a breaker that it found wrong."""
@@ -55,6 +53,15 @@ class Scan(NamedTuple):
     @property
     def solved(self) -> Estimate | None:
         return self.estimate if self.estimate and self.estimate.status == "solved" else None
+
+    def believed(self, field: str) -> Floats:
+        """The estimate of a solved scan, but a dropped reading where other meters bear it out."""
+        assert self.estimate
+        column = estimated_columns(self.estimate)[field].copy()
+        for (own, row), suspect in self.suspects.items():
+            if own == field and suspect.is_corroborated:
+                column[row] = suspect.reading.value
+        return column
 
 
 class Scanner:

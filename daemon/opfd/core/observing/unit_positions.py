@@ -1,10 +1,11 @@
 """Where the units are, for the model's power flow that feedback compares with the plant.
 
-A unit that follows is at its setpoint, which is exact. Its estimate is not: it is bent to fit the wrong
-impedances, and would hide a part of the offsets. A unit that lags, or whose loop is open, is where it is
-estimated to be, so that no offset winds up.
+A unit that follows is at its setpoint, which is exact: the newest, or an earlier one if the plant lags.
+Its estimate is not: it is bent to fit the wrong impedances, and would hide a part of the offsets. A unit that
+is on its way, or whose loop is open, is where it is estimated to be, so that no offset winds up.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,15 @@ from opfd.core.observing.scanner import Scan
 # and in the running mean that has this gain.
 MOST_GAP, MOST_MEAN_GAP, MEAN_GAIN = 4.0, 1.0, 0.15
 LEAST_FOLLOWING = 0.6  # of the controls: where fewer are at their setpoints, those are there by chance
+MOST_LAG = 4  # scans
+LAG_GAIN = 0.1  # of the running misfit of each lag
 
 
 class Placed(NamedTuple):
     p_mw: Floats
     q_mvar: Floats
     vm_pu: Floats  # of each unit's regulated bus
-    are_following: bool
+    followed: Result | None  # the setpoints that most of them are at
 
 
 class UnitPositions:
@@ -34,14 +37,17 @@ class UnitPositions:
             gens.bus if gens.regulated_bus is None else gens.regulated_bus
         )
         self._mean_gaps = np.zeros((2, len(gens)))
+        self._recent: deque[Result] = deque(maxlen=MOST_LAG + 1)  # the newest first
+        self._misfits = np.zeros(MOST_LAG + 1)
 
-    def place(self, scan: Scan, setpoints: Result, meters: Meters) -> Placed | None:
+    def place(self, scan: Scan, newest: Result, meters: Meters) -> Placed | None:
         """None if nothing tells where they are."""
+        setpoints = self._in_force(scan.sound["p_mw"], newest, meters)
         wanted = np.array([setpoints.gens.p_mw, setpoints.gens.vm_pu])
         read = np.array([scan.sound["p_mw"], scan.sound["vm_pu"][self.bus]])
-        if estimate := scan.solved:
-            seen = np.array([estimate.gens.p_mw, estimate.buses.vm_pu[self.bus]])
-            q_mvar = estimate.gens.q_mvar
+        if scan.solved:
+            seen = np.array([scan.believed("p_mw"), scan.believed("vm_pu")[self.bus]])
+            q_mvar = scan.believed("q_mvar")
         else:
             seen = np.array([scan.readings["p_mw"], scan.readings["vm_pu"][self.bus]])
             q_mvar = np.where(
@@ -57,4 +63,14 @@ class UnitPositions:
         if not is_known.any() or (np.isnan(seen)[:, wanted[1] > 0].any() and not is_closed.all()):
             return None
         p_mw, vm_pu = np.where((follows & is_closed[:, None]) | np.isnan(seen), wanted, seen)
-        return Placed(p_mw, q_mvar, vm_pu, bool(is_closed.all()))
+        return Placed(p_mw, q_mvar, vm_pu, setpoints if is_closed.all() else None)
+
+    def _in_force(self, p_mw: Floats, newest: Result, meters: Meters) -> Result:
+        """Of the recent setpoints, those of the lag that has fitted the units' outputs best."""
+        if self._recent and not np.array_equal(self._recent[0].gens.vm_pu > 0, newest.gens.vm_pu > 0):
+            self._recent.clear()
+        self._recent.appendleft(newest)
+        lags = np.minimum(np.arange(MOST_LAG + 1), len(self._recent) - 1)
+        gaps = (np.array([self._recent[lag].gens.p_mw for lag in lags]) - p_mw) / meters.sigma("p_mw", p_mw)
+        self._misfits += LAG_GAIN * (np.nansum(np.minimum(gaps**2, MOST_GAP**2), axis=1) - self._misfits)
+        return self._recent[lags[self._misfits.argmin()]]
