@@ -197,7 +197,7 @@ ALARM_KINDS = (
     *LIMIT_KINDS, "load_unserved", "generation_surplus", "islanded", "alarm_flood", "feed_lost",
     "solve_failed", "setpoints_withheld", "telemetry_unknown", "telemetry_rejected", "telemetry_old",
     "points_held", "not_following", "bad_measurement", "unobservable", "post_outage", "estimate_failed",
-    "model_offset", "security_stale",
+    "model_offset", "model_mismatch", "security_stale",
 )  # fmt: skip
 
 

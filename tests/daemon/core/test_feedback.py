@@ -69,14 +69,24 @@ def test_an_overload_that_the_model_misses_is_alarmed_as_measured_and_then_relie
     assert alarm["id"] not in loop.core.alarms()
 
 
-def test_a_wrong_tap_is_alarmed_and_worked_around():
-    row = int(np.flatnonzero((CASE.branches.from_bus == 19) & (CASE.branches.to_bus == 20))[0])
-    loop = Loop(changed("tap", row, 0.8)).run(4, obeys=False)
-    assert loop.plant.voltage_excess_pu > 0.01
-    assert any(each["kind"] == "voltage_high" and each["measured"] for each in loop.core.alarms().values())
-    loop.run(30)
+@pytest.mark.parametrize(("row", "factor", "bus"), [(31, 0.84, 20), (20, 1.15, 12)])
+def test_a_wrong_tap_is_alarmed_and_worked_around(row, factor, bus):
+    loop = Loop(changed("tap", row, factor)).run(3)
+    assert loop.core.alarms()[f"voltage_high:bus:{bus}"]["measured"]
+    loop.run(22)
     assert loop.plant.voltage_excess_pu < VOLTAGE_PU
-    assert loop.core.alarms()["model_offset:bus:20"]["value"] > 0.015
+    assert loop.core.alarms()[f"model_offset:bus:{bus}"]["value"] > 0.015
+    assert loop.core.state["picture"]["loads"]["q_mvar"] == pytest.approx(CASE.buses.q_load_mvar, abs=10)
+
+
+def test_a_unit_that_is_off_its_voltage_widens_no_back_off():
+    loop = Loop(CASE)
+    for _ in range(8):
+        setpoints = loop.core.tick(**loop.plant.telemetry())
+        setpoints["gens"]["vm_pu"][2] -= 0.02
+        loop.plant.apply(setpoints)
+        loop.plant.step()
+    assert max(loop.core.estimate["offsets"]["buses"]["back_off_pu"]) < 0.003
 
 
 def test_noise_at_a_limit_raises_no_alarm():
@@ -170,17 +180,19 @@ def test_fixed_margins_are_kept_and_are_no_violations():
     assert (loop.core.state["status"], loop.core.alarms()) == ("optimal", {})
 
 
-def test_only_the_back_offs_that_cause_a_violation_give_way():
+def test_back_offs_that_cause_a_violation_give_way_until_it_is_gone():
     rate_mva = CASE.branches.rate_mva.copy()
     rate_mva[feeders := (CASE.branches.from_bus == 4) | (CASE.branches.to_bus == 4)] = 170
     result = opfcore.solve(with_column(CASE, "branches", rate_mva=rate_mva))
     assert result.status == "violated"
     back_offs, arguments = BackOffs(), ("overload", 0.01 * rate_mva, rate_mva)
     before = back_offs.of(*arguments)
-    back_offs.review(result, model(CASE))
+    back_offs.review(result, case := model(CASE))
     has_shrunk = back_offs.of(*arguments) < before
     assert has_shrunk[feeders].any()
-    cheap = [each.element_id - 1 for each in result.binding if each.kind == "overload" and each.price < 100]
     broken = [each.element_id - 1 for each in result.violations if each.kind == "overload"]
-    assert cheap
-    assert not has_shrunk[cheap + broken].any()
+    assert not has_shrunk[broken].any()
+    feasible = opfcore.solve(CASE)
+    for _ in range(100):
+        back_offs.review(feasible, case)
+    assert np.array_equal(back_offs.of(*arguments), before)

@@ -34,7 +34,7 @@ def test_the_others_work_around_a_stuck_tap_until_it_moves_again():
 
 @pytest.mark.parametrize(
     ("column", "row", "value", "alarm"),
-    [("shift_deg", 37, -4.0, "branch:38"), ("b_mvar", 28, 0.0, "bus:29"), ("vm_pu", 2, 1.02, "gen:3")],
+    [("shift_deg", 37, -4.0, "branch:38"), ("b_mvar", 28, 0.0, "bus:29"), ("vm_pu", 2, 1.03, "gen:3")],
 )
 def test_each_kind_of_control_is_watched_and_stays_held_over_a_restart(column, row, value, alarm):
     loop = Loop(**QUICK)

@@ -4,7 +4,7 @@ The estimator believes its model, so a wrong impedance or tap makes it drop soun
 that feedback and the alarms need. These checks use no parameter. With r = reading - estimate:
 
     a power      the r of all that meets at its bus add up to 0; a flow's r at its far end is the opposite
-    a voltage    r at a neighbouring bus is much the same
+    a voltage    r at a neighbouring bus is much the same; or a dropped reactive flow at its bus is borne out
 
 Meters also fail together: all those of a station freeze, or both of a branch have the wrong sign. So real
 power must pass every check that can be made. Reactive power need pass only one, since a wrong reactance
@@ -17,10 +17,11 @@ import numpy as np
 
 from opfcore import Estimate
 from opfd.bus.columns import Floats
-from opfd.core.fields import FLOWS
+from opfd.core.fields import FLOWS, LOADS
 from opfd.core.model import NetworkModel
 
 MOST_LEFT = 0.35  # of a reading's own residual, that the others may leave unexplained
+MOST_VOLTAGE_PU = 0.3  # no wrong parameter explains a larger residual, but voltages sent in kV do
 _REAL, _REACTIVE = ("p_load_mw", "p_mw", *FLOWS[::2]), ("q_load_mvar", "q_mvar", *FLOWS[1::2])
 
 Point = tuple[str, int]  # a field, and a row
@@ -39,16 +40,21 @@ def corroborated(
     """Those of the `bad` that are borne out."""
     seen = estimated_columns(estimate)
     r = {field: readings[field] - column for field, column in seen.items()}
+    for field, row in bad:
+        if field in LOADS and np.isnan(readings[field][row]):  # power at a bus that should draw none
+            r[field][row] = -seen[field][row]
     real, reactive = (_checks(model, r, seen, fields, bad) for fields in (_REAL, _REACTIVE))
     sound = {point for point, checks in real.items() if checks and all(checks)}
     for (field, row), checks in reactive.items():
         if any(checks) and all(real.get((_REAL[_REACTIVE.index(field)], row), ())):
             sound.add((field, row))
     ends = model.ends["branch"]
+    mismodelled = ends[:, [row for field, row in sound if field in FLOWS[1::2]]]
     for field, row in bad:
-        if field == "vm_pu" and readings[field][row] > 0:
+        if field == "vm_pu" and readings[field][row] > 0 and abs(r[field][row]) < MOST_VOLTAGE_PU:
             beside = ends[::-1][(ends == row) & (estimate.branches.tap > 0)]
-            if (np.abs(r[field][beside] - r[field][row]) < MOST_LEFT * abs(r[field][row])).any():
+            gaps = np.abs(r[field][beside] - r[field][row])
+            if row in mismodelled or (gaps < MOST_LEFT * abs(r[field][row])).any():
                 sound.add((field, row))
     return sound
 

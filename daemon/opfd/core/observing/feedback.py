@@ -32,7 +32,7 @@ SIGNIFICANT = 2.5, 4.0
 # gain is sqrt(MEAN_GAIN * AGILITY * m), within the memories' bounds. On a ramp it then lags by little.
 MEAN_GAIN, AGILITY, LEAST_MEMORY, MOST_MEMORY = 0.1, 2.0, 5.0, 50.0
 # No offset is larger: of a voltage; of a flow, by its rating; of reactive power, by its range or the base.
-MOST_VOLTAGE_PU, MOST_OF_RATING, MOST_OF_RANGE = 0.05, 0.25, 0.5
+MOST_VOLTAGE_PU, MOST_OF_RATING, MOST_OF_RANGE = 0.1, 0.25, 0.5
 # Nor is a back-off: by the rating, and by the width of a band or a range.
 MOST_BACK_OFF_OF_RATING, MOST_BACK_OFF_OF_WIDTH = 0.05, 0.2
 MOST_OF_LOAD = 0.02  # nor is that of an island's balance

@@ -126,10 +126,11 @@ class Observer:
         if flow.status == "failed":
             return
         feedback.learn(scan.sound, flow, grid)
-        if placed.followed:
-            feedback.learn_scatter(flow, placed.followed)
+        is_slack = (flow.gens.vm_pu > 0) & ~np.isclose(flow.gens.p_mw, placed.p_mw, rtol=1e-12)
+        is_off = (placed.is_off[0] & ~is_slack) | placed.is_off[1]
+        if not is_off.any() and _has_same_positions(flow, placed.setpoints):
+            feedback.learn_scatter(flow, placed.setpoints)
         if (estimate := scan.solved) and not np.isnan(p_mw := scan.sound["p_mw"]).all():
-            is_slack = (flow.gens.vm_pu > 0) & ~np.isclose(flow.gens.p_mw, placed.p_mw, rtol=1e-12)
             feedback.learn_balance(np.where(np.isnan(p_mw), estimate.gens.p_mw, p_mw), is_slack, flow, grid)
 
     def _estimated(self, grid: GridState, scan: Scan) -> GridState:
@@ -200,6 +201,16 @@ def _has_same_circuit(old: Network, new: Network) -> bool:
         for table, names in _PARAMETERS.items()
         for name in names
     )
+
+
+def _has_same_positions(one: Result, other: Result) -> bool:
+    """Of breakers, taps, shifters and shunts."""
+    pairs = (
+        (one.branches.tap, other.branches.tap),
+        (one.branches.shift_deg, other.branches.shift_deg),
+        (one.shunts.b_mvar, other.shunts.b_mvar),
+    )
+    return all(a.shape == b.shape and np.allclose(a, b, atol=1e-3) for a, b in pairs)
 
 
 def _is_same(old: GridState, new: GridState) -> bool:

@@ -18,6 +18,7 @@ from opfd.core.observing.scanner import Scan
 # In standard deviations of its meter, how far a control that follows may be from its setpoint: in one scan,
 # and in the running mean that has this gain.
 MOST_GAP, MOST_MEAN_GAP, MEAN_GAIN = 4.0, 1.0, 0.15
+CLEAR_GAP = 1.5  # likewise, of its estimate
 LEAST_FOLLOWING = 0.6  # of the controls: where fewer are at their setpoints, those are there by chance
 MOST_LAG = 4  # scans
 LAG_GAIN = 0.1  # of the running misfit of each lag
@@ -27,7 +28,8 @@ class Placed(NamedTuple):
     p_mw: Floats
     q_mvar: Floats
     vm_pu: Floats  # of each unit's regulated bus
-    followed: Result | None  # the setpoints that most of them are at
+    setpoints: Result  # that are in force
+    is_off: Bools  # by row, whether each unit's power, and its voltage, is clearly not at those
 
 
 class UnitPositions:
@@ -63,7 +65,8 @@ class UnitPositions:
         if not is_known.any() or (np.isnan(seen)[:, wanted[1] > 0].any() and not is_closed.all()):
             return None
         p_mw, vm_pu = np.where((follows & is_closed[:, None]) | np.isnan(seen), wanted, seen)
-        return Placed(p_mw, q_mvar, vm_pu, setpoints if is_closed.all() else None)
+        is_off = (np.abs([p_mw, vm_pu] - wanted) > CLEAR_GAP * sigma) & (wanted[1] > 0)
+        return Placed(p_mw, q_mvar, vm_pu, setpoints, is_off)
 
     def _in_force(self, p_mw: Floats, newest: Result, meters: Meters) -> Result:
         """Of the recent setpoints, those of the lag that has fitted the units' outputs best."""
