@@ -9,6 +9,7 @@ import numpy as np
 import opfcore
 from opfcore import LIVE_FIELDS, Result, WatchedPairs
 from opfd.bus.columns import Floats
+from opfd.core.fields import LOADS
 from opfd.core.grid_state import GridState
 from opfd.core.holding import is_worse_than_holding
 from opfd.core.model import NetworkModel
@@ -96,6 +97,8 @@ class Solver:
         if grid.times:
             grid = self._observed(grid)
         changed = {name for name, column in grid.reported.items() if column is not self._given.get(name)}
+        if grid.holds or grid.overridden:  # what is imposed is laid anew for each solve
+            changed -= {name for name in changed - set(LOADS) if self._was_given(name, grid.reported[name])}
         has_moved = not changed.isdisjoint(POSITIONS)
         if (changed := changed & LIVE_FIELDS.keys()) or has_moved:
             columns = conditions(self.model, grid, changed) | self._load_voltages(grid, changed)
@@ -147,6 +150,9 @@ class Solver:
     def adopt(self, model: NetworkModel) -> None:
         """Go on from the last solution under a model whose case and solver's settings are the same."""
         self.model, self._given = model, {}
+
+    def _was_given(self, name: str, column: Floats) -> bool:
+        return name in self._given and column.tobytes() == self._given[name].tobytes()
 
     def _observed(self, grid: GridState) -> GridState:
         """With estimated loads, and limits moved by feedback."""
