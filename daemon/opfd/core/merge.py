@@ -9,7 +9,7 @@ from opfd.core.fields import FIELDS, GRID_READINGS, LOADS, NAMED_LOADS, STATES, 
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.named_loads import NamedLoads
-from opfd.core.positions import taps_at
+from opfd.core.positions import is_numbered, values_at
 from opfd.core.read_times import ReadTimes
 from opfd.core.telemetry import NO_ROWS, BadRows, Readings, TableUpdate, TelemetryMessage
 
@@ -103,18 +103,34 @@ class Merger:
         return times
 
     def _with_ratios(self, part: TableUpdate, bad_rows: BadRows) -> TableUpdate:
-        """A position becomes a ratio, unless its row has one. A ratio of 0 is what an open branch has."""
-        columns, bad = dict(part.columns), NO_ROWS
-        taps = columns.get("tap", Readings(NO_ROWS, np.empty(0)))
-        taps = taps.only(taps.values != 0)
-        if (given := columns.pop("tap_position", None)) is not None:
-            rows, positions, _ = given.only(~np.isin(given.rows, taps.rows))
-            ratios = taps_at(self._model.network.branches.tap_ranges, rows, positions)
-            if len(bad := rows[is_bad := np.isnan(ratios)]):
+        """A position becomes a ratio, or a phase shifter's angle, unless its row has that.
+
+        A ratio of 0 is what an open branch has.
+        """
+        columns, branches = dict(part.columns), self._model.network.branches
+        if "tap" in columns:
+            columns["tap"] = columns["tap"].only(columns["tap"].values != 0)
+        if (given := columns.pop("tap_position", None)) is None:
+            return part._replace(columns=columns)
+        is_shifter = is_numbered(branches.shift_ranges, given.rows) & ~is_numbered(
+            branches.tap_ranges, given.rows
+        )
+        bad = NO_ROWS
+        for column, ranges, these in (
+            ("tap", branches.tap_ranges, ~is_shifter),
+            ("shift_deg", branches.shift_ranges, is_shifter),
+        ):
+            if not these.any():
+                continue
+            read = columns.get(column, Readings(NO_ROWS, np.empty(0)))
+            rows, positions, _ = given.only(these & ~np.isin(given.rows, read.rows))
+            values = values_at(ranges, rows, positions)
+            if (is_bad := np.isnan(values)).any():
                 cause = f"has tap_position {positions[is_bad][0]:g}, but the case numbers no such position"
-                bad_rows.add(len(bad), "value", f"{self._label(part, bad[0])} {cause}")
-            taps = Readings(np.append(taps.rows, rows), np.append(taps.values, ratios))
-        part = part._replace(columns=columns | {"tap": taps})
+                bad_rows.add(int(is_bad.sum()), "value", f"{self._label(part, rows[is_bad][0])} {cause}")
+                bad = np.append(bad, rows[is_bad])
+            columns[column] = Readings(np.append(read.rows, rows), np.append(read.values, values))
+        part = part._replace(columns=columns)
         return part.without(bad) if len(bad) else part
 
     def laid(self, grid: GridState, part: TableUpdate) -> GridState:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from opfcore import Network, Result, TapRanges
-from opfd.bus.columns import Floats, Ints
+from opfd.bus.columns import Bools, Floats, Ints
 
 ON_A_STEP = 1e-3  # of a step: a value that is further from every position has none
 
@@ -22,8 +22,14 @@ def positions(ranges: TapRanges | None, rows: Ints, values: Floats) -> Positions
     return [int(number) if on else None for number, on in zip(nearest.tolist(), is_on.tolist(), strict=True)]
 
 
-def taps_at(ranges: TapRanges | None, rows: Ints, places: Floats) -> Floats:
-    """The ratio at each of these positions; NaN where the file numbers no such position."""
+def is_numbered(ranges: TapRanges | None, rows: Ints) -> Bools:
+    if ranges is None or ranges.position_at_min is None:
+        return np.zeros(len(rows), bool)
+    return np.isfinite(ranges.position_at_min[rows] + ranges.min[rows])
+
+
+def values_at(ranges: TapRanges | None, rows: Ints, places: Floats) -> Floats:
+    """The ratio or angle at each of these positions; NaN where the file numbers no such position."""
     if ranges is None or ranges.position_at_min is None or ranges.position_at_max is None:
         return np.full(len(rows), np.nan)
     first, last = ranges.position_at_min[rows], ranges.position_at_max[rows]

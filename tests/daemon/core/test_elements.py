@@ -193,6 +193,27 @@ def test_pandapower_at_the_positions_of_the_setpoints_has_their_voltages(tmp_pat
     assert np.abs(nets.pandapower_voltages(net)) == pytest.approx(core.state["buses"]["vm_pu"], abs=1e-5)
 
 
+def test_a_phase_shifters_measured_position_gives_pandapowers_flow(tmp_path):
+    net = nets.build("three_windings")  # which closes a loop, so that an angle shows
+    taps = {
+        "side": "hv",
+        "neutral": 0,
+        "min": -4,
+        "max": 6,
+        "pos": 0,
+        "step_degree": 0.5,
+        "changer_type": "Ideal",
+    }
+    nets.put(net.trafo, **{f"tap_{key}": value for key, value in taps.items()})
+    core = Core(read(net, tmp_path))
+    setpoints = core.tick(branches={"id": ["trafo[0]"], "tap_position": [3]})
+    net.trafo["tap_pos"], (net.ext_grid["vm_pu"], net.gen["vm_pu"]) = 3, setpoints["gens"]["vm_pu"]
+    pp.runpp(net, numba=False)
+    assert core.state["buses"]["va_deg"][: len(net.bus)] == pytest.approx(
+        net.res_bus.va_degree.values, abs=1e-3
+    )
+
+
 def test_a_value_between_or_beyond_the_files_steps_has_no_position():
     low, high, steps, first, last = np.array([[0.9], [1.1], [5], [2], [-2]])
     ranges = opfcore.TapRanges(min=low, max=high, steps=steps, position_at_min=first, position_at_max=last)
