@@ -13,7 +13,7 @@ from opfd.dashboard.flows import Conditions
 from opfd.dashboard.links import links_part
 from opfd.dashboard.meters import estimate_part, meters_part
 from opfd.dashboard.mirror import Mirror
-from opfd.dashboard.outages import security_part
+from opfd.dashboard.outages import security_part, with_sweep
 from opfd.dashboard.parts import network_part, pack, state_part
 from opfd.dashboard.summary import event_row, listed_alarms, summarize, sweep_figures
 from opfd.dashboard.trends import SAMPLE_S, Trends
@@ -46,6 +46,7 @@ class Broadcaster:
         self._network: Message | None = None
         self._state: Message | None = None
         self._estimate: Message | None = None
+        self._security: Message | None = None
         self._state_at = -inf
         self._shown: dict[str, object] = {}
 
@@ -96,6 +97,7 @@ class Broadcaster:
         if self._is_new("alarms", alarms := mirror.newest("alarms")):
             self._post("alarms", listed_alarms(alarms))
         if status is not None:
+            status = with_sweep(status, self._security)
             summary = summarize(status, self._state, alarms, self._estimate)
             tiles = {name: tile and tile._asdict() for name, tile in summary._asdict().items()}
             tiles["sweep"] = sweep_figures(status)
@@ -133,6 +135,7 @@ class Broadcaster:
             self.conditions and self.conditions.network["version"] == security["network_version"]
         ):
             security = None
+        self._security = security
         if self._is_new("security", security):
             self._post("security", security_part(security))
 

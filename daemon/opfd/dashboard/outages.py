@@ -9,6 +9,7 @@ import numpy as np
 
 from opfd.bus.sockets import Message
 from opfd.dashboard.flows import Conditions, columns, numbers
+from opfd.dashboard.parts import dearest
 
 KEEP_S = 1.0  # a daemon's answer serves all pages for so long
 MOST_VIOLATIONS = 400  # of one outage, the gravest
@@ -30,10 +31,24 @@ def security_part(security: Message | None) -> Message | None:
     ]
     return {key: security.get(key) for key in ("status", "at", "cost")} | {
         "worst": worst,
+        "binding": dearest(security.get("binding") or []),
         "count": len(table["name"]),
         "standing": len(security["standing"]),
         "warnings": len(security["warnings"]),
     }
+
+
+def with_sweep(status: Message, security: Message | None) -> Message:
+    """A status comes once a second. This one tells of the sweep that is listed, so that the two agree."""
+    if not (security and status.get("security")):
+        return status
+    verdicts = security["outages"]["status"]
+    sweep = {name: verdicts.count(name) for name in ("violated", "unsolved")} | {
+        "status": security["status"],
+        "outages": len(verdicts),
+        "age_s": security["age_s"] + max(status["time"] - security["time"], 0.0),
+    }
+    return status | {"security": status["security"] | sweep}
 
 
 def outage_part(outage: Message, conditions: Conditions) -> Message:

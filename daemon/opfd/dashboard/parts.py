@@ -77,9 +77,14 @@ def state_part(state: Message, conditions: Conditions) -> Message | None:
         "taps": [branches["tap"][branch - 1] for branch in network["taps"]["branch"]],
         "shifters": [branches["shift_deg"][branch - 1] for branch in network["shifters"]["branch"]],
         "shunts": _in_order(state["shunts"], network["shunts"]["bus"]),
-        "binding": [_priced(limit) for limit in heapq.nlargest(MOST_BINDING, state["binding"], key=_saving)],
+        "binding": dearest(state["binding"]),
         "binding_count": len(state["binding"]),
     }
+
+
+def dearest(binding: list[Message]) -> list[Message]:
+    """Each priced by a step that could be taken."""
+    return [_priced(limit) for limit in heapq.nlargest(MOST_BINDING, binding, key=_saving)]
 
 
 def _saving(limit: Message) -> float:

@@ -6,13 +6,16 @@ import re
 import pytest
 from selenium.webdriver import Keys
 
+from driving.core import Core
+from driving.sweeps import SweptCore
 from operators.rig import MINE_FEEDER, running_dashboard, running_grid, wait_for
-from opfd.dashboard.outages import OutageReplies
+from opfd.dashboard.outages import OutageReplies, security_part
 
 
 @pytest.fixture(scope="module")
 def swept():
     """The page is read-only."""
+    SweptCore().sweep()  # compiles here, and not in the daemon's process of low priority
     with running_grid("demo", "--security", "monitor") as grid, running_dashboard(grid.endpoints) as site:
         grid.send()
         wait_for(lambda: grid.ask("status")["status"]["security"]["settled"])
@@ -55,6 +58,14 @@ def test_an_outage_that_cuts_load_off_says_so_and_an_alarm_leads_to_its_outage(s
     page.find(f'[data-id="{alarm["id"]}"] .text').click()
     page.sees("#what-if", alarm["outage"].replace(":", " "))
     page.sees("#relief-rows", alarm["relief"][0]["direction"].capitalize())
+
+
+def test_with_enforce_a_page_has_the_cost_of_security_and_the_price_of_each_binding_pair():
+    core = SweptCore(security__mode="enforce", security__outages=["branch:4"], security__rating_factor=1.4)
+    core.settle()
+    part, (pair,) = security_part(core.security), core.security["binding"]
+    assert part["cost"] == pytest.approx(core.state["cost"] - Core().state["cost"], rel=0.05)
+    assert part["binding"] == [pair | {"per": "MVA"}]
 
 
 def test_many_pages_cost_the_daemon_one_power_flow_for_each_outage():

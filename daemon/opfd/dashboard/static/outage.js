@@ -21,15 +21,15 @@ async function fetchOutage(name) {
   }
 }
 
-// The gravest violation chooses the view and the selection; without one, the element that trips does.
-function reveal({ flow, tripped = [] }, alarm) {
-  const [worst] = flow?.violations ?? [];
+// The limit that it is `about` chooses the view and the selection; else the gravest violation, or what trips.
+function reveal({ flow, tripped = [] }, { alarm, about }) {
+  const worst = about ?? flow?.violations[0];
   const place = [worst, ...tripped].map((each) => each && store.grid.locate(each)).find(Boolean);
   update({ view: worst?.element === "bus" ? "voltage" : "loading" });
   if (place) show(place, alarm);
 }
 
-export async function chooseOutage(name, text, alarm = null) {
+export async function chooseOutage(name, text, origin = {}) {
   const own = ++choice;
   const isChosen = () => own === choice && store.outage;
   update({ outage: { name, text }, view: store.view === "price" ? "loading" : store.view });
@@ -37,7 +37,7 @@ export async function chooseOutage(name, text, alarm = null) {
     const outage = await fetchOutage(name);
     if (!isChosen()) return;
     update({ outage: { name, text, ...outage } });
-    if (isFirst) reveal(outage, alarm);
+    if (isFirst) reveal(outage, origin);
     await new Promise((resolve) => setTimeout(resolve, AGAIN_MS));
   }
 }

@@ -40,6 +40,12 @@ export function show(place, alarm = null) {
   update({ selection: { element: place.element, row: place.row, alarm, reveal: true } });
 }
 
+// For what is about the present grid, and would mislead beside the figures after an outage.
+export function showAsItIs(place, alarm = null) {
+  if (store.outage) update({ outage: null });
+  show(place, alarm);
+}
+
 // Only the solution has prices.
 export const chooseView = (view) => update(view === "price" ? { view, outage: null } : { view });
 

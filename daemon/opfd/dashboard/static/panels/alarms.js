@@ -5,7 +5,7 @@ import { mayCommand, offer, send } from "../commands.js";
 import { blank, button, byId, make, setText } from "../dom.js";
 import { capital, count, moment, number } from "../format.js";
 import { chooseOutage } from "../outage.js";
-import { awaitsAck, follow, show, store, update } from "../store.js";
+import { awaitsAck, follow, showAsItIs, store } from "../store.js";
 import { Rows } from "./rows.js";
 
 const SHELVES = { "15 minutes": 900, "1 hour": 3600, "8 hours": 28800 }; // seconds
@@ -66,11 +66,9 @@ function build() {
 }
 
 function open(alarm) {
-  if (alarm.outage) return chooseOutage(alarm.outage, alarm.outage, alarm.id);
+  if (alarm.outage) return chooseOutage(alarm.outage, alarm.outage, { alarm: alarm.id });
   const place = store.grid?.locate(alarm);
-  if (!place) return;
-  update({ outage: null }); // the alarm is about the grid as it is
-  show(place, alarm.id);
+  if (place) showAsItIs(place, alarm.id);
 }
 
 const rows = new Rows(byId("alarm-rows"), { key: ({ id }) => id, build, open });

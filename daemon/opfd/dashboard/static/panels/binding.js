@@ -1,8 +1,10 @@
 // The limits that hold the optimum back, each with its shadow price: what easing it would save.
+// With security enforced, some are limits after an outage.
 
 import { byId, setText } from "../dom.js";
 import { brief, capital, number, quantity } from "../format.js";
-import { follow, isSelected, show, store } from "../store.js";
+import { chooseOutage } from "../outage.js";
+import { follow, isSelected, showAsItIs, store } from "../store.js";
 import { Rows, textRow } from "./rows.js";
 
 const QUANTITIES = { voltage: "V", power: "P", reactive: "Q", overload: "Flow", interface: "Flow" };
@@ -20,21 +22,41 @@ function texts(limit) {
   ];
 }
 
+const place = (limit) => store.grid.locate(limit);
+const outageText = ({ outage }) => store.security.worst.find(({ name }) => name === outage)?.text ?? outage;
+
+function build() {
+  const isCurrent = (limit) => Boolean(place(limit)) && isSelected(place(limit)) && limit.outage === store.outage?.name;
+  const { element, fill } = textRow(["", "", ""], texts, isCurrent);
+  return {
+    element,
+    fill(limit) {
+      fill(limit);
+      if (limit.outage) element.dataset.when = `after the loss of ${outageText(limit)}`;
+    },
+  };
+}
+
+function open(limit) {
+  if (limit.outage) chooseOutage(limit.outage, outageText(limit), { about: limit });
+  else if (place(limit)) showAsItIs(place(limit));
+}
+
 export function startBinding() {
-  const place = (limit) => store.grid.locate(limit);
   const rows = new Rows(byId("binding-rows"), {
-    key: ({ kind, element_id: id }) => `${kind} ${id}`,
-    build: () => textRow(["", "", ""], texts, (limit) => Boolean(place(limit)) && isSelected(place(limit))),
-    open: (limit) => place(limit) && show(place(limit)),
+    key: ({ kind, element_id: id, outage }) => `${kind} ${id} ${outage}`,
+    build,
+    open,
   });
   rows.sortBy(byId("binding-heading"), {
     Element: (limit) => texts(limit)[0],
     Limit: (limit) => texts(limit)[1].replaceAll(",", ""),
     "Shadow price": ({ price }) => price,
   });
-  follow(["state", "selection"], () => {
+  follow(["state", "security", "outage", "selection"], () => {
     const { binding = [], binding_count: all = 0 } = store.state ?? {};
-    rows.show(binding, store.state ? "No limit binds" : "No solution");
+    const pairs = (store.state && store.security?.binding) || [];
+    rows.show([...binding, ...pairs].sort((a, b) => b.price - a.price), store.state ? "No limit binds" : "No solution");
     const notes = [
       all > binding.length && `The ${number(binding.length)} of highest price, of ${number(all)}.`,
       store.state?.violations.length && "Prices include the penalties of what cannot hold.",

@@ -2,14 +2,14 @@
 
 import { byId } from "../dom.js";
 import { capital, moment } from "../format.js";
-import { follow, show, store } from "../store.js";
+import { follow, showAsItIs, store } from "../store.js";
 import { Rows, textRow } from "./rows.js";
 
 const texts = ({ time, event, text }) => [moment(time), capital(event), text];
 
 function open(entry) {
   const place = store.grid?.locate(entry);
-  if (place) show(place);
+  if (place) showAsItIs(place);
 }
 
 const rows = new Rows(byId("event-rows"), { key: ({ id }) => id, build: () => textRow(["note", "", "text"], texts), open });

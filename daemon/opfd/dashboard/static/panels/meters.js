@@ -3,7 +3,7 @@
 import { byId, make, setText } from "../dom.js";
 import { flagBox, flaggedPoints, isOfMeter, setFlag } from "../flags.js";
 import { columnName, elementName, placeOf, valueText } from "../points.js";
-import { follow, isSelected, show, store } from "../store.js";
+import { follow, isSelected, showAsItIs, store } from "../store.js";
 import { Rows } from "./rows.js";
 import { setTab } from "./tabs.js";
 
@@ -33,7 +33,7 @@ export function startMeters() {
   const rows = new Rows(byId("meter-rows"), {
     key: ({ flag, table, id, column, is_unobservable: isUnseen }) => `${flag} ${table} ${id} ${column} ${isUnseen}`,
     build,
-    open: (point) => placeOf(point) && show(placeOf(point)),
+    open: (point) => placeOf(point) && showAsItIs(placeOf(point)),
   });
   follow(["meters", "selection"], () => {
     const { note = "", unlisted = 0, is_tested: isTested } = store.meters ?? {};

@@ -9,7 +9,7 @@ import { setTab } from "./tabs.js";
 
 // An overload in per cent of its emergency rating; any other violation in its own unit.
 export const excessText = ({ kind, value, limit, unit }) =>
-  kind === "overload" ? `${number((100 * value) / limit)}%` : quantity(value, unit);
+  kind === "overload" ? `${number((100 * value) / limit, value < 1.05 * limit ? 1 : 0)}%` : quantity(value, unit);
 
 function texts(outage) {
   const { status, violation, count: all, worst_loading: loading } = outage;

@@ -6,7 +6,7 @@ import { flagBox, flagWords, setFlag } from "../flags.js";
 import { moment } from "../format.js";
 import { askAutomatic, askRelease } from "../interventions.js";
 import { columnName, elementName, placeOf, valueText } from "../points.js";
-import { follow, show, store } from "../store.js";
+import { follow, showAsItIs, store } from "../store.js";
 import { Rows } from "./rows.js";
 import { setTab } from "./tabs.js";
 
@@ -54,7 +54,7 @@ export function startOverrides() {
   const rows = new Rows(byId("override-rows"), {
     key: ({ key }) => key,
     build: () => interventionRow({ withName: true }),
-    open: (item) => placeOf(item) && show(placeOf(item)),
+    open: (item) => placeOf(item) && showAsItIs(placeOf(item)),
   });
   follow(["imposed", "grid", "link"], () => {
     const all = interventions();

@@ -5,7 +5,7 @@ import { byId, make, setText } from "../dom.js";
 import { devices } from "../facts.js";
 import { FLAG_PARTS, flagBox, flaggedPoints, isOfMeter, setFlag } from "../flags.js";
 import { digitsFor, number, quantity } from "../format.js";
-import { follow, isSelected, show, store } from "../store.js";
+import { follow, isSelected, showAsItIs, store } from "../store.js";
 import { Rows } from "./rows.js";
 
 const AT_BOUND = 0.002; // of the range: a barrier method stops just short of a bound
@@ -74,7 +74,7 @@ function build() {
 
 export function startSetpoints() {
   const key = ({ kind, place }) => `${kind}${place.row}`;
-  const rows = new Rows(byId("setpoint-rows"), { key, build, open: ({ place }) => show(place) });
+  const rows = new Rows(byId("setpoint-rows"), { key, build, open: ({ place }) => showAsItIs(place) });
   rows.sortBy(byId("setpoint-heading"), {
     Control: nameOf,
     Setpoint: ofUnit("p_mw"),
