@@ -39,6 +39,7 @@ BENCHMARKS = (
     "flood",
     "soak",
     "kills",
+    "takeover",
     "standby",
     "harness",
     "dashboard",

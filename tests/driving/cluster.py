@@ -84,6 +84,10 @@ class Pair(ExitStack):
         for job in (self._scan, self._apply, self._overhear):
             self._start(job)
 
+    def start(self):
+        for node in self.nodes:
+            node.start("--mode", "closed_loop")
+
     def each(self, name):
         return [getattr(node.endpoints, name) for node in self.nodes]
 

@@ -16,7 +16,7 @@ RENEWALS = 6  # within one time to live
 # etcd counts a lease from when it gets a renewal, and the daemon from when it sent it. This share leaves
 # room besides for clocks that run at different rates, and for setpoints on their way.
 TRUSTED_SHARE = 0.85
-UNFIT_WAITS_S = 1.0  # for a standby that could keep the loop closed
+UNFIT_WAITS_S = 1.0  # for a daemon that could keep the loop closed, and may be getting a new lease
 
 
 class Sighting(NamedTuple):
@@ -106,5 +106,4 @@ class Election:
         self._vacant_since = inf if keys.active else min(self._vacant_since, now)
         if keys.active or not member.ready or self._is_stopping:
             return False
-        has_better = member.unfit and any(each.ready and not each.unfit for each in keys.members.values())
-        return not has_better or now - self._vacant_since >= UNFIT_WAITS_S
+        return not (member.unfit and keys.state) or now - self._vacant_since >= UNFIT_WAITS_S
