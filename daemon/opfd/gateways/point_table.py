@@ -20,7 +20,7 @@ MOST_NUMBER = 1e12
 REQUIRED = ("address", "type", "element", "id", "quantity")
 NUMBERS = ("scale", "offset", "min", "max", "deadband")
 OPTIONAL = ("station", "table", "direction", *NUMBERS)
-REMARKS = ("name", "note", "notes", "comment", "description")
+REMARKS = ("name", "note", "notes", "remark", "remarks", "comment", "comments", "description")
 
 # The highest of each is left out where it is the protocol's broadcast address.
 _STATIONS = {"iec104": range(1, 2**16 - 1), "modbus": range(2**8)}
@@ -81,7 +81,8 @@ class _RowReader:
             fields["element"], fields["quantity"] = key
             take("id", self._id, key[0], cells["id"])
         for name in NUMBERS:
-            if cells.get(name, "").lower() not in MISSING:
+            # A scale whose formula failed in a spreadsheet must not pass for 1.
+            if cells.get(name, "").lower() not in (("",) if name in ("scale", "offset") else MISSING):
                 take(name, self._number, name, cells[name])
         if causes:
             return None, causes

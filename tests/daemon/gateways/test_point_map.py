@@ -40,6 +40,7 @@ MISTAKES = [
     ("input,15,bit,,branch,3,in_service", "the type bit is not found in the table input"),
     ("coil,0,bit,,branch,4,in_service,2", "its scale is 1, or -1 to invert it"),
     ("input,16,int16,,gen,5,p_mw,0", "scale cannot be 0"),
+    ("input,19,int16,,gen,7,p_mw,NaN", "scale is 'NaN', but must be a number"),
     ("input,17,int16,,gen,6,p_mw,1,0,5 kW", "max is '5 kW', but must be a number with no unit"),
     ("input,18,int16,write,gen,1,p_mw,1,0,9", "a point of the table input cannot be written"),
     ("holding,0,int16,write,gen,2,p_mw,1,0", "a point that is written needs min and max"),

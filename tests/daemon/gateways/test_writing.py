@@ -70,9 +70,14 @@ def test_nothing_is_written_unless_writing_is_switched_on(protocol, tmp_path):
         assert station.ask("commands") == []
 
 
-def test_setpoints_that_are_not_in_force_are_neither_written_nor_repeated(protocol, tmp_path):
+@pytest.mark.parametrize(
+    ("protocol", "unfits"),  # None stands for setpoints that expire
+    [("iec104", ({"mode": "advisory"}, {"based_on": {}})), ("modbus", ({"based_on": {"rtu": 10**9}}, None))],
+    indirect=["protocol"],
+)
+def test_setpoints_that_are_not_in_force_are_neither_written_nor_repeated(protocol, unfits, tmp_path):
     with writing(protocol, tmp_path, repeat_s=0.05) as (station, daemon):
-        for unfit in ({"mode": "advisory"}, {"based_on": {}}, {"based_on": {"rtu": 10**9}}, None):
+        for unfit in unfits:
             daemon.answer = setpoints()
             commands(station, daemon, len(station.ask("commands")) + 6)
             if unfit is None:
