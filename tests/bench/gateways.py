@@ -53,10 +53,11 @@ def _measure(protocol, stations, scans):
             csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
         station = stack.enter_context(Station(protocol, rows))
         station.ask("set", [[row, 1] for row in rows])
-        point_map = read_map(write_map(folder, protocol, table.read_text(), case=case, port=station.port))
+        settings = {"case": case, "port": station.port, "timeout_s": 1.0}
+        point_map = read_map(write_map(folder, protocol, table.read_text(), **settings))
         image, daemon = ProcessImage(point_map.readings), StandIn(stack)
         feed = stack.enter_context(FeedClient(daemon.endpoints[0]))
-        feed.wait_until_joined()
+        daemon.meet(feed)
         ours, theirs, good, unreported = [], [], [], 0
         for _ in range(scans):
             link = station_link(point_map, image)

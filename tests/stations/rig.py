@@ -14,7 +14,7 @@ import msgpack
 import tomli_w
 import zmq
 
-from driving.live import PATIENCE_S, raw_socket
+from driving.live import PATIENCE_S, raw_socket, until
 from opfd.csvfile.elements import TABLE_OF
 from opfd.gateways.gateway import Gateway
 from opfd.gateways.point_map import read_map
@@ -80,6 +80,10 @@ class StandIn:
             if fits(message):
                 return message
             assert time.monotonic() < deadline, f"no fitting message came; the last was {message}"
+
+    def meet(self, feed):
+        """A bound socket subscribes only while it is polled."""
+        until(lambda: feed.send() and self._telemetry.poll(20))
 
     def alarm(self, kind):
         return self.next(lambda message: kind in message["feed_alarms"])["feed_alarms"][kind]
