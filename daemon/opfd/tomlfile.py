@@ -39,7 +39,8 @@ def read_toml(path: Path, model: type[Model], *, version: int, mistakes: list[st
         raise SettingsError(f"{path}: not valid TOML: it is nested too deeply") from None
     if isinstance(theirs := tables.get("version"), int) and theirs > version:
         raise SettingsError(f"{path} has version {theirs}, but this opfd reads up to {version}: upgrade opfd")
-    found, left_out = [], set()
+    found: list[str] = []
+    left_out = set()
     while True:
         try:
             value = msgspec.convert(tables, model)

@@ -75,7 +75,7 @@ class BusLink:
 
     def tend(self) -> bool:
         """Catch up with the connection's events, and redial if it is time. Says whether it did."""
-        while self._monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+        while int(self._monitor.get(zmq.EVENTS)) & zmq.POLLIN:
             self._note(parse_monitor_message(self._monitor.recv_multipart())["event"])
         if self._address is None:
             if self._addresses.failure:

@@ -107,7 +107,8 @@ class ModbusLink:
     async def _scan(self) -> None:
         """One silent unit behind a serial bridge costs one timeout, and leaves the others their link."""
         self._require_connection()
-        image, missing = self._image, {}
+        image = self._image
+        missing: dict[int, str] = {}
         silent: dict[int, str] = {}
         for block in self._blocks:
             try:
