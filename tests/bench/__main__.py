@@ -41,6 +41,7 @@ BENCHMARKS = (
     "kills",
     "takeover",
     "standby",
+    "sweeps",
     "harness",
     "dashboard",
     "gateways",

@@ -26,6 +26,7 @@ Http = Annotated[str | None, typer.Option("--http", metavar="HOST:PORT", help="W
 def demo(
     ticks: Ticks = None,
     http: Http = None,
+    security: options.Security = "monitor",
     telemetry: options.OptionalTelemetry = None,
     publish: options.OptionalPublish = None,
     command: options.OptionalCommand = None,
@@ -52,14 +53,15 @@ def demo(
         try:
             with ExitStack() as stack:
                 network, config = options.load(str(DEMO_CASE), DEMO_CONFIG)
-                timing = Timing(make_plan(network, config, SCENARIOS / "demo-day.toml", ticks=ticks), SPEED)
+                plan = make_plan(network, config, SCENARIOS / "demo-day.toml", ticks=ticks, security=security)
+                timing = Timing(plan, SPEED)
                 options.load_kernels()
                 daemon = OwnDaemon(stack, str(DEMO_CASE), timing, _endpoints(telemetry, publish, command))
                 bound = daemon.endpoints
                 address = _start_dashboard(
                     stack, http or (USUAL_HTTP if is_free(USUAL_HTTP) else "127.0.0.1:0"), bound
                 )
-                simulation = Simulation(timing, daemon)
+                simulation = Simulation(timing, daemon, compare=security != "enforce")  # it would lag
                 show(console, simulation, ticks, address, bound)
         except Interrupted:
             pass

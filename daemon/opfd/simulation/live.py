@@ -45,18 +45,16 @@ def _clock(simulation: Simulation, tick: int) -> str:
 
 
 def _alarm_changes(simulation: Simulation) -> list[tuple[int, str]]:
-    """The latest alarms raised and cleared, oldest first."""
-    episodes = [episode for episode in simulation.record.episodes if not episode.part_of][-ALARM_LINES:]
+    """The alarms raised and cleared, oldest first."""
+    episodes = [episode for episode in simulation.record.episodes if not episode.part_of]
     changes = [(one.raised_tick, f"alarm raised: {one.text}") for one in episodes]
     changes += [(one.cleared_tick, f"alarm cleared: {one.id}") for one in episodes if one.cleared_tick]
     return [(tick, f"{_clock(simulation, tick)}  {text}") for tick, text in sorted(changes)]
 
 
 def _view(simulation: Simulation, row: Tick, ascii_only: bool) -> RenderableType:
-    if simulation.alarms:
-        state = plain(
-            f" {len(simulation.alarms)} ALARM{'S' * (len(simulation.alarms) > 1)} ", "bold reverse red"
-        )
+    if count := sum(not alarm.get("outage") for alarm in simulation.alarms):
+        state = plain(f" {count} ALARM{'S' * (count > 1)} ", "bold reverse red")
     else:
         state = plain("limits exceeded" if row.violations or row.excess_pu is None else "within limits")
     loop = plain("closed loop") if row.applied else plain(" OPEN LOOP ", "bold reverse yellow")
@@ -65,14 +63,22 @@ def _view(simulation: Simulation, row: Tick, ascii_only: bool) -> RenderableType
         plain(f"tick {row.tick}"),
         loop,
         state,
+        *([] if row.insecure_outages is None else [_security(row.insecure_outages)]),
         plain("Ctrl-C ends", "dim"),
     ]
     body = Table.grid(padding=(0, 3))
     body.add_row(_units(simulation, ascii_only), _grid(simulation))
-    active = [plain(f"! {alarm['text']}", "bold red") for alarm in simulation.alarms[:ALARM_LINES]]
+    active = [
+        plain(f"! {alarm['text']}", "yellow" if alarm.get("outage") else "bold red")
+        for alarm in simulation.alarms[:ALARM_LINES]
+    ]
     past = [plain(text, "dim") for _, text in _alarm_changes(simulation)[-ALARM_LINES:]]
     changes = Text("\n", no_wrap=True, overflow="crop" if ascii_only else "ellipsis").join(active or past)
     return Group("", Text("   ").join(head), "", _trends(simulation, ascii_only), "", body, "", changes)
+
+
+def _security(insecure: int) -> Text:
+    return plain(f"N-1: {insecure} insecure", "yellow") if insecure else plain("N-1: secure")
 
 
 def _trends(simulation: Simulation, ascii_only: bool) -> Table:

@@ -8,6 +8,8 @@ from casefiles.samples import EVERY_FIELD_RAW
 from opfcore import InputError
 from opfd.builtin import DEMO_CONFIG
 from opfd.bus.sockets import Commander
+from opfd.service.recording import read_records
+from opfd.service.replay import replay
 from opfd.testing import simulated_grid  # noqa: F401
 from peers.ipopt import Ipopt
 
@@ -85,6 +87,18 @@ def test_the_demo_s_morning_raises_and_clears_one_voltage_alarm(simulated_grid):
     assert saved > 0
 
 
+def test_each_fault_of_the_plant_is_alarmed_and_worked_around_and_replays(simulated_grid, tmp_path):
+    grid = simulated_grid("demo", scenario="plant-faults", record=tmp_path / "recording")
+    grid.run()
+    summary = grid.summary()
+    assert (summary["passed"], len(summary["alarms"])) == (True, 4), summary["expectations"]
+    grid.close()
+    solves = [item for item in replay(read_records(tmp_path / "recording")) if item.is_solve]
+    assert len({solve.start.run for solve in solves}) == 2
+    assert len(solves) > summary["ticks"]
+    assert all(solve.is_same for solve in solves)
+
+
 def test_a_lost_feed_opens_the_loop_until_an_operator_closes_it(simulated_grid):
     grid = simulated_grid(CASE, scenario="lost-feed")
     ticks = grid.run()
@@ -105,6 +119,17 @@ def test_the_loop_stays_stable_with_noise_lag_and_model_error(simulated_grid, sc
         early, late = np.array([getattr(tick, name) for tick in ticks]).reshape(2, -1).mean(axis=1)
         assert late <= 2 * early
     assert 0 < max(abs(tick.gap) for tick in ticks) < 0.02
+
+
+def test_the_imperfect_plant_keeps_its_limits_only_with_feedback(simulated_grid, tmp_path):
+    (tmp_path / "blind.toml").write_text("feedback.enabled = false")
+    grids = [
+        simulated_grid("pglib:case39_epri", scenario="imperfect", config=config)
+        for config in (None, tmp_path / "blind.toml")
+    ]
+    for grid in grids:
+        grid.run(60)
+    assert [grid.summary()["passed"] for grid in grids] == [True, False]
 
 
 def test_an_island_an_absurd_reading_and_an_operator_are_all_accounted_for(simulated_grid, tmp_path):

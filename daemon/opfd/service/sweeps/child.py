@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from queue import SimpleQueue
 
+import opfcore
 from opfd.core.model import NetworkModel
 from opfd.core.security.analysis import Analysis, encoded_fields
 from opfd.service.sweeps.messages import (
@@ -113,6 +114,7 @@ def main() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     try:
+        opfcore.compile_kernels(parts=("outages",))
         Sweeper(send).run(orders)
     except Exception:
         with suppress(OSError):
