@@ -10,13 +10,11 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
-from msgspec import structs
 
 from bench.options import progress
 from bench.tables import Table, at_most, duration, equal
 from opfd.builtin import SCENARIOS
 from opfd.simulation.plan import read_scenario
-from opfd.simulation.scenario import Scenario
 from opfd.simulation.summary import column
 from opfd.testing import SimulatedGrid
 from peers import published
@@ -27,7 +25,6 @@ WEEK_CASE = "case73_ieee_rts"
 IPOPT_EVERY = 24  # ticks
 
 CASES = ("case73_ieee_rts", "case118_ieee")
-FAULTS = {"telemetry": "noise", "actuators": "lag", "plant": "model error"}  # by the scenario's table
 MOST_GROWTH = 1.25
 
 
@@ -68,30 +65,28 @@ def gaps_to_ipopt(ticks):
 
 
 def imperfect(options):
-    whole, clean = read_scenario(SCENARIOS / "imperfect.toml"), Scenario()
-    scenarios = {"all three": whole} | {
-        fault: structs.replace(whole, **{other: getattr(clean, other) for other in FAULTS if other != table})
-        for table, fault in FAULTS.items()
-    }
+    expect = read_scenario(SCENARIOS / "imperfect.toml").expect
     rows = [
-        {"Case": name, "Faults": faults, **stability(*simulated(name, scenario=scenario))}
+        {"Case": name, **held(expect, *simulated(name, options.count, scenario="imperfect"))}
         for name in options.cases(CASES)
-        for faults, scenario in scenarios.items()
     ]
     return Table("imperfect", list(rows[0]), [list(row.values()) for row in rows])
 
 
-def stability(ticks, summary):
+def held(expect, ticks, summary):
     """The load swings twice alike, so a loop that winds itself up moves more the second time."""
     first, second = (half.mean() for half in np.array_split(column(ticks, "moved_mw"), 2))
-    excess, worst = column(ticks, "excess_pu"), summary["violations"][:1]
+
+    def mostly(name):
+        return np.quantile(np.abs(column(ticks[expect.from_tick - 1 :], name)), expect.share_of_ticks)
+
     return {
         "Unanswered or no power flow": equal(summary["unanswered"] + summary["collapsed_ticks"], 0),
+        "Loading": at_most(mostly("loading"), expect.max_loading, "{:.2%}"),
+        "Voltage out of its band": at_most(mostly("vm_excess_pu"), expect.max_vm_excess_pu),
+        "Cost gap": at_most(mostly("gap"), expect.max_cost_gap),
+        "Alarms": len(summary["alarms"]),
         "Movement, second swing to first": at_most(second / first, MOST_GROWTH, "{:.2f}"),
-        "Median excess": f"{np.median(excess):.1e}",
-        "Worst excess": f"{excess.max():.1e}",
-        "Where": "{kind}, {element} {element_id}".format(**worst[0]) if worst else "",
-        "Mean cost gap": f"{column(ticks, 'gap').mean():+.1e}",
     }
 
 

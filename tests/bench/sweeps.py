@@ -1,8 +1,8 @@
 """The tick beside the sweep of all outages: `monitor` and `enforce`, each against a daemon with security off.
 
 The daemons take the walk to and fro, in turns of 50 ticks, so that the host's swings fall on all alike. A
-turn begins when no other daemon has a sweep under way. The age is that of the newest result's telemetry at the end
-of a turn. The target for `enforce` is for 50 pairs, and is raised in proportion beyond those.
+turn begins when no other daemon has a sweep under way. The lag is `status.security.lag_s` at the end of a
+turn. The target for `enforce` is for 50 pairs, and is raised in proportion beyond those.
 """
 
 import time
@@ -33,7 +33,7 @@ def run(options):
                 "Case": name,
                 "Outages": f"{sweeps[-1]['outages']:,}",
                 "Sweep": duration(np.median([each["solve_ms"] for each in sweeps]) / 1000),
-                "Age": duration(np.median([each["age_s"] for each in sweeps])),
+                "Lag": duration(np.median([each["lag_s"] for each in sweeps])),
                 "Median tick, off": duration(median["off"]),
                 "With monitor": duration(median["monitor"]),
                 "99th percentile, off": duration(slowest["off"]),

@@ -62,7 +62,9 @@ class SweptCore(Core):
         if (answer := self.monitor.begin_refresh()) is None:
             return False
         base, refresher = pickle.loads(pickle.dumps(BaseCase.of(answer))), self.analysis.refresher
-        self.dispatcher.take_pairs(refresher.refresh(base, refresher.rows(self.analysis.sweep.known(), base)))
+        self.dispatcher.take_pairs(
+            refresher.refresh(base, refresher.rows(self.analysis.sweep.known(), base)), self.now
+        )
         return True
 
     def settle(self):
@@ -71,6 +73,8 @@ class SweptCore(Core):
         while not self.status["security"]["settled"]:
             if self.dispatcher.wants_solve:
                 published.append(self.solve())
+            elif self.monitor.enforcement.owes_solve:
+                self.wait(0.1)
             elif not self.refresh():
                 self.end(self.begin())
         return published

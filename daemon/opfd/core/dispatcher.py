@@ -82,9 +82,10 @@ class Dispatcher:
         """At the start under `enforce`, until the setpoints keep the pairs. They stay advisory meanwhile."""
         return self.security.enforcement.is_starting
 
-    def take_pairs(self, pairs: WatchedPairs | None) -> None:
+    def take_pairs(self, pairs: WatchedPairs | None, now: Instant) -> None:
         """From a refresh; None if the last are still right."""
-        self.wants_solve |= self.security.enforcement.take(pairs) and not self.alarms.is_active(FEED_LOST)
+        self.security.enforcement.take(pairs)
+        self._solve_for_pairs(now)
 
     def take(self, payload: bytes, now: Instant) -> bool:
         """Take a telemetry message, and say whether it was accepted."""
@@ -215,6 +216,7 @@ class Dispatcher:
             self._watch(now)
             self.alarms.advance(now)
             self.security.advance(now)
+            self._solve_for_pairs(now)
 
     def set_mode(self, mode: Mode, now: Instant) -> None:
         if mode == "closed_loop":
@@ -326,6 +328,9 @@ class Dispatcher:
         others = sum(not alarm.from_solve for alarm in self.alarms.active()) + len(urgent) + len(lasting)
         conditions = self._grouper.conditions(answer, self.alarms.known(), others)
         self.alarms.observe(conditions + urgent + lasting, now, at_once=at_once, has_bad_data=stays)
+
+    def _solve_for_pairs(self, now: Instant) -> None:
+        self.wants_solve |= self.security.enforcement.take_solve(now) and not self.alarms.is_active(FEED_LOST)
 
     def _expects_feed(self) -> bool:
         """An advisory daemon that never had a feed is only being looked at."""

@@ -83,6 +83,19 @@ def test_new_pairs_do_not_multiply_a_move_limit():
     assert core.monitor.enforcement.pairs is not pairs
 
 
+def test_new_pairs_wait_for_the_next_message_of_a_quick_feed_but_not_for_ever():
+    core = SweptCore(**ENFORCE)
+    for _ in range(2):
+        core.wait(0.1)
+        core.tick()
+    core.end(core.begin())
+    assert core.refresh()
+    core.wait(0.15)
+    assert (core.dispatcher.wants_solve, core.status["security"]["settled"]) == (False, False)
+    core.wait(0.1)
+    assert core.dispatcher.wants_solve
+
+
 def test_a_start_whose_sweep_never_comes_ends_all_the_same():
     core = SweptCore(**ENFORCE)
     core.wait(29)

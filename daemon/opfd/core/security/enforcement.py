@@ -8,6 +8,9 @@ from opfd.core.events import Instant
 from opfd.core.model import NetworkModel
 
 MAX_ROUNDS = 40  # of a refresh and a solve, with no new telemetry
+# New pairs wait for the next telemetry of a feed that is quicker than this, for so many of its periods. A
+# solve of their own would gain little, and would hold that tick up.
+QUICK_FEED_S, PERIODS = 0.25, 2
 # The daemon is not ready until its first pairs have settled, but waits no longer than this.
 START_ROUNDS, START_S = 20, 30.0
 
@@ -32,6 +35,11 @@ class Enforcement:
         self._start_by, self._start_rounds = inf, 0
         self._rounds = 0  # since the last telemetry
         self._has_whole_sweep = False
+        self._heard_at, self._quiet_at = (
+            -inf,
+            -inf,
+        )  # steady: the last telemetry, and when the next is overdue
+        self.owes_solve = False  # with the newest pairs
         # The outages that a sweep has reported insecure, until a refresh begins; and the last one's inputs.
         self._reported: frozenset[str] | None = None
         self._refreshed: tuple[Answer, frozenset[str]] | None = None
@@ -48,14 +56,16 @@ class Enforcement:
 
     def restart(self) -> None:
         """The analysis has forgotten its pairs. Those in force stay until it has seen every outage."""
-        self.is_refreshing = self._has_whole_sweep = False
+        self.is_refreshing = self._has_whole_sweep = self.owes_solve = False
         self._reported = self._refreshed = None
         self._rounds = 0
 
-    def note_solve(self, now: Instant, *, has_new_telemetry: bool) -> None:
+    def note_solve(self, pairs: WatchedPairs | None, now: Instant, *, has_new_telemetry: bool) -> None:
         self._start_by = min(self._start_by, now.steady + START_S)
+        self.owes_solve &= pairs is not self.pairs
         if has_new_telemetry:
-            self._rounds = 0
+            period_s, self._heard_at, self._rounds = now.steady - self._heard_at, now.steady, 0
+            self._quiet_at = now.steady + PERIODS * period_s if period_s < QUICK_FEED_S else -inf
 
     def note_sweep(self, insecure: frozenset[str], *, is_whole: bool) -> None:
         self._has_whole_sweep |= is_whole
@@ -75,8 +85,8 @@ class Enforcement:
         assert self._reported is not None
         self._refreshed, self._reported, self.is_refreshing = (newest, self._reported), None, True
 
-    def take(self, pairs: WatchedPairs | None) -> bool:
-        """With None if the last are still right. Says whether to solve again, with no new telemetry."""
+    def take(self, pairs: WatchedPairs | None) -> None:
+        """With None if the last are still right."""
         self.is_refreshing = False
         self._rounds, self._start_rounds = self._rounds + 1, self._start_rounds + 1
         is_new = pairs is not None and bool(pairs or self.pairs)
@@ -85,4 +95,10 @@ class Enforcement:
         self.is_starting &= is_new and self._start_rounds < START_ROUNDS
         # A move limit is for each answer, so further answers would multiply it.
         is_free = self._model.settings.move_limit == MoveLimit() or self.is_starting
-        return is_new and is_free and self._rounds <= MAX_ROUNDS
+        self.owes_solve = is_new and is_free and self._rounds <= MAX_ROUNDS
+
+    def take_solve(self, now: Instant) -> bool:
+        """Whether it is time to solve with new pairs and no new telemetry; true once."""
+        if is_due := self.owes_solve and now.steady >= self._quiet_at:
+            self.owes_solve = False
+        return is_due

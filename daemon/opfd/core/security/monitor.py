@@ -61,7 +61,7 @@ class SecurityMonitor:
 
     def note(self, answer: Answer | None, heard_at: float, now: Instant, *, has_new_telemetry: bool) -> None:
         """Of each solve; with None if it failed."""
-        self.enforcement.note_solve(now, has_new_telemetry=has_new_telemetry)
+        self.enforcement.note_solve(answer and answer.pairs, now, has_new_telemetry=has_new_telemetry)
         self.enforcement.advance(now, has_failed=answer is None)
         if answer is not None:
             self._newest = Origin(answer, Instant(now.unix - (now.steady - heard_at), heard_at))
@@ -175,9 +175,13 @@ class SecurityMonitor:
         }
 
     def _is_refreshing(self) -> bool:
-        """Or about to be."""
+        """Or about to be, or about to solve with new pairs."""
         enforcement = self.enforcement
-        return enforcement.is_refreshing or bool(self._newest and enforcement.is_due(self._newest.answer))
+        return (
+            enforcement.is_refreshing
+            or enforcement.owes_solve
+            or bool(self._newest and enforcement.is_due(self._newest.answer))
+        )
 
     def _is_outdated(self) -> bool:
         if self._whole is None:

@@ -119,7 +119,7 @@ class SweepSupervisor:
                     self._publisher.publish_security(now)
                     self._record(SweepEnded(notice.summary))
             case NewPairs(number, rows, pairs) if number == self._refresh:
-                self._dispatcher.take_pairs(pairs)
+                self._dispatcher.take_pairs(pairs, now)
                 self._record(RefreshEnded(rows))
             case OutageState(number, fields):
                 name, origin, then = self._questions.pop(number)

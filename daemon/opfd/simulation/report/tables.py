@@ -87,9 +87,9 @@ def _outages(summary: Summary) -> str | None:
 
 def _emergency(security: dict[str, Any]) -> str | None:
     ours, unsecured = security["emergency_loading"], security["unsecured_emergency_loading"]
-    text = ours and "flows reach {max:.1%} of an emergency rating, at tick {tick}".format(**ours)
+    text = ours and "flows reach {max:.1%} of an emergency rating (tick {tick})".format(**ours)
     if text and unsecured:
-        text += "; with no security, {max:.1%} at tick {tick}".format(**unsecured)
+        text += "; with no security, {max:.1%} (tick {tick})".format(**unsecured)
     return text
 
 
