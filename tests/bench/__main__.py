@@ -18,6 +18,7 @@ from peers.published import matpower_paths, pglib_cases
 HEADLINE = ("cold", "ticks", "lightsim", "long_line", "memory")
 BENCHMARKS = (
     *HEADLINE,
+    "contingencies",
     "estimator",
     "feedback",
     "pglib",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,9 @@ class Members(NamedTuple):
     @classmethod
     def of(cls, outages: Sequence[Outage], table: str, network: Network) -> "Members":
         """Raises `InputError` for an id that the network lacks."""
-        ids, count = [getattr(outage, table) for outage in outages], len(getattr(network, table) or ())
+        ids, count = list(map(attrgetter(table), outages)), len(getattr(network, table) or ())
+        if not any(ids):
+            return cls(np.zeros(len(ids) + 1, np.int64), np.empty(0, np.int64))
         start = np.fromiter(chain([0], map(len, ids)), np.int64).cumsum()
         rows = np.fromiter(chain.from_iterable(ids), np.int64) - 1
         if len(wrong := np.flatnonzero((rows < 0) | (rows >= count))):

@@ -42,12 +42,12 @@ class OutageSolver:
 
     def findings(self, rows: Ints, outages: Sequence[Outage]) -> Iterator[Findings]:
         """`rows` are the numbers by which these outages go. There must be a power flow before them."""
-        solved = np.zeros(len(rows), dtype=bool)
+        done = np.zeros(len(rows), dtype=bool)
         if self._batches:
-            findings, solved = self._batches.findings(rows, outages)
-            if solved.any():
+            findings, done = self._batches.findings(rows, outages)
+            if done.any():
                 yield findings
-        for k in np.flatnonzero(~solved).tolist():
+        for k in np.flatnonzero(~done).tolist():
             yield self.flows.findings(int(rows[k]), outages[k], self.limits, self.thresholds)
 
 

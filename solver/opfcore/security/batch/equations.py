@@ -15,7 +15,7 @@ from opfcore.linalg.lanes import ALL, LaneArray, Lanes, filled, get, increase, p
 from opfcore.linalg.ordering import BlockPattern
 from opfcore.security.batch.tables import Batch, Origin
 
-MAX_ANGLE_CHANGE = 1.2  # radians across a branch, within which the series below are right to 2e-7
+MAX_ANGLE_CHANGE = 2.0  # radians across a branch, within which the series below are right to 1e-7
 
 
 @inlined
@@ -23,12 +23,13 @@ def branch_terms(voltage: LaneArray, branch: Any) -> tuple[Lanes, Lanes, Lanes, 
     """g of both ends, the real part of w at both ends, and its imaginary part at the from end."""
     near, far = 2 * signed(branch.from_bus), 2 * signed(branch.to_bus)
     d, e_from, e_to = get(voltage, near) - get(voltage, far), get(voltage, near + 1), get(voltage, far + 1)
-    g_from, g_to, dd = 1 + e_from, 1 + e_to, d * d
-    sine = d * (1 + dd * (-1 / 6 + dd * (1 / 120 + dd * (-1 / 5040 + dd * (1 / 362880)))))
-    cosine_less_one = dd * (-1 / 2 + dd * (1 / 24 + dd * (-1 / 720 + dd * (1 / 40320 + dd * (-1 / 3628800)))))
-    both, rise = g_from * g_to, e_to - e_from
-    turned = both * cosine_less_one
-    return g_from, g_to, turned + g_from * rise, turned - g_to * rise, both * sine
+    g_from, g_to, half = 1 + e_from, 1 + e_to, 0.5 * d
+    hh = half * half
+    sin_half = half * (1 + hh * (-1 / 6 + hh * (1 / 120 + hh * (-1 / 5040 + hh * (1 / 362880)))))
+    cos_half = 1 + hh * (-1 / 2 + hh * (1 / 24 + hh * (-1 / 720 + hh * (1 / 40320 + hh * (-1 / 3628800)))))
+    twice, rise = 2 * g_from * g_to * sin_half, e_to - e_from
+    turned = twice * sin_half  # g g_far (1 - cos d)
+    return g_from, g_to, g_from * rise - turned, 0 - turned - g_to * rise, twice * cos_half
 
 
 @inlined
@@ -37,8 +38,11 @@ def across(vector: LaneArray, branch: Any) -> Lanes:
 
 
 @subroutine
-def mismatch(origin: Origin, batch: Batch, stepping: int, length: Lanes) -> None:
-    """The lanes that are `stepping` first take this share of the step that `vector` has."""
+def mismatch(origin: Origin, batch: Batch, stepping: int, length: Lanes, whole: bool) -> None:
+    """The lanes that are `stepping` first take this share of the step that `vector` has.
+
+    Unless it is `whole`, it leaves out the w of closed branches, and so is right only at the origin.
+    """
     voltage, vector = batch.voltage, batch.vector
     for k, bus in enumerate(origin.terms):
         theta = get(voltage, 2 * k) - where(stepping, length * get(vector, 2 * k), 0)
@@ -48,8 +52,10 @@ def mismatch(origin: Origin, batch: Batch, stepping: int, length: Lanes) -> None
         put(vector, 2 * k, bus.constant.real + e * (bus.linear.real + (2 + e) * bus.quadratic.real))
         put(vector, 2 * k + 1, bus.constant.imag + e * (bus.linear.imag + (2 + e) * bus.quadratic.imag))
     for k, branch in enumerate(origin.branches):
-        g_from, g_to, w_from, w_to, w_imag = branch_terms(voltage, branch)
         opened = batch.opened[k]
+        if not (whole or opened):
+            continue
+        g_from, g_to, w_from, w_to, w_imag = branch_terms(voltage, branch)
         if opened:
             w_from, w_to, w_imag = where(opened, 0, w_from), where(opened, 0, w_to), where(opened, 0, w_imag)
             zero = filled(vector, 0)

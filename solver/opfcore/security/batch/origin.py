@@ -17,8 +17,8 @@ from opfcore.security.emergency_limits import EmergencyLimits, Thresholds
 from opfcore.security.full_flow import Supply
 
 # The error that may remain in a bus's mismatch, as a share of the least rating there, or of 1 per unit.
-FLOW_TOLERANCE = 1e-4
-STEP_TOLERANCE = 1e-5  # and in its angle in radians, and in its voltage
+FLOW_TOLERANCE = 2e-4
+STEP_TOLERANCE = 2e-5  # and in its angle in radians, and in its voltage
 PRICED_STEP_TOLERANCE = 1e-6  # for an optimizer, which multiplies an error by the price of a limit
 # Single precision resolves a change of a quarter radian to this, and a flow to its admittance times this.
 ANGLE_RESOLUTION = 1.5e-8
@@ -80,6 +80,7 @@ class OriginBuilder:
             shares=shares,
             switches=bool(security.q_limits),
             on_current=problem.settings.ratings == "current",
+            has_groups=len(self.flow.control.sharing.bus) > 0,
             has_dc_ties=self.special.has_dc_ties,
         )
         special = self.special
@@ -199,8 +200,8 @@ class OriginBuilder:
             offset=offset[bus],
             weight=weight[bus],
             own_setpoint=self.special.own_setpoint[bus] / self.solved.state.vm[bus] - 1,
-            q_tolerance=tolerance[bus],
-            vm_tolerance=tolerance[bus] / np.maximum(self._at_buses(self.admittance)[bus], 1.0),
+            q_tolerance=tolerance[bus] / 2,
+            vm_tolerance=tolerance[bus] / 2 / np.maximum(self._at_buses(self.admittance)[bus], 1.0),
         )
 
     def _capability_lines(self) -> dict[str, Floats]:

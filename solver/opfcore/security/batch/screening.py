@@ -51,13 +51,20 @@ def screen(origin: Origin, batch: Batch, job: Job, outages: Ints, lanes: int, co
     lanes &= (widest < MAX_ANGLE_CHANGE) & (lowest > COLLAPSED_VOLTAGE) & (highest > 0)
     for lane in range(LANES):
         if lanes >> lane & 1:
-            figures, job.solved[outages[lane]] = job.figures[outages[lane]], True
+            figures, job.done[outages[lane]] = job.figures[outages[lane]], True
             figures[WORST_LOADING] = np.sqrt(in_lane(worst, lane))
             figures[WORST_BRANCH] = in_lane(worst_branch, lane)
             figures[VM_MIN], figures[VM_MAX] = in_lane(lowest, lane), in_lane(highest, lane)
             if origin.shares or batch.island_count[lane] > 1:
                 count = _balance(origin, batch, job, outages[lane], lane, count)
     return count
+
+
+@inlined
+def mark_unsolved(job: Job, outage: int) -> None:
+    figures, job.done[outage] = job.figures[outage], True
+    figures[WORST_LOADING] = figures[VM_MIN] = figures[VM_MAX] = np.nan
+    figures[WORST_BRANCH] = -1
 
 
 @inlined

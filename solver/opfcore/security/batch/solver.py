@@ -57,9 +57,9 @@ class BatchSolver:
         order = self._order(job)
         order = order[Members.of(outages, "dc_lines", self._case).counts[order] == 0]
         entries = self._run(job, order, by_newton=False)
-        entries += self._run(job, order[~job.solved[order]], by_newton=True)
+        entries += self._run(job, order[~job.done[order]], by_newton=True)
         outage, place, value = map(np.concatenate, zip(*entries, strict=True))
-        return Findings(rows[job.solved], job.figures[job.solved], rows[outage], place, value), job.solved
+        return Findings(rows[job.done], job.figures[job.done], rows[outage], place, value), job.done
 
     def _new_work(self) -> tuple[Batch, LaneFactors]:
         return Batch.empty(self._origin), LaneFactors.empty(self._zeros.pattern, self._zeros.upper.dtype)
@@ -73,7 +73,7 @@ class BatchSolver:
             branches=self._branch_place[branches.rows],
             unit_start=gens.start,
             units=self._unit_place[gens.rows],
-            solved=np.zeros(len(outages), bool),
+            done=np.zeros(len(outages), bool),
             figures=np.empty((len(outages), FIGURES)),
             outage=np.empty(room, np.int64),
             place=np.empty(room, np.int64),
@@ -81,7 +81,7 @@ class BatchSolver:
         )
 
     def _order(self, job: Job) -> Ints:
-        origin, count = self._origin, len(job.solved)
+        origin, count = self._origin, len(job.done)
         power, bus = np.full(count, LEAST_POWER), np.zeros(count, np.int64)
         for start, places, powers, buses in (
             (job.branch_start, job.branches, origin.flows["from_end"], origin.branches["from_bus"]),
@@ -101,7 +101,7 @@ class BatchSolver:
         entries: list[tuple[Ints, Ints, Floats]] = []
         while len(outages) or not entries:
             done, count = solve_outages(origin, shared, *work, job, outages, by_newton)
-            kept = np.flatnonzero(job.solved[job.outage[:count]])
+            kept = np.flatnonzero(job.done[job.outage[:count]])
             entries.append((job.outage[kept], job.place[kept], job.value[kept]))
             outages = outages[done:]
         self._idle.append(work)

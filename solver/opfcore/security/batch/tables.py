@@ -90,6 +90,7 @@ class Origin(NamedTuple):
     shares: bool
     switches: bool
     on_current: bool
+    has_groups: bool
     has_dc_ties: bool  # DC lines between islands, which a full flow may cut back
 
 
@@ -140,7 +141,7 @@ class Job(NamedTuple):
     branches: Ints
     unit_start: Ints
     units: Ints
-    solved: Bools
+    done: Bools  # solved, or found to have no power flow
     figures: Floats
     outage: Ints
     place: Ints

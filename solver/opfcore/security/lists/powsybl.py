@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from json.scanner import py_make_scanner  # type: ignore[attr-defined]
 from typing import Any
 
+import numpy as np
+
 from opfcore.errors import InputError
 from opfcore.model.names import MOST_LETTERS, NamedElement
 from opfcore.security.lists.catalogue import Catalogue, Element
@@ -139,8 +141,10 @@ def _parallel(catalogue: Catalogue, match: re.Match[str]) -> list[int]:
         for number in catalogue.of_bus("branch", near)
         if (branches.from_bus[number - 1], branches.to_bus[number - 1]) == (near, far)
     ]
-    of_kind = [number for number in alike if branches.is_transformer[number - 1] == (match[1] == "TWT")]
-    return of_kind or alike
+    rows, buses = np.array(alike, dtype=np.int64) - 1, catalogue.network.buses
+    has_ratio = (branches.tap[rows] != 1) | (np.ptp(buses.base_kv[buses.rows([near, far])]) > 0)
+    is_transformer = (branches.is_transformer[rows] & has_ratio) | (branches.shift_deg[rows] != 0)
+    return (rows[is_transformer == (match[1] == "TWT")] + 1).tolist() or alike
 
 
 def _nth(kind: NamedElement, numbers: list[int], suffix: str | None, identifier: str) -> list[Element]:
