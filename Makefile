@@ -8,7 +8,7 @@ demo: $(VENV)/.has-cases
 	$(BIN)/opfd demo $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/python -c "import opfcore; opfcore.compile_kernels()"
+	$(BIN)/python -c "import opfcore; opfcore.compile_kernels(parts=('opf', 'outages'))"
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 # The product's dependencies at the lowest versions that it allows, in an environment of their own.

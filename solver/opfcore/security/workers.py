@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -59,22 +60,23 @@ def on_dask(solver: OutageSolver, outages: Sequence[Outage], address: str) -> It
 
 
 def _gathered(client: Any, solver: OutageSolver, outages: Sequence[Outage]) -> Iterator[Findings]:
-    import distributed
 
     # The result of a task is made again if its worker dies, which scattered data would not be.
     shared = client.submit(pickle.loads, pickle.dumps(solver), pure=False)
     workers = max(sum(client.nthreads().values()), 1)
-    tasks, waiting, idle_s = _tasks(outages, workers), set[Any](), 0.0
+    tasks, waiting, finished, idle_s = _tasks(outages, workers), set[Any](), SimpleQueue[Any](), 0.0
     while True:
-        ahead = islice(tasks, TASKS_PER_WORKER * workers - len(waiting))
-        waiting |= {client.submit(_run, shared, *task, pure=False) for task in ahead}
+        for task in islice(tasks, TASKS_PER_WORKER * workers - len(waiting)):
+            waiting.add(future := client.submit(_run, shared, *task, pure=False))
+            future.add_done_callback(finished.put)
         if not waiting:
             return
         try:
-            done, waiting = distributed.wait(waiting, POLL_S, "FIRST_COMPLETED")
-        except TimeoutError:
-            done = ()
-        yield from (future.result() for future in done)
+            waiting.remove(future := finished.get(timeout=POLL_S))
+        except Empty:
+            pass
+        else:
+            yield future.result(NO_WORKER_S)
         present = sum(client.nthreads().values())
         workers, idle_s = max(workers, present), 0.0 if present else idle_s + POLL_S
         if idle_s >= NO_WORKER_S:

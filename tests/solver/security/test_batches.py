@@ -48,7 +48,8 @@ def assert_as_full_flows(analyser, least_in_lanes=0.75):
         *(("worst_loading", 3e-4), ("vm_min_pu", 1e-4), ("vm_max_pu", 1e-4)),
         *(("lost_load_mw", 0.02), ("lost_gen_mw", 0.02)),
     ):
-        assert getattr(ours.outages, column) == pytest.approx(getattr(theirs.outages, column), abs=tolerance)
+        expected = pytest.approx(getattr(theirs.outages, column), abs=tolerance, nan_ok=True)
+        assert getattr(ours.outages, column) == expected
     one, other = (
         {(o, k, e): (v, abs(v - limit)) for o, k, e, v, limit, *_ in zip(*each._excesses, strict=True)}
         for each in (ours, theirs)
@@ -162,9 +163,9 @@ def test_no_lane_depends_on_its_neighbours_even_when_they_diverge():
     analyser = Analyser(opfcore.solve(CASE30), outages=random_groups(CASE30, 7, 80, most=12))
     batches, outages = analyser._solver._batches, analyser.outages
     together, solved = batches.findings(np.arange(80), outages)
-    assert 0 < solved.sum() < 80
+    assert 0 < np.isnan(together.figures[:, 0]).sum() < solved.sum() < 80
     alone = Findings.joined(batches.findings(np.array([k]), outages[k : k + 1])[0] for k in range(80))
-    assert np.array_equal(together.figures, alone.figures)
+    assert np.array_equal(together.figures, alone.figures, equal_nan=True)
 
 
 def test_more_entries_than_a_job_has_room_for_are_all_kept():

@@ -84,10 +84,10 @@ def test_a_psse_case_is_matched_by_its_own_identifiers(listed):
     branches, gens = network.branches, network.gens
     legs = [k for k, group in enumerate(branches.group) if group == next(filter(None, branches.group))]
     line, machine = branches.group.index(""), gens.name[1]
-    circuits = tuple("BL" if k == line else own for k, own in enumerate(branches.circuit))
+    circuits = tuple("AT" if k == line else own for k, own in enumerate(branches.circuit))
     windings = " TO ".join(f"BUS {branches.from_bus[k]}" for k in legs[::-1])
     statements = [
-        f"OPEN LINE FROM BUS {branches.to_bus[line]} TO BUS {branches.from_bus[line]} CKT bl",
+        f"OPEN LINE FROM BUS {branches.to_bus[line]} TO BUS {branches.from_bus[line]} CKT at",
         f"OPEN THREEWINDING AT {windings} CKT {circuits[legs[0]]}",
         "REMOVE UNIT {1} FROM BUS {0}".format(*machine.split(" ", 1)),
         f"BLOCK TWOTERMDC '{network.dc_lines.name[0]}'",

@@ -58,15 +58,15 @@ def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
 
 def _elements(words: list[str], catalogue: Catalogue) -> list[Element]:
     match [_SYNONYMS.get(word.upper(), word.upper()) for word in words]:
-        case ["OPEN", "BUS", bus]:
-            return catalogue.at_bus(catalogue.bus(bus))
-        case ["OPEN", "UNIT", unit, "FROM", "BUS", bus]:
-            return [catalogue.unit(catalogue.bus(bus), unit)]
+        case ["OPEN", "BUS", _]:
+            return catalogue.at_bus(catalogue.bus(words[2]))
+        case ["OPEN", "UNIT", _, "FROM", "BUS", _]:
+            return [catalogue.unit(catalogue.bus(words[5]), words[2])]
         case ["OPEN", "DC", _]:
             return [("dc_line", catalogue.names.id("dc_line", words[2]))]
         case ["OPEN", "BRANCH", "FROM", *rest]:
-            ends, circuit = (rest[:-2], rest[-1]) if rest[-2:-1] == ["CIRCUIT"] else (rest, "1")
-            match [word for word in ends if word != "BUS"]:
+            ends, circuit = (words[3:-2], words[-1]) if rest[-2:-1] == ["CIRCUIT"] else (words[3:], "1")
+            match [word.upper() for word in ends if word.upper() != "BUS"]:
                 case [_, "TO", _] | [_, "TO", _, "TO", _] as buses:
                     return [catalogue.branch([catalogue.bus(bus) for bus in buses[::2]], circuit)]
     raise InputError(f"has {_quoted(words)}, which is no loss of a branch, a machine, a DC line or a bus")
