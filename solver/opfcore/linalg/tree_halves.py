@@ -34,7 +34,8 @@ def place_halves_first(
             stop -= int(size[stop - 1])
         return roots
 
-    subtrees, cuts = roots_within(0, len(place)), []
+    subtrees = roots_within(0, len(place))
+    cuts: list[tuple[float, dict[int, int]]] = []
     while subtrees and len(cuts) < MAX_FORKS:
         side, loads = {}, [0, 0]
         for root in (heaviest_first := sorted(subtrees, key=subtrees.__getitem__, reverse=True)):

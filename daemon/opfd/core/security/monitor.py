@@ -21,7 +21,7 @@ SWEEP_EVERY_S = 0.05  # at least, from the start of one to the start of the next
 STALE_S, STALE_SWEEPS = 120.0, 4
 
 
-class Origin(NamedTuple):
+class SweptSolve(NamedTuple):
     """A solve that can be analysed."""
 
     answer: Answer
@@ -32,9 +32,9 @@ class Origin(NamedTuple):
         return {"based_on": self.answer.based_on, "as_of": as_of.unix, "age_s": now.steady - as_of.steady}
 
 
-class Job(NamedTuple):
+class SweepJob(NamedTuple):
     number: int
-    origin: Origin
+    origin: SweptSolve
     began: float  # steady
 
 
@@ -43,10 +43,10 @@ class SecurityMonitor:
         self.model, self._alarms = model, alarms
         self.enforcement = Enforcement(model)
         self.sweeps = 0  # that have ended
-        self.job: Job | None = None  # the newest sweep, ended or not
+        self.job: SweepJob | None = None  # the newest sweep, ended or not
         self._is_sweeping = False
-        self._newest: Origin | None = None
-        self._whole: tuple[Origin, SweepReport] | None = None
+        self._newest: SweptSolve | None = None
+        self._whole: tuple[SweptSolve, SweepReport] | None = None
         self._newest_report: SweepReport | None = None
         self._relief: dict[str, Reliefs] = {}
         self._numbers, self._sweep_s = 0, 0.0
@@ -61,10 +61,12 @@ class SecurityMonitor:
 
     def note(self, answer: Answer | None, heard_at: float, now: Instant, *, has_new_telemetry: bool) -> None:
         """Of each solve; with None if it failed."""
-        self.enforcement.note_solve(answer and answer.pairs, now, has_new_telemetry=has_new_telemetry)
+        self.enforcement.note_solve(
+            answer.pairs if answer else None, now, has_new_telemetry=has_new_telemetry
+        )
         self.enforcement.advance(now, has_failed=answer is None)
         if answer is not None:
-            self._newest = Origin(answer, Instant(now.unix - (now.steady - heard_at), heard_at))
+            self._newest = SweptSolve(answer, Instant(now.unix - (now.steady - heard_at), heard_at))
         self._behind_since = self._behind_since or now.steady
         self._unswept_since = self._unswept_since or now.steady
 
@@ -100,10 +102,10 @@ class SecurityMonitor:
         self.enforcement.begin(answer)
         return answer
 
-    def begin_sweep(self, now: Instant) -> Job:
+    def begin_sweep(self, now: Instant) -> SweepJob:
         assert self._newest
         self._numbers += 1
-        self.job, self._is_sweeping = Job(self._numbers, self._newest, now.steady), True
+        self.job, self._is_sweeping = SweepJob(self._numbers, self._newest, now.steady), True
         self._unswept_since = None
         return self.job
 

@@ -12,7 +12,7 @@ from opfd.core.dispatcher import Dispatcher
 from opfd.core.events import Instant
 from opfd.core.model import NetworkModel
 from opfd.core.security.base_case import BaseCase
-from opfd.core.security.monitor import Origin
+from opfd.core.security.monitor import SweptSolve
 from opfd.core.security.reports import SweepReport
 from opfd.service import clock
 from opfd.service.background import WakeupPipe
@@ -53,7 +53,7 @@ class SweepSupervisor:
         self._process: SweepProcess | None = None
         self._model: NetworkModel | None = None  # that the process has
         self._start_at, self._retry_s, self._due = -inf, FIRST_RETRY_S, inf
-        self._questions: dict[int, tuple[str, Origin, OnOutage]] = {}
+        self._questions: dict[int, tuple[str, SweptSolve, OnOutage]] = {}
         self._is_stopped = False  # the process, on purpose
         self._numbers, self._refresh = count(), -1  # the second is the number of the one under way
 

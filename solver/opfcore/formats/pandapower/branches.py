@@ -8,7 +8,7 @@ import math
 from collections import defaultdict
 
 from opfcore.formats.assembly import Assembly, ElementError
-from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.pandapower.tables import ElementRow, Net
 from opfcore.formats.pandapower.transformers import three_windings, two_windings
 from opfcore.formats.rows import Branch, Bus, Switch
 from opfcore.model.network import BusKind, SwitchPlace
@@ -19,7 +19,7 @@ ROOT_3 = math.sqrt(3)
 
 
 def add_branches(assembly: Assembly, net: Net) -> None:
-    on_element: dict[tuple[str, int], list[Row]] = defaultdict(list)
+    on_element: dict[tuple[str, int], list[ElementRow]] = defaultdict(list)
     switches: dict[int, Branch | Switch] = {}  # by index
     for row in net.rows("switch"):
         with row.blamed(assembly):
@@ -58,12 +58,12 @@ def add_branches(assembly: Assembly, net: Net) -> None:
 
 
 def _place_switches(
-    assembly: Assembly, row: Row, branch: Branch, own: list[Row]
+    assembly: Assembly, row: ElementRow, branch: Branch, own: list[ElementRow]
 ) -> dict[int, Branch | Switch]:
     """Adds the branch. One that is open at one end still draws its charging, so that end gets a bus."""
     number = assembly.add_branch(branch)
     placed: dict[int, Branch | Switch] = {}
-    loose: list[tuple[str, Bus, Row | None]] = []
+    loose: list[tuple[str, Bus, ElementRow | None]] = []
     for end, place in (("from_bus", SwitchPlace.FROM_END), ("to_bus", SwitchPlace.TO_END)):
         bus, opened = assembly.bus(getattr(branch, end)), None
         for switch in (switch for switch in own if switch.whole("bus") == bus.id):
@@ -83,7 +83,7 @@ def _place_switches(
     return placed
 
 
-def _switch(assembly: Assembly, row: Row, other: Bus) -> Branch:
+def _switch(assembly: Assembly, row: ElementRow, other: Bus) -> Branch:
     bus = row.bus(assembly)
     ohms = max(row.number("z_ohm", 0.0), 0.0) if row.text("et") == "b" else 0.0
     return Branch(
@@ -97,7 +97,7 @@ def _switch(assembly: Assembly, row: Row, other: Bus) -> Branch:
     )
 
 
-def _line(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
+def _line(assembly: Assembly, net: Net, row: ElementRow) -> list[Branch]:
     bus, number, count = row.bus(assembly, "from_bus"), row.number, row.positive("parallel", 1.0)
     base_ohm, length = bus.base_kv**2 / assembly.base_mva, number("length_km")
     per_siemens_km = length * count * base_ohm
@@ -118,7 +118,7 @@ def _line(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     ]
 
 
-def _impedance(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
+def _impedance(assembly: Assembly, net: Net, row: ElementRow) -> list[Branch]:
     z, own_mva = row.power("rft_pu", "xft_pu"), row.positive("sn_mva")
     if row.power("rtf_pu", "xtf_pu") != z:
         if row.in_service:

@@ -4,7 +4,7 @@ import json
 import math
 
 from opfcore.formats.assembly import Assembly, other_leg
-from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.pandapower.tables import ElementRow, Net
 from opfcore.formats.placeholders import USUAL_VOLTAGE_BAND_PU
 from opfcore.formats.rows import Bus, LoadRow, Shares
 from opfcore.formats.shunt_steps import MAX_POSITIONS
@@ -31,7 +31,7 @@ def add_buses(assembly: Assembly, net: Net) -> None:
             bus.coordinates = _coordinates(row, geodata.get(row.index))
 
 
-def _coordinates(row: Row, geodata: dict | None) -> tuple[float, float]:
+def _coordinates(row: ElementRow, geodata: dict | None) -> tuple[float, float]:
     try:
         east, north = (
             (geodata["x"], geodata["y"]) if geodata else json.loads(row.text("geo"))["coordinates"][:2]
@@ -68,7 +68,7 @@ def add_demand(assembly: Assembly, net: Net) -> None:
                 _add_shunt(assembly, net, row, row.bus(assembly))
 
 
-def zip_shares(row: Row) -> Shares:
+def zip_shares(row: ElementRow) -> Shares:
     def part(kind: str) -> complex:
         both = row.number(f"const_{kind}_percent", 0.0)  # before version 3.1, P and Q had one share
         return complex(*(row.number(f"const_{kind}_{axis}_percent", both) / 100 for axis in "pq"))
@@ -88,29 +88,29 @@ def _note_mixed_loads(assembly: Assembly) -> None:
             )
 
 
-def _load_power(assembly: Assembly, row: Row) -> complex:
+def _load_power(assembly: Assembly, row: ElementRow) -> complex:
     return CONSUMES[row.table] * row.power() * row.number("scaling", 1.0)
 
 
-def _phases_power(assembly: Assembly, row: Row) -> complex:
+def _phases_power(assembly: Assembly, row: ElementRow) -> complex:
     assembly.note("the three phases are added up, as in a balanced power flow")
     power = sum(row.power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
     return CONSUMES[row.table.removeprefix("asymmetric_")] * power * row.number("scaling", 1.0)
 
 
-def _ward_power(assembly: Assembly, row: Row) -> complex:
+def _ward_power(assembly: Assembly, row: ElementRow) -> complex:
     """Its constant impedance stands for a network, and so is a shunt."""
     row.bus(assembly).shunt_mva += row.power("pz_mw", "qz_mvar")
     return row.power("ps_mw", "qs_mvar")
 
 
-def _motor_power(assembly: Assembly, row: Row) -> complex:
+def _motor_power(assembly: Assembly, row: ElementRow) -> complex:
     shaft_mw = row.number("pn_mech_mw") * row.number("loading_percent", 100.0) / 100
     p = shaft_mw * row.number("scaling", 1.0) * 100 / row.positive("efficiency_percent", 100.0)
     return complex(p, abs(other_leg(p / row.positive("cos_phi"), p, "has a cos_phi above 1")))
 
 
-def _add_shunt(assembly: Assembly, net: Net, row: Row, bus: Bus) -> None:
+def _add_shunt(assembly: Assembly, net: Net, row: ElementRow, bus: Bus) -> None:
     """`max_step` is 1 unless it is set, so only a higher one, or a table, marks a shunt as switched."""
     step, scale = row.number("step", 1.0), (bus.base_kv / row.positive("vn_kv", bus.base_kv)) ** 2
     if row.flag("step_dependency_table"):

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from opfcore.formats.assembly import Assembly, ElementError
-from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.pandapower.tables import ElementRow, Net
 
 _COLUMN = re.compile(r"(vkr?(?:_[hml]v)?_percent)_characteristic")
 _DEGREES = {"linear": 1, "slinear": 1, "quadratic": 2, "cubic": 3}
 
 
-def on_splines(assembly: Assembly, net: Net, row: Row) -> Row:
+def on_splines(assembly: Assembly, net: Net, row: ElementRow) -> ElementRow:
     """The transformer with its short-circuit voltages at the present tap."""
     if not row.flag("tap_dependent_impedance"):
         return row

@@ -24,7 +24,7 @@ _COUNTED_TOGETHER = {
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class ElementRow:
     table: str
     index: int
     values: dict[str, Any]
@@ -100,9 +100,9 @@ class Row:
 class Net:
     def __init__(self, content: dict[str, Any], source: str) -> None:
         self._content, self._source = content, source
-        self._tables: dict[str, list[Row]] = {}
-        self._indexed: dict[str, dict[int, Row]] = {}
-        self._groups: dict[tuple[str, str], dict[float, list[Row]]] = {}
+        self._tables: dict[str, list[ElementRow]] = {}
+        self._indexed: dict[str, dict[int, ElementRow]] = {}
+        self._groups: dict[tuple[str, str], dict[float, list[ElementRow]]] = {}
         options = content.get("user_pf_options")
         self.options: dict[str, Any] = options if isinstance(options, dict) else {}
 
@@ -113,7 +113,7 @@ class Net:
         except (KeyError, TypeError, ValueError, OverflowError):
             raise CaseError(f"{self._source}: f_hz is not a number") from None
 
-    def rows(self, table: str) -> list[Row]:
+    def rows(self, table: str) -> list[ElementRow]:
         if table not in self._tables:
             try:
                 self._tables[table] = _rows(table, self._content[table]) if table in self._content else []
@@ -121,7 +121,7 @@ class Net:
                 raise CaseError(f"{self._source}: the table {table!r} is damaged") from None
         return self._tables[table]
 
-    def by_index(self, table: str) -> dict[int, Row]:
+    def by_index(self, table: str) -> dict[int, ElementRow]:
         if table not in self._indexed:
             self._indexed[table] = {row.index: row for row in self.rows(table)}
         return self._indexed[table]
@@ -131,7 +131,7 @@ class Net:
             name for name, value in self._content.items() if _is_table(value) and name not in self._tables
         ]
 
-    def grouped(self, table: str, column: str) -> dict[float, list[Row]]:
+    def grouped(self, table: str, column: str) -> dict[float, list[ElementRow]]:
         """The rows of a table by the number that they have in a column."""
         if (table, column) not in self._groups:
             groups = self._groups[table, column] = {}
@@ -140,14 +140,14 @@ class Net:
                     groups.setdefault(key, []).append(row)
         return self._groups[table, column]
 
-    def characteristic(self, row: Row, table: str) -> dict[float, Row]:
+    def characteristic(self, row: ElementRow, table: str) -> dict[float, ElementRow]:
         """The element's entries in a table of characteristics, by their steps."""
         entries = self.grouped(table, "id_characteristic").get(row.whole("id_characteristic_table"), [])
         if len(entries) > MAX_POSITIONS:
             raise ElementError(f"has more than {MAX_POSITIONS:,} entries in {table}")
         return {entry.number("step"): entry for entry in entries}
 
-    def entry(self, row: Row, table: str, step: float) -> Row:
+    def entry(self, row: ElementRow, table: str, step: float) -> ElementRow:
         if step not in (entries := self.characteristic(row, table)):
             raise ElementError(f"has no entry for step {step:g} in {table}")
         return entries[step]
@@ -195,7 +195,7 @@ def _is_table(value: Any) -> bool:
     return isinstance(value, dict) and str(value.get("_class")).endswith("DataFrame")
 
 
-def _rows(table: str, frame: dict[str, Any]) -> list[Row]:
+def _rows(table: str, frame: dict[str, Any]) -> list[ElementRow]:
     content = _unwrapped(frame["_object"])
     if frame.get("orient") == "columns":
         indices = list(next(iter(content.values()), ()))
@@ -206,7 +206,7 @@ def _rows(table: str, frame: dict[str, Any]) -> list[Row]:
         indices, columns = content["index"], [str(column) for column in content["columns"]]
         rows = [dict(zip(columns, cells, strict=True)) for cells in content["data"]]
     numbers = [_index(index, at) for at, index in enumerate(indices)]
-    return [Row(table, index, values) for index, values in zip(numbers, rows, strict=True)]
+    return [ElementRow(table, index, values) for index, values in zip(numbers, rows, strict=True)]
 
 
 def _index(index: Any, position: int) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from opfcore.formats.assembly import Assembly, ElementError, other_leg, star
 from opfcore.formats.pandapower.splines import on_splines
-from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.pandapower.tables import ElementRow, Net
 from opfcore.formats.rows import Branch, Bus, Range
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 
@@ -22,7 +22,7 @@ class _Tap(NamedTuple):
     moves: bool = True  # the file gives it several positions that differ
 
 
-def two_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
+def two_windings(assembly: Assembly, net: Net, row: ElementRow) -> list[Branch]:
     high, low = row.bus(assembly, "hv_bus"), row.bus(assembly, "lv_bus")
     entry, rated_mva = _characteristic(net, row), row.positive("sn_mva")
     count = row.positive("parallel", 1.0)
@@ -41,7 +41,7 @@ def two_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     return [branch]
 
 
-def three_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
+def three_windings(assembly: Assembly, net: Net, row: ElementRow) -> list[Branch]:
     """Three transformers round a star point, which is at the voltage level of the high side."""
     buses = [row.bus(assembly, f"{side}_bus") for side in _SIDES]
     rated_mva = [row.positive(f"sn_{side}_mva") for side in _SIDES]
@@ -83,7 +83,7 @@ def three_windings(assembly: Assembly, net: Net, row: Row) -> list[Branch]:
     return branches
 
 
-def _branch(row: Row, name: str, ends: tuple[Bus, Bus], rated_kv: tuple[float, float]) -> Branch:
+def _branch(row: ElementRow, name: str, ends: tuple[Bus, Bus], rated_kv: tuple[float, float]) -> Branch:
     return Branch(
         from_bus=ends[0].id,
         to_bus=ends[1].id,
@@ -96,19 +96,19 @@ def _branch(row: Row, name: str, ends: tuple[Bus, Bus], rated_kv: tuple[float, f
     )
 
 
-def _characteristic(net: Net, row: Row) -> Row | None:
+def _characteristic(net: Net, row: ElementRow) -> ElementRow | None:
     if row.flag("tap_dependency_table"):
         return net.entry(row, "trafo_characteristic_table", row.number("tap_pos"))
     return None
 
 
-def _short_circuit(row: Row, side: str) -> complex:
+def _short_circuit(row: ElementRow, side: str) -> complex:
     """In per unit of the transformer's own rating."""
     total, real = row.number(f"vk{side}_percent"), row.number(f"vkr{side}_percent")
     return complex(real, other_leg(total, real, f"has vkr{side}_percent above vk{side}_percent")) / 100
 
 
-def _magnetizing(row: Row, rated_mva: float) -> complex:
+def _magnetizing(row: ElementRow, rated_mva: float) -> complex:
     """The admittance, in MVA at rated voltage."""
     loss_mw, total_mva = row.number("pfe_kw") / 1000, row.number("i0_percent") / 100 * rated_mva
     return complex(loss_mw, -math.sqrt(max(total_mva**2 - loss_mw**2, 0.0)))
@@ -122,7 +122,7 @@ def _set_circuit(net: Net, branch: Branch, z_high: complex, z_low: complex, y: c
         branch.y_from, branch.y_to = z_low * y / branch.z, z_high * y / branch.z
 
 
-def _tap(assembly: Assembly, row: Row, prefix: str, entry: Row | None) -> _Tap | None:
+def _tap(assembly: Assembly, row: ElementRow, prefix: str, entry: ElementRow | None) -> _Tap | None:
     side, kind = row.text(f"{prefix}_side"), row.text(f"{prefix}_changer_type")
     if side not in _SIDES or not row.has(f"{prefix}_pos"):
         return None
@@ -157,7 +157,7 @@ def _tap(assembly: Assembly, row: Row, prefix: str, entry: Row | None) -> _Tap |
     )
 
 
-def _positions(row: Row, prefix: str) -> Range | None:
+def _positions(row: ElementRow, prefix: str) -> Range | None:
     """Counted from the neutral one."""
     first, last, neutral = (row.number(f"{prefix}_{name}", math.nan) for name in ("min", "max", "neutral"))
     if not (0 < abs(last - first) < MAX_POSITIONS and math.isfinite(neutral)):

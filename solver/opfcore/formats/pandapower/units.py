@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from opfcore.formats.assembly import Assembly, ElementError
 from opfcore.formats.pandapower.buses import CONSUMES, KINDS, zip_shares
-from opfcore.formats.pandapower.tables import Net, Row
+from opfcore.formats.pandapower.tables import ElementRow, Net
 from opfcore.formats.rows import Branch, DcEnd, DcLineRow, Gen
 from opfcore.formats.shunt_steps import MAX_POSITIONS
 from opfcore.model.costs import Cost, PiecewiseLinear, Polynomial
@@ -40,7 +40,7 @@ def add_units(assembly: Assembly, net: Net) -> None:
                 assembly.note("the element is not dispatched, so its cost is left out")
 
 
-def _voltage_source(assembly: Assembly, row: Row) -> Gen:
+def _voltage_source(assembly: Assembly, row: ElementRow) -> Gen:
     bus, is_grid = row.bus(assembly), row.table == "ext_grid"
     gen = Gen(bus=bus.id, name=row.name, in_service=row.in_service, vm_pu=row.number("vm_pu"))
     gen.p_mw = 0.0 if is_grid else row.number("p_mw") * row.number("scaling", 1.0)
@@ -62,7 +62,7 @@ def _voltage_source(assembly: Assembly, row: Row) -> Gen:
     return gen
 
 
-def _power_source(assembly: Assembly, row: Row) -> Gen:
+def _power_source(assembly: Assembly, row: ElementRow) -> Gen:
     sign = -CONSUMES[row.table]
     power = sign * row.power() * row.number("scaling", 1.0)
     gen = Gen(bus=row.bus(assembly).id, name=row.name, in_service=row.in_service, vm_pu=1.0)
@@ -73,7 +73,7 @@ def _power_source(assembly: Assembly, row: Row) -> Gen:
     return gen
 
 
-def _add_capability(assembly: Assembly, net: Net, row: Row, gen: Gen) -> None:
+def _add_capability(assembly: Assembly, net: Net, row: ElementRow, gen: Gen) -> None:
     """As in pandapower, the curve replaces min_q_mvar and max_q_mvar."""
     table, number = "q_capability_curve_table", row.number("id_q_capability_characteristic", math.nan)
     entries = net.grouped(table, "id_q_capability_curve").get(number, [])
@@ -91,7 +91,7 @@ def _add_capability(assembly: Assembly, net: Net, row: Row, gen: Gen) -> None:
     gen.capability = tuple(points) if len(points) > 1 else ()
 
 
-def _add_ward_source(assembly: Assembly, row: Row) -> None:
+def _add_ward_source(assembly: Assembly, row: ElementRow) -> None:
     """The voltage source behind an extended ward's impedance."""
     if not row.in_service or (bus := row.bus(assembly)).kind == BusKind.ISOLATED:
         return
@@ -105,7 +105,7 @@ def _add_ward_source(assembly: Assembly, row: Row) -> None:
     source.fixed_vm = True
 
 
-def _add_dc_line(assembly: Assembly, row: Row) -> None:
+def _add_dc_line(assembly: Assembly, row: ElementRow) -> None:
     """As in pandapower, power flows only the way that p_mw has it, and is measured where it is sent."""
 
     def end(side: str) -> DcEnd:
@@ -135,7 +135,7 @@ def _add_dc_line(assembly: Assembly, row: Row) -> None:
     assembly.add_dc_line(line)
 
 
-def _add_cost(assembly: Assembly, row: Row, unit: Gen) -> None:
+def _add_cost(assembly: Assembly, row: ElementRow, unit: Gen) -> None:
     """The cost of a load or a store is a function of what it draws, which is minus the unit's output."""
     sign = -CONSUMES.get(row.text("et"), -1)
     curves: dict[str, Cost] = {}
@@ -160,7 +160,7 @@ def _add_cost(assembly: Assembly, row: Row, unit: Gen) -> None:
         setattr(unit, kind, curve)
 
 
-def _points(row: Row) -> list[tuple[float, float]]:
+def _points(row: ElementRow) -> list[tuple[float, float]]:
     """The file gives pieces as start, end and slope. The first piece points at the origin."""
     try:
         pieces = [(float(start), float(end), float(slope)) for start, end, slope in row.values["points"]]

@@ -18,7 +18,7 @@ from opfcore.problem.problem import Problem
 from opfcore.sensitivity.space import Space
 
 
-class Start(NamedTuple):
+class EarlierFlow(NamedTuple):
     """A power flow of an earlier problem. A control that was none in that begins where its quantity stood."""
 
     p: Floats
@@ -29,20 +29,20 @@ class Start(NamedTuple):
     free: Bools  # of each unit: it is on no bound or kink
 
     @staticmethod
-    def at(point: Point) -> "Start":
+    def at(point: Point) -> "EarlierFlow":
         space, state, u = point.linear.space, point.flow.state, point.u
         q = space.reactive_outputs(u, point.h)
-        return Start(u[space.p], q, state.vm, state.va, u[space.devices], point.free[space.p])
+        return EarlierFlow(u[space.p], q, state.vm, state.va, u[space.devices], point.free[space.p])
 
     @staticmethod
-    def of(solution: Solution, problem: Problem) -> "Start":
+    def of(solution: Solution, problem: Problem) -> "EarlierFlow":
         room = np.minimum(solution.p - problem.controls.p_min, problem.controls.p_max - solution.p)
         vm = np.where(problem.topology.live_bus, solution.vm, 1.0)
-        return Start(solution.p, solution.q, vm, solution.va, solution.devices, room > LIMIT_TOLERANCE)
+        return EarlierFlow(solution.p, solution.q, vm, solution.va, solution.devices, room > LIMIT_TOLERANCE)
 
 
 def starting_flow(
-    space: Space, problem: Problem, jacobian: Jacobian, last: Start | None, tolerance: float
+    space: Space, problem: Problem, jacobian: Jacobian, last: EarlierFlow | None, tolerance: float
 ) -> tuple[Floats, SolvedFlow] | None:
     """Controls within their bounds, and their power flow; None if none of a few choices has one."""
     buses, regulated = problem.network.buses, space.is_control[space.vm]

@@ -12,7 +12,7 @@ from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import Limits, Precision, ReducedProblem
 from opfcore.opf.gradient.scaling import find_scales
 from opfcore.opf.gradient.solution import solution_at
-from opfcore.opf.gradient.starting import Start, starting_flow
+from opfcore.opf.gradient.starting import EarlierFlow, starting_flow
 from opfcore.powerflow.jacobian import Jacobian, SingularError
 from opfcore.problem.method import Budget, Solution
 from opfcore.problem.problem import Problem
@@ -32,7 +32,7 @@ class ReducedGradient(ABC, Generic[Stepper, Limits]):
         self._problem: Problem | None = None  # the last one given, whether or not it had a power flow
         self._reduced: ReducedProblem[Limits] | None = None  # the last one that had
         self._point: Point | None = None
-        self._start: Start | None = None  # for the next problem, in place of the point
+        self._start: EarlierFlow | None = None  # for the next problem, in place of the point
         self._progress = stopping.StallDetector()
 
     def solve(self, problem: Problem, budget: Budget) -> Solution | None:
@@ -53,7 +53,7 @@ class ReducedGradient(ABC, Generic[Stepper, Limits]):
     def _enter(self, problem: Problem, space: Space, jacobian: Jacobian) -> None:
         """Find the first point of a new problem."""
         last = self._reduced
-        near, self._start = self._start or (Start.at(self._point) if self._point else None), None
+        near, self._start = self._start or (EarlierFlow.at(self._point) if self._point else None), None
         start = starting_flow(space, problem, jacobian, near, self._precision.flow)
         if start is None:
             return

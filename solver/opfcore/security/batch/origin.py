@@ -26,7 +26,7 @@ MOST_ROUNDING = 3e-4  # share of a rating; a network with more, as by bus couple
 MOST_ADMITTANCE = 5e4  # per unit; so does one with more, whose pivots would have too few digits
 
 
-class Placed(NamedTuple):
+class PlacedOrigin(NamedTuple):
     origin: Origin
     branch_place: Ints  # of each row of the network; or NOT_LIVE, or SPECIAL
     unit_place: Ints
@@ -52,7 +52,7 @@ class OriginBuilder:
 
     def build(
         self, limits: EmergencyLimits, thresholds: Thresholds, supply: Supply, before: Floats
-    ) -> Placed:
+    ) -> PlacedOrigin:
         """`before` is each generator's output before any outage."""
         problem, rating = self.problem, limits.rating[self.branch_row]
         if (self.admittance > np.minimum(MOST_ROUNDING / ANGLE_RESOLUTION * rating, MOST_ADMITTANCE)).any():
@@ -84,7 +84,7 @@ class OriginBuilder:
             has_dc_ties=self.special.has_dc_ties,
         )
         special = self.special
-        return Placed(
+        return PlacedOrigin(
             origin, _places(self.branch_row, special.branches), _places(self.unit_row, special.gens)
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from opfcore.arrays import Floats, Ints
-from opfcore.opf.gradient.active_set.step_model import Plan, StepModel
+from opfcore.opf.gradient.active_set.step_model import PlannedStep, StepModel
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import ReducedProblem
 from opfcore.opf.gradient.steps.fixed_hessian import unit_blocks
@@ -21,7 +21,7 @@ class Curvature(Protocol):
 
     def inverse(self, reduced: ReducedProblem, point: Point, controls: Ints) -> Floats: ...
 
-    def learn(self, model: StepModel, plan: Plan, before: Point, after: Point) -> None: ...
+    def learn(self, model: StepModel, plan: PlannedStep, before: Point, after: Point) -> None: ...
 
 
 class ComputedCurvature:
@@ -39,7 +39,7 @@ class ComputedCurvature:
         inverse: Floats = (vectors / np.maximum(np.abs(eigenvalues), FLATTEST)) @ vectors.T
         return inverse
 
-    def learn(self, model: StepModel, plan: Plan, before: Point, after: Point) -> None:
+    def learn(self, model: StepModel, plan: PlannedStep, before: Point, after: Point) -> None:
         pass
 
 
@@ -51,7 +51,7 @@ class LearnedCurvature:
     def inverse(self, reduced: ReducedProblem, point: Point, controls: Ints) -> Floats:
         return np.eye(len(controls))
 
-    def learn(self, model: StepModel, plan: Plan, before: Point, after: Point) -> None:
+    def learn(self, model: StepModel, plan: PlannedStep, before: Point, after: Point) -> None:
         """With K the inverse:  K += ((1 + y'Ky / s'y) s s' - K y s' - s y'K) / s'y."""
         s = (after.x - before.x)[model.controls]
         y = model.keeping_balance((after.smooth_gradient - plan.gradient)[model.controls])

@@ -10,10 +10,10 @@ from opfcore.opf.gradient.active_set.curvature import ComputedCurvature, Curvatu
 from opfcore.opf.gradient.active_set.dual import load_kernels
 from opfcore.opf.gradient.active_set.multipliers import Multipliers
 from opfcore.opf.gradient.active_set.step import MAX_EXCESS, LimitedStep, LimitsCannotHold
-from opfcore.opf.gradient.active_set.step_model import Plan
+from opfcore.opf.gradient.active_set.step_model import PlannedStep
 from opfcore.opf.gradient.point import Point
 from opfcore.opf.gradient.reduced import Precision, ReducedProblem
-from opfcore.opf.gradient.starting import Start
+from opfcore.opf.gradient.starting import EarlierFlow
 from opfcore.opf.gradient.tracking import ReducedGradient
 from opfcore.powerflow.jacobian import SingularError
 from opfcore.problem.method import Budget, Solution
@@ -35,7 +35,7 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
     def __init__(self, name: str) -> None:
         load_kernels()
         super().__init__(lambda: LimitedStep(CURVATURES[name]()), Multipliers)
-        self._planned: tuple[Point, LimitedStep, Plan] | None = None  # that no cycle has followed yet
+        self._planned: tuple[Point, LimitedStep, PlannedStep] | None = None  # that no cycle has followed yet
         self._optimum: Point | None = None
 
     def prepare(self, solved: Problem, expected: Problem) -> None:
@@ -45,7 +45,7 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
             return
         self.solve(expected, Budget(PREPARING_CYCLES))
         if self._reduced and self._point and reduced.penalties.excess(self._point.h).max() <= MAX_EXCESS:
-            self._start = Start.at(self._point)
+            self._start = EarlierFlow.at(self._point)
             with np.errstate(all="ignore"), suppress(SingularError, np.linalg.LinAlgError):
                 self._step.refresh(self._reduced, self._point)
         else:
@@ -57,7 +57,7 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
 
         The multipliers of limits that could not hold are huge, and so is the curvature that they caused.
         """
-        self._start = Start.of(solution, problem)
+        self._start = EarlierFlow.of(solution, problem)
         if self._reduced and self._point is not self._optimum:
             self._reduced.penalties.restart()
             self._step = self._new_step()
@@ -85,12 +85,12 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
                 self._fail()
         return self._point is self._optimum
 
-    def _plan(self, reduced: ReducedProblem[Multipliers], point: Point, tolerance: float) -> Plan:
+    def _plan(self, reduced: ReducedProblem[Multipliers], point: Point, tolerance: float) -> PlannedStep:
         if not (self._planned and self._planned[0] is point and self._planned[1] is self._step):
             self._planned = point, self._step, self._step.plan(reduced, point, tolerance)
         return self._planned[2]
 
-    def _gap(self, limits: Multipliers, point: Point, plan: Plan) -> float:
+    def _gap(self, limits: Multipliers, point: Point, plan: PlannedStep) -> float:
         """The test (17): what a whole step could gain, and the worth of each priced limit's distance."""
         if not (plan.is_feasible and limits.hold(point.h)):
             return np.inf
@@ -98,7 +98,7 @@ class ActiveSetDescent(ReducedGradient[LimitedStep, Multipliers]):
         return gain + limits.distance_worth(point.h, plan.prices)
 
 
-def _repriced(reduced: ReducedProblem[Multipliers], point: Point, plan: Plan) -> Point:
+def _repriced(reduced: ReducedProblem[Multipliers], point: Point, plan: PlannedStep) -> Point:
     """The point, with the multipliers that showed it to be the optimum."""
     if np.allclose(point.limit_prices, plan.prices, rtol=PRICE_CHANGE, atol=PRICE_CHANGE):
         return point

@@ -6,7 +6,7 @@ import numpy as np
 
 from opfcore.opf.gradient.active_set.curvature import Curvature
 from opfcore.opf.gradient.active_set.multipliers import Multipliers
-from opfcore.opf.gradient.active_set.step_model import Aim, Plan, StepModel
+from opfcore.opf.gradient.active_set.step_model import Aim, PlannedStep, StepModel
 from opfcore.opf.gradient.point import Point, Trial
 from opfcore.opf.gradient.reduced import ReducedProblem
 
@@ -28,7 +28,7 @@ class LimitsCannotHold(Exception):
 
 class _Outcome(NamedTuple):
     trial: Trial
-    plan: Plan
+    plan: PlannedStep
     excess: float  # the worst
     fall: float  # of the Lagrangian, which counts what it costs to return to the limits
 
@@ -41,7 +41,7 @@ class LimitedStep:
         self._model: StepModel | None = None
         self._length, self._most_flows = 1.0, 0  # that a step has taken on these rows
 
-    def plan(self, reduced: ReducedProblem[Multipliers], point: Point, tolerance: float) -> Plan:
+    def plan(self, reduced: ReducedProblem[Multipliers], point: Point, tolerance: float) -> PlannedStep:
         model = self._model
         if model is None or not model.has_controls(reduced):
             model = self._renew(reduced, point)
@@ -49,7 +49,7 @@ class LimitedStep:
             model = self._renew(reduced, point, model)
         return model.plan(reduced, point, Aim(self._length), tolerance / self.curvature.doubt)
 
-    def cycle(self, reduced: ReducedProblem[Multipliers], point: Point, plan: Plan) -> Point | None:
+    def cycle(self, reduced: ReducedProblem[Multipliers], point: Point, plan: PlannedStep) -> Point | None:
         """Move to a lower point within the limits, or to one nearer to them; None if none is found."""
         model, limits = self._model, reduced.penalties
         assert model is not None
@@ -85,7 +85,7 @@ class LimitedStep:
             self._renew(reduced, point, self._model)
 
     def _follow(
-        self, model: StepModel, reduced: ReducedProblem[Multipliers], point: Point, plan: Plan
+        self, model: StepModel, reduced: ReducedProblem[Multipliers], point: Point, plan: PlannedStep
     ) -> _Outcome | None:
         """The power flow after the step, corrected on the same rows for what they did not foresee."""
         limits, state = reduced.penalties, point.flow.state

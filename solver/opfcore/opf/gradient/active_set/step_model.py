@@ -28,7 +28,7 @@ class Aim(NamedTuple):
     relief: float = 1.0  # the share of each limit's excess that the step is to remove
 
 
-class Plan(NamedTuple):
+class PlannedStep(NamedTuple):
     aim: Aim
     step: Floats  # in x
     prices: Floats  # of each limit
@@ -85,7 +85,7 @@ class StepModel:
 
     def plan(
         self, reduced: ReducedProblem[Multipliers], point: Point, aim: Aim, negligible: float = 0.0
-    ) -> Plan:
+    ) -> PlannedStep:
         """The step. Unless its gain is negligible, each limit that it passes to first order gets a row."""
         while (plan := self._solve(reduced, point, aim, point)).is_feasible:
             h = point.h
@@ -96,12 +96,16 @@ class StepModel:
                 break
         return plan
 
-    def corrected(self, reduced: ReducedProblem[Multipliers], point: Point, aim: Aim, trial: Trial) -> Plan:
+    def corrected(
+        self, reduced: ReducedProblem[Multipliers], point: Point, aim: Aim, trial: Trial
+    ) -> PlannedStep:
         """The step again, with the rows shifted to agree with the power flow that it led to."""
         self._add_passed(reduced, trial.h)
         return self._solve(reduced, point, aim, trial)
 
-    def _solve(self, reduced: ReducedProblem[Multipliers], point: Point, aim: Aim, known: Trial) -> Plan:
+    def _solve(
+        self, reduced: ReducedProblem[Multipliers], point: Point, aim: Aim, known: Trial
+    ) -> PlannedStep:
         """The rows take their values from the `known` power flow."""
         limits, program, controls, rows = reduced.penalties, self.program, self.controls, self.limits
         first, bounded = self._first_limit, len(self._bounded)
@@ -126,7 +130,7 @@ class StepModel:
         lagrangian -= add_up(self._bounded, y[:bounded], len(step)) * reduced.scale
         fall = -lagrangian @ step - _kink_costs(reduced, point.u, step) + whole @ d / 2
         gives_way = (np.abs(program.y[first:]) >= aim.length * cap[first:]) & limits.must_hold[rows]
-        return Plan(aim, step, prices, held, lagrangian, float(fall), not gives_way.any())
+        return PlannedStep(aim, step, prices, held, lagrangian, float(fall), not gives_way.any())
 
     def _ranges(self, reduced: ReducedProblem[Multipliers], point: Point, aim: Aim) -> Floats:
         """Each row's lower limit, upper limit, and the cap of its multiplier."""
