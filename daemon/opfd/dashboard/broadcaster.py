@@ -114,7 +114,8 @@ class Broadcaster:
 
     def _frame_interval_s(self) -> float:
         buses = len(self._network["buses"]["id"]) if self._network else 0
-        return max(SHORTEST_FRAME_S if self.pages else SAMPLE_S, buses / BUSES_PER_S)
+        size = 2 if self._estimate else 1  # with the readings, it doubles what a page is sent
+        return max(SHORTEST_FRAME_S if self.pages else SAMPLE_S, size * buses / BUSES_PER_S)
 
     def _post_state(self) -> None:
         state, estimate, network = self._state, self._estimate, self._network
