@@ -102,12 +102,15 @@ def test_no_estimate_is_shown_where_the_readings_give_none(metered, scan, page):
     page.sees('#sources [aria-pressed="true"]', "Plant")
 
 
-def test_a_feed_with_no_voltages_still_shows_where_its_tap_is(case, page):
-    with running_grid(case) as grid, running_dashboard(grid.endpoints) as site:
-        grid.send(branches={"id": [33], "tap": [1.05]})
-        page.open(site.url).go_to("branch 33", "Northgate")
+def test_a_taps_reading_is_shown_without_an_estimate_too(grid, read_only_site, page):
+    point = {"table": "branches", "id": 33, "column": "tap"}
+    assert grid.ask("override", **point, value=1.05, duration_s=600, reason="read on site")["ok"]
+    try:
+        page.open(read_only_site.url).go_to("branch 33", "Northgate")
         wait_for(lambda: page.figures("Tap, pu").get("Measured") == 1.05)
-        assert page.text("#sources, #details-commands") == ""
+        assert page.text("#sources, #details-commands, #imposed-rows button") == ""
+    finally:
+        grid.ask("release", **point)
 
 
 def test_an_override_needs_a_plain_number_and_a_reason_and_is_shown_until_it_is_released(grid, site, page):
@@ -130,7 +133,8 @@ def test_an_override_needs_a_plain_number_and_a_reason_and_is_shown_until_it_is_
     (made,) = wait_for(lambda: overrides(grid))
     assert [made[key] for key in ("table", "id", "column", "value")] == ["buses", MINE, "vm_max_pu", 1.04]
     assert made["until"] - time.time() == pytest.approx(4 * 3600, abs=90)
-    assert sum(entry["event"] == "override" for entry in grid.ask("journal")["journal"]) == 1
+    journal = [(entry["event"], entry["subject"]) for entry in grid.ask("journal")["journal"]]
+    assert journal.count(("override", f"bus:{MINE}")) == 1
     page.sees("#details-facts", "0.950 to 1.040 pu")
     page.sees("#imposed-rows", "<b>old cable")
     page.sees("#flag-keys", "Override")
