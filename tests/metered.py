@@ -44,6 +44,12 @@ def with_column(network, table, **columns):
     return replace(network, **{table: replace(getattr(network, table), **columns)})
 
 
+def with_wrong_impedances(network, rng, share=0.05):
+    """Each resistance and each reactance is off by a normal share of its own."""
+    r, x = 1 + share * rng.standard_normal((2, len(network.branches)))
+    return with_column(network, "branches", r_pu=network.branches.r_pu * r, x_pu=network.branches.x_pu * x)
+
+
 def at_optimum(network):
     """The network with its optimal setpoints, at which PGLib's cases have a power flow."""
     best = opfcore.solve(network)

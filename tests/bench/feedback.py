@@ -14,7 +14,8 @@ import numpy as np
 import opfcore
 from bench.tables import Table, at_most, within
 from driving.core import Core
-from driving.plant import Plant, with_wrong_impedances
+from driving.plant import Plant
+from metered import with_wrong_impedances
 from peers import published
 
 CASES = "case39_epri", "case118_ieee", "case500_goc", "case2000_goc"

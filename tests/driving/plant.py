@@ -8,17 +8,11 @@ import numpy as np
 from pypower import idx_brch, idx_bus, idx_gen
 from pypower.runpf import runpf
 
-from metered import FLOWS, with_column
+from metered import FLOWS
 from opfcore import BusKind, Meters
 from peers.pypower import QUIET, to_pypower
 
 _FLOW_COLUMNS = idx_brch.PF, idx_brch.QF, idx_brch.PT, idx_brch.QT
-
-
-def with_wrong_impedances(network, rng, share=0.05):
-    """Each resistance and each reactance is off by a normal share of its own."""
-    r, x = 1 + share * rng.standard_normal((2, len(network.branches)))
-    return with_column(network, "branches", r_pu=network.branches.r_pu * r, x_pu=network.branches.x_pu * x)
 
 
 class Plant:

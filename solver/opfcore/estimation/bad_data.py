@@ -3,8 +3,9 @@
 With y a measurement's weighted residual and d the variance of y, the measurement differs by y / d from what
 all the others say, and that gap has the variance 1 / d. The normalized residual is y / sqrt(d).
 
-Wrong impedances widen the gaps too. So each is allowed a further standard deviation, kappa times the largest
-flow beside it. kappa is estimated from the bulk of the residuals, and is zero if noise explains them.
+Wrong impedances widen the gaps too. So each is allowed a further standard deviation, that which an error of the
+share kappa in every impedance would cause. kappa is estimated from the bulk of the residuals, and is zero
+if noise explains them.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ import numpy as np
 
 from opfcore.arrays import Bools, Floats, Ints
 from opfcore.estimation.least_squares import LeastSquares
+from opfcore.estimation.model_error import spread_of_gaps
 from opfcore.estimation.readings import PointTable
 from opfcore.estimation.summation import Points
 
@@ -26,14 +28,39 @@ TIE, TIE_SHARE = 9.0, 0.02  # squared normalized residuals that differ by less, 
 
 # Noise alone puts 0.3% of the normalized residuals beyond WIDE.
 WIDE, WIDE_SHARE, LEAST_WIDE = 3.0, 0.01, 4
-MODEL_ERRORS = 0.0025 * 2 ** np.arange(0, 4.5, 0.5)  # the values that kappa may take
+FEW, GROSS = 12, 1.5  # errors, each of so many thresholds, are not taken for a wrong model
+MODEL_ERRORS = 0.0025 * 2 ** np.arange(0, 6, 0.5)  # the values that kappa may take
 TAIL = 2.0  # the gaps that wrong impedances cause have a long tail: kappa is this times what fits their bulk
-VOLTAGE_DROP_PU = 0.1  # what kappa is a share of, for a voltage
 
 
 class Culprit(NamedTuple):
     point: int
     is_ambiguous: bool  # an error in another reading would explain the residuals as well
+
+
+class _Remainder:
+    """The residuals, as measurements are taken out of one linearization, each by an update of rank one."""
+
+    def __init__(self, problem: LeastSquares, y: Floats, d: Floats, least_d: Floats) -> None:
+        self._problem, self.y, self.d, self._least_d = problem, y.copy(), d.copy(), least_d
+        self._columns, self.count = np.empty((MOST_AT_ONCE, len(y))), 0
+
+    def squares(self) -> Floats:
+        return self.y * self.y / self.d
+
+    def take_out(self, at: int) -> bool:
+        """False if rounding has taken over."""
+        unit, columns, d = np.zeros(len(self.y)), self._columns[: self.count], self.d[at]
+        unit[at] = 1.0
+        column = self._problem.response(unit) - columns[:, at] @ columns
+        if not abs(column[at] / d - 1) < 0.5:  # the two should be equal
+            return False
+        self._columns[self.count] = column / np.sqrt(d)
+        self.y -= column * (self.y[at] / d)
+        np.maximum(self.d - self._columns[self.count] ** 2, self._least_d, out=self.d)
+        self.d[at] = np.inf
+        self.count += 1
+        return True
 
 
 class ResidualTest:
@@ -47,6 +74,7 @@ class ResidualTest:
         self._d = np.where(tested, np.maximum(d, self._least), np.inf)
         self._scale = self.threshold**-2 / self._d
         self.model_error, self.allowance = 0.0, np.zeros(len(d))
+        self._most_culprits = MOST_AT_ONCE
         self._allow_for_model(np.flatnonzero(tested))
 
     def squares(self, y: Floats) -> Floats:
@@ -65,10 +93,10 @@ class ResidualTest:
         return float(max(np.fmax.reduce(ratio), 1 / np.fmin.reduce(ratio)))
 
     def culprits(self, y: Floats, readings: PointTable, points: Points) -> Iterator[Culprit]:
-        """One after another, each taken out of the residuals by an update of rank one. It spends the test."""
-        y, d, first, columns = y.copy(), self._d, 0.0, np.empty((MOST_AT_ONCE, len(y)))
-        for count in range(MOST_AT_ONCE):
-            squares = y * y / d
+        """One after another, each taken out of the residuals."""
+        rest, first = _Remainder(self._problem, y, self._d, self._least), 0.0
+        while rest.count < self._most_culprits:
+            y, d, squares = rest.y, rest.d, rest.squares()
             squares[squares <= self.threshold**2 * (1 + self.allowance * np.minimum(d, 1e300))] = 0.0
             top = float(squares.max())
             if top <= LINEAR_RANGE**2 * (first := first or top):
@@ -82,16 +110,9 @@ class ResidualTest:
                 for point in _parts(points, at)
             ]
             _, at, point = max(suspects)
-            unit = np.zeros(len(y))
-            unit[at] = 1.0
-            column = self._problem.response(unit) - columns[:count, at] @ columns[:count]
-            if not abs(column[at] / d[at] - 1) < 0.5:  # the two should be equal: rounding has taken over
+            if not rest.take_out(at):
                 yield Culprit(point, True)
                 return
-            columns[count] = column / np.sqrt(d[at])
-            y -= column * (y[at] / d[at])
-            d = np.maximum(d - columns[count] ** 2, self._least)
-            d[at] = np.inf
             explained = rivals[y[rivals] ** 2 / d[rivals] < self.threshold**2]
             yield Culprit(point, sum(row in explained for _, row, _ in suspects) > 1)
 
@@ -100,33 +121,36 @@ class ResidualTest:
         squares, most = y * y / d, max(LEAST_WIDE, WIDE_SHARE * len(rows))
         if np.count_nonzero(wide := squares > WIDE**2) <= most or squares.max() < self.threshold**2:
             return
-        # If the largest error explains all the rest, the model is not at fault.
-        objective = float(y @ (y * self._problem.variance[rows]))
-        if objective - squares.max() < len(rows) + TIE_SHARE * objective:
+        if few := self._few_errors(rows):
+            self._most_culprits = few  # the next test may find the model wrong as well
             return
-        flows = _flows_beside(self._problem)
+        spread = spread_of_gaps(self._problem, self._d)
         with np.errstate(divide="ignore"):
-            needed = np.sqrt((squares[wide] / WIDE**2 - 1) / d[wide]) / flows[rows[wide]]
+            needed = np.sqrt((squares[wide] / WIDE**2 - 1) / d[wide]) / spread[rows[wide]]
         bulk = TAIL * np.sort(needed)[-int(most) - 1]
         self.model_error = float(
             MODEL_ERRORS[min(np.searchsorted(MODEL_ERRORS, bulk), len(MODEL_ERRORS) - 1)]
         )
-        self.allowance = (self.model_error * flows) ** 2
+        self.allowance = (self.model_error * spread) ** 2
         self._scale[rows] /= 1 + self.allowance[rows] * d
+
+    def _few_errors(self, rows: Ints) -> int:
+        """How many gross errors leave only noise, or 0. Wrong impedances leave errors of every size."""
+        problem = self._problem
+        objective = float(problem.y[rows] ** 2 @ problem.variance[rows])
+        of_noise = len(rows) + TIE_SHARE * objective  # with room for the curvature of large errors
+        rest = _Remainder(problem, problem.y, self._d, self._least)
+        while objective >= of_noise:
+            top = (squares := rest.squares())[at := int(squares.argmax())]
+            is_hopeless = objective - (FEW - rest.count) * top >= of_noise
+            if is_hopeless or top < (GROSS * self.threshold) ** 2 or not rest.take_out(at):
+                return 0
+            objective -= top
+        return max(rest.count, 1)
 
 
 def threshold_for(count: int) -> float:
     return -NormalDist().inv_cdf(FALSE_ALARMS / (2 * max(count, 1)))
-
-
-def _flows_beside(problem: LeastSquares) -> Floats:
-    """For each measurement, the largest flow at its bus, or at either end of its branch."""
-    ends, count, h = problem.ports.ends, len(problem.state), problem.h.reshape(-1, 4)
-    at_bus, flow = np.zeros(count), np.hypot(h[count:, 0], h[count:, 1])
-    np.maximum.at(at_bus, ends.ravel(), flow.repeat(2))
-    beside = np.concatenate([at_bus, at_bus[ends].max(axis=1) * (problem.ports.branch[:, 1] != 0)]).repeat(4)
-    beside[1 : 4 * count : 4] = VOLTAGE_DROP_PU
-    return beside
 
 
 def _parts(points: Points, measurement: int) -> list[int]:

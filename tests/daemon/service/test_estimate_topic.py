@@ -3,7 +3,8 @@
 import numpy as np
 
 from driving.live import live
-from driving.plant import Plant, with_wrong_impedances
+from driving.plant import Plant
+from metered import with_wrong_impedances
 from opfd.service.recording import read_records
 from opfd.service.replay import replay
 from peers import published

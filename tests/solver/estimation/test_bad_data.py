@@ -5,7 +5,7 @@ import pytest
 
 import opfcore
 from casefiles import five_bus
-from metered import FLOWS, exact_readings, noisy, solved_case, thinned, with_column
+from metered import FLOWS, exact_readings, noisy, solved_case, thinned, with_column, with_wrong_impedances
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 FAULTS = {"sign": -1, "frozen": 1.5, "dead": 0, "spike": 10, "absurd": 1e5}
@@ -78,13 +78,7 @@ LOADS = "p_load_mw", "q_load_mvar"
 @pytest.mark.parametrize("name", ["case118_ieee", "case500_goc"])
 def test_wrong_impedances_cost_no_sound_reading_and_hide_no_wrong_sign(name):
     (network, flow), rng = solved_case(name), np.random.default_rng(4)
-    wrong = {
-        n: getattr(network.branches, n) * rng.normal(1, 0.05, len(flow.branches.id)) for n in ("r_pu", "x_pu")
-    }
-    estimator, row = (
-        opfcore.Estimator(with_column(network, "branches", **wrong)),
-        flow.branches.p_from_mw.argmax(),
-    )
+    estimator, row = opfcore.Estimator(with_wrong_impedances(network, rng)), flow.branches.p_from_mw.argmax()
     readings = noisy(exact_readings(network, flow), rng)
     estimate = estimator.scan(readings)
     assert (estimate.bad, estimate.model_error > 0.01) == ((), True)
@@ -169,3 +163,24 @@ def test_nonsense_fails_with_a_reason_and_the_next_scan_is_sound():
         [],
     )
     assert error(estimator.scan(readings), flow) < 1e-6
+
+
+def test_wrong_impedances_cost_no_sound_reading_where_few_flows_are_read():
+    (network, flow), rng = solved_case("case500_goc"), np.random.default_rng(5)
+    exact = exact_readings(network, flow)
+    for _ in range(3):
+        is_read = rng.random(len(network.branches)) < 0.5
+        readings = exact | {("branch", n): np.where(is_read, exact["branch", n], np.nan) for n in FLOWS}
+        estimate = opfcore.estimate(with_wrong_impedances(network, rng), noisy(readings, rng))
+        assert estimate.bad == ()
+        assert 0.025 < estimate.model_error < 0.12
+
+
+def test_several_moderate_errors_are_not_taken_for_a_wrong_model():
+    (network, flow), rng = solved_case("case39_epri"), np.random.default_rng(6)
+    readings = noisy(exact_readings(network, flow), rng)
+    rows = np.flatnonzero(np.abs(flow.branches.p_from_mw) > 100)[::6]
+    readings["branch", "p_from_mw"][rows] *= 1.3
+    estimate = opfcore.estimate(network, readings)
+    assert len(rows) > 4
+    assert (named(estimate), estimate.model_error) == ({("branch", row + 1, "p_from_mw") for row in rows}, 0)
