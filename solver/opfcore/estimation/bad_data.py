@@ -3,8 +3,8 @@
 With y a measurement's weighted residual and d the variance of y, the measurement differs by y / d from what
 all the others say, and that gap has the variance 1 / d. The normalized residual is y / sqrt(d).
 
-Wrong impedances widen the gaps too. So each is allowed a further standard deviation, that which an error of the
-share kappa in every impedance would cause. kappa is estimated from the bulk of the residuals, and is zero
+Wrong impedances widen the gaps too. So each is allowed a further standard deviation, that which an error of
+the share kappa in every impedance would cause. kappa is estimated from the bulk of the residuals, and is zero
 if noise explains them.
 """
 
