@@ -1,3 +1,5 @@
+from copy import copy
+
 import pytest
 
 import opfcore
@@ -5,6 +7,7 @@ from driving.core import DEMO, loads
 from driving.plant import Plant
 from driving.sweeps import BY_SLACK, SweptCore, loading_after
 from metered import with_column
+from opfd.core.security import enforcement
 from peers.ipopt import Ipopt
 
 BRANCHES = 2, 4, 5, 34
@@ -94,6 +97,21 @@ def test_new_pairs_wait_for_the_next_message_of_a_quick_feed_but_not_for_ever():
     assert (core.dispatcher.wants_solve, core.status["security"]["settled"]) == (False, False)
     core.wait(0.1)
     assert core.dispatcher.wants_solve
+
+
+def test_pairs_that_never_settle_move_the_controls_only_a_few_times_for_each_message(monkeypatch):
+    monkeypatch.setattr(enforcement, "MAX_ROUNDS", 5)
+    core = SweptCore(**ENFORCE)
+    core.end(core.begin())
+    refresher = core.analysis.refresher
+    pairs = refresher.refresh(core.analysis.sweep.base, [1])
+    monkeypatch.setattr(refresher, "refresh", lambda *_: copy(pairs))
+    counts = [len(core.settle())]
+    for tables in ({}, {"branches": {"id": [18], "in_service": [False]}}):
+        core.wait(1)
+        core.tick(**tables)
+        counts.append(len(core.settle()))
+    assert counts == [5, 2, 5]
 
 
 def test_a_start_whose_sweep_never_comes_ends_all_the_same():

@@ -7,7 +7,9 @@ from opfd.core.answer import Answer
 from opfd.core.events import Instant
 from opfd.core.model import NetworkModel
 
-MAX_ROUNDS = 40  # of a refresh and a solve, with no new telemetry
+# Rounds of a refresh and a solve, with no new telemetry. Pairs that have not settled in the most get only a
+# few for each later message, or every message would move the controls that often.
+MAX_ROUNDS, FEW_ROUNDS = 40, 2
 # New pairs wait for the next telemetry of a feed that is quicker than this, for so many of its periods. A
 # solve of their own would gain little, and would hold that tick up.
 QUICK_FEED_S, PERIODS = 0.25, 2
@@ -34,11 +36,9 @@ class Enforcement:
         self.is_refreshing = False
         self._start_by, self._start_rounds = inf, 0
         self._rounds = 0  # since the last telemetry
+        self._unsettled = 0  # rounds since the pairs last settled, or something switched
         self._has_whole_sweep = False
-        self._heard_at, self._quiet_at = (
-            -inf,
-            -inf,
-        )  # steady: the last telemetry, and when the next is overdue
+        self._heard_at = self._quiet_at = -inf  # steady: the last telemetry, and when the next is overdue
         self.owes_solve = False  # with the newest pairs
         # The outages that a sweep has reported insecure, until a refresh begins; and the last one's inputs.
         self._reported: frozenset[str] | None = None
@@ -58,7 +58,10 @@ class Enforcement:
         """The analysis has forgotten its pairs. Those in force stay until it has seen every outage."""
         self.is_refreshing = self._has_whole_sweep = self.owes_solve = False
         self._reported = self._refreshed = None
-        self._rounds = 0
+        self._rounds = self._unsettled = 0
+
+    def note_switching(self) -> None:
+        self._unsettled = 0
 
     def note_solve(self, pairs: WatchedPairs | None, now: Instant, *, has_new_telemetry: bool) -> None:
         self._start_by = min(self._start_by, now.steady + START_S)
@@ -95,7 +98,9 @@ class Enforcement:
         self.is_starting &= is_new and self._start_rounds < START_ROUNDS
         # A move limit is for each answer, so further answers would multiply it.
         is_free = self._model.settings.move_limit == MoveLimit() or self.is_starting
-        self.owes_solve = is_new and is_free and self._rounds <= MAX_ROUNDS
+        self._unsettled = (self._unsettled + 1) * is_new
+        has_rounds = self._rounds <= FEW_ROUNDS or self._unsettled <= MAX_ROUNDS
+        self.owes_solve = is_new and is_free and has_rounds
 
     def take_solve(self, now: Instant) -> bool:
         """Whether it is time to solve with new pairs and no new telemetry; true once."""

@@ -104,6 +104,8 @@ class SecurityMonitor:
 
     def begin_sweep(self, now: Instant) -> SweepJob:
         assert self._newest
+        if self.job and _has_switched(self.job.origin.answer, self._newest.answer):
+            self.enforcement.note_switching()
         self._numbers += 1
         self.job, self._is_sweeping = SweepJob(self._numbers, self._newest, now.steady), True
         self._unswept_since = None

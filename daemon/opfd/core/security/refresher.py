@@ -26,7 +26,9 @@ class Refresher:
         So all other outages take turns.
         """
         table, count = found.outages, len(self._model.outages)
-        rows = found.rows[(table.status != "secure") | (table.worst_loading > SUSPECT_LOADING)]
+        binding = {pair.outage for pair in base.binding}  # after a reload, the watch does not know these
+        is_suspect = (table.status != "secure") | (table.worst_loading > SUSPECT_LOADING)
+        rows = found.rows[is_suspect | np.fromiter(map(binding.__contains__, table.name), bool)]
         if base.estimated is not None and count:
             rows = np.union1d(rows, (self._turn + np.arange(min(count, MOST_IN_TURN))) % count)
             self._turn += MOST_IN_TURN
