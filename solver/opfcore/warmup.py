@@ -12,6 +12,7 @@ _PARTS = {
     "opf": "opfcore.opf.warmup",
     "outages": "opfcore.security.solver",
     "gradient": "opfcore.opf.gradient.active_set.dual",
+    "coupling": "opfcore.opf.newton.coupling_warmup",
     "estimate": "opfcore.estimation.estimator",
 }
 

@@ -20,7 +20,8 @@ def solve(
 
     output = results.Output(case, as_json, every_row, csv_folder, solved_case)
     network, loaded = options.load(case, config, objective, method, max_cycles, security)
-    needs = {"flow": loaded.settings.security.mode != "off", "gradient": loaded.settings.method != "newton"}
+    mode, is_newton = loaded.settings.security.mode, loaded.settings.method == "newton"
+    needs = {"outages": mode != "off", "coupling": mode == "enforce", "gradient": not is_newton}
     options.load_kernels("opf", *(part for part, is_needed in needs.items() if is_needed))
     result = opfcore.solve(network, loaded.settings)
     losses = opfcore.resolve_settings(loaded.settings, network).objective == "losses"

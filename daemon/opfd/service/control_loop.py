@@ -48,7 +48,8 @@ class ControlLoop:
     def start(self) -> Result | None:
         """Load the kernels, and do the first solve. Raises `InputError` if the settings do not fit."""
         model, notice = self._dispatcher.model, LogLine("info", "compiling", {"text": COMPILING})
-        parts = ["opf", *["gradient"] * (model.settings.method != "newton")]
+        # A surplus needs the coupling kernels, and may come at any tick.
+        parts = ["opf", "coupling", *["gradient"] * (model.settings.method != "newton")]
         parts += ["outages"] * self._dispatcher.is_securing  # compiling must not use up the wait for pairs
         self._lock.released_for(partial(opfcore.compile_kernels, partial(self._log.add, notice), parts=parts))
         self.solver = self._lock.released_for(partial(Solver, model))

@@ -57,7 +57,7 @@ class SecureDispatch:
         suspects, warnings = None, self._warnings
         result = self._solve(unsecured._problem) if self._pairs else unsecured
         while result and result._solution and len(rounds) < MAX_ROUNDS:
-            used, known, is_whole = self._pairs, watch._rows.keys(), suspects is None
+            used, is_whole = self._pairs, suspects is None
             self._pairs = watch.refresh(result, suspects)
             assert watch.found
             spent_ms += watch.found.solve_ms
@@ -66,8 +66,8 @@ class SecureDispatch:
             is_settled = self._pairs is used or not self._pairs
             if is_settled and is_whole:
                 break
-            has_grown = is_whole and not watch._rows.keys() <= known
-            suspects = None if is_settled or has_grown else found.rows[found.outages.status == "violated"]
+            # The first move is the long one, which may bring any outage near a limit.
+            suspects = None if is_settled or result is unsecured else np.unique(found._excesses.outage)
             if not is_settled:
                 result = self._solve(unsecured._problem)
         else:

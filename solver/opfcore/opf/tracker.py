@@ -18,6 +18,7 @@ from opfcore.model.settings import MoveLimit, Settings
 from opfcore.opf.discrete.method import DiscreteSearch
 from opfcore.opf.load_trend import LoadTrend
 from opfcore.opf.move_limits import MoveLimits, device_values
+from opfcore.opf.newton import coupling_warmup
 from opfcore.opf.newton.method import Newton
 from opfcore.opf.warmup import load_kernels
 from opfcore.problem.method import Budget, Method, Preparing, Resuming
@@ -56,8 +57,11 @@ class Tracker:
         clock: Callable[[], float] = time.perf_counter,
     ) -> None:
         load_kernels()
+        settings = settings or Settings()
+        if settings.security.mode == "enforce" or settings.interfaces or network.interfaces:
+            coupling_warmup.load_kernels()
         self._clock, began = clock, clock()
-        problem = Problem.of(network, settings or Settings(), objective)
+        problem = Problem.of(network, settings, objective)
         if (method := problem.settings.method) != "newton" and (cause := _needs_newton(problem.settings)):
             warnings = (*problem.warnings, f"{method} {cause}, so newton was used")
             settings = structs.replace(problem.settings, method="newton")

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.arrays import Floats, Ints
 from opfcore.errors import SettingsError
 from opfcore.grid.loads import VoltageDependence
 from opfcore.grid.voltage_control import VoltageControl
@@ -122,6 +122,12 @@ class PowerFlow:
                 self._iterate(None)
         return None
 
+    def begin_at_limits(self, side: Ints) -> None:
+        """With the `types.side` of a like flow, which saves most of the switching."""
+        self.types.side = side * np.isin(np.arange(len(side)), self.fleet.bus[self.types.able])
+        self.schedule = self.schedule._replace(q=self._at_limits(*self._reactive_limits(self.schedule.p)))
+        self.jacobian = self._new_jacobian()
+
     def _iterate(self, start: Solution | None) -> None:
         jacobian, near = self.jacobian, start or (self.flow and self.flow.state)
         demand = self.problem.demand_at(self._dc_p)
@@ -187,13 +193,16 @@ class PowerFlow:
     def _switch_bus_types(self, flow: SolvedFlow) -> bool:
         types, (low, high) = self.types, self._reactive_limits(self._real_outputs(flow))
         switched = types.switch(flow.mismatch.imag, flow.state.vm - self._setpoint, low, high)
-        side = types.side[self.fleet.bus]
-        q = np.where(types.able, np.select([side > 0, side < 0], [high, low], 0.0), self.schedule.q)
+        q = self._at_limits(low, high)
         moved = np.abs(q - self.schedule.q).max(initial=0) > SWITCH_TOLERANCE  # along a capability curve
         self.schedule = self.schedule._replace(q=q)
         if switched:
             self.jacobian = self._new_jacobian()
         return bool(switched or moved)
+
+    def _at_limits(self, low: Floats, high: Floats) -> Floats:
+        side = self.types.side[self.fleet.bus]
+        return np.where(self.types.able, np.select([side > 0, side < 0], [high, low], 0.0), self.schedule.q)
 
     def _reactive_limits(self, p: Floats) -> Range:
         low, high = self.problem.limits_at(REACTIVE, p)

@@ -37,6 +37,11 @@ class Solved(NamedTuple):
         return quantities(self.flow.problem, checked.flow, self.solution.p)
 
 
+class FlowStart(NamedTuple):
+    solution: Solution
+    side: Ints  # of the reactive limit that each bus is at
+
+
 class Supply(NamedTuple):
     """What counts as lost with each bus and each generator, as rows of load and of generation."""
 
@@ -62,8 +67,12 @@ class FullFlows:
         self.problem, self.setpoints, self._start = problem, setpoints, start
         self.base = self._solved(problem, start)
 
-    def solve(self, outage: Outage) -> Solved:
-        return self._solved(self.problem.under(tripped(self.problem.case, outage)), self.base.solution)
+    def solve(self, outage: Outage, like: FlowStart | None = None) -> Solved:
+        """From the flow before the outage, or from one `like` that after it."""
+        problem = self.problem.under(tripped(self.problem.case, outage))
+        if like is None:
+            return self._solved(problem, self.base.solution)
+        return self._solved(problem, like.solution, side=like.side)
 
     def without_q_limits(self) -> PowerFlow:
         """The flow before any outage, as it is before any bus switches."""
@@ -71,7 +80,9 @@ class FullFlows:
             return self.base.flow
         return self._solved(self.problem, self._start, may_switch=False).flow
 
-    def _solved(self, problem: Problem, start: Solution | None, may_switch: bool = True) -> Solved:
+    def _solved(
+        self, problem: Problem, start: Solution | None, may_switch: bool = True, side: Ints | None = None
+    ) -> Solved:
         security = problem.settings.security
         flow = PowerFlow(
             problem,
@@ -79,6 +90,8 @@ class FullFlows:
             share_imbalance=security.sharing == "capacity",
             at=self.setpoints,
         )
+        if side is not None and security.q_limits:
+            flow.begin_at_limits(side)
         return Solved(flow, flow.solve(start))
 
     def findings(self, row: int, outage: Outage, limits: EmergencyLimits, thresholds: Thresholds) -> Findings:

@@ -70,13 +70,22 @@ def test_a_pairs_price_is_what_a_higher_rating_saves():
 def test_single_flows_exceed_only_what_is_named_and_far_less_than_before():
     settings = enforced(*OF_CASE39)
     result = opfcore.solve(CASE39, settings)
+    assert not result.warnings
     network = at_setpoints(CASE39, result)
     for outage in opfcore.list_outages(CASE39, settings)[0]:
         shares = loadings(network, single_flow(network, outage, settings), settings)
         own = [each for each in result.security.violations if each.outage == outage.name]
-        assert set(np.flatnonzero(shares > 1.001) + 1) == {v.element_id for v in own if v.kind == "overload"}
+        assert set(np.flatnonzero(shares > 1.001) + 1) <= {v.element_id for v in own if v.kind == "overload"}
+        assert all(shares[v.element_id - 1] > 1 for v in own if v.kind == "overload")
     monitor = structs.replace(settings, security=structs.replace(settings.security, mode="monitor"))
     assert merit(result) < 0.5 * merit(opfcore.solve(CASE39, monitor))
+
+
+def test_an_outage_with_no_power_flow_gets_one_if_relief_brings_it_back():
+    network, settings = variants.scaled(CASE14, 0.9), enforced("branch:1")
+    (outage,) = opfcore.list_outages(network, settings)[0]
+    before, after = (at_setpoints(network, opfcore.solve(network, each)) for each in (None, settings))
+    assert [single_flow(each, outage, settings).status for each in (before, after)] == ["failed", "solved"]
 
 
 def test_monitor_judges_the_unsecured_optimum():

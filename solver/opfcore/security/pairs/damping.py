@@ -12,37 +12,48 @@ from opfcore.problem.coupling import ControlPlaces, Damping
 from opfcore.problem.problem import Problem
 
 GROWTH, DECAY = 4.0, 0.5
+NEEDLESS, FAST_DECAY = 0.25, 0.2  # where the error is below this share of the damping's cost
 MOST_CONCENTRATION = 10.0  # times the mean curvature, where only a small part of the move turned back
 # The pu of power that move the flows as much as one pu or radian of these does:
 VOLTAGE_WORTH, DEVICE_WORTH = 30.0, 10.0
+MOST_FIRST_EXCESS = 10.0  # pu: a larger one is spread over many places, and curves no one voltage's effect
 
 
 class AdaptiveDamping:
-    """With no weight at first."""
+    """Voltages begin with the penalties as their weight: a free first move may end near a worse optimum."""
 
-    def __init__(self, u: Floats) -> None:
-        self.terms, self._move = Damping(np.zeros(len(u)), u), np.zeros(len(u))
+    def __init__(self, problem: Problem, u: Floats, penalties: float) -> None:
+        places, weight = ControlPlaces.of(problem.network, len(problem.devices)), np.zeros(len(u))
+        first = min(penalties, MOST_FIRST_EXCESS * problem.prices.post_outage.rises[0])
+        self._scale = scale = np.ones(len(u))  # of each one's square; zero for what follows from the others
+        scale[places.q] = ~problem.controls.regulates
+        scale[places.vm] = problem.controls.regulated * VOLTAGE_WORTH**2
+        scale[places.devices] = DEVICE_WORTH**2
+        for part in places.vm, places.devices:
+            weight[part] = first * scale[part] / VOLTAGE_WORTH**2
+        self.terms, self._move = Damping(weight, u), np.zeros(len(u))
 
     def cost(self, u: Floats) -> float:
         return float(self.terms.weight @ (u - self.terms.centre) ** 2)
 
-    def centre_on(self, problem: Problem, u: Floats, error: float) -> None:
-        """An `error` of zero raises no weight."""
-        weight, move, scale = self.terms.weight, u - self.terms.centre, _scale(problem)
-        has_turned, squares = move * self._move * scale < 0, scale * move**2
-        if error and has_turned.any():
+    def adapt(self, u: Floats, error: float, tolerance: float) -> None:
+        """Centre on u. An error within the tolerance raises no weight."""
+        weight, move = self.terms.weight, u - self.terms.centre
+        has_turned, squares = move * self._move * self._scale < 0, self._scale * move**2
+        if error < NEEDLESS * self.cost(u):
+            weight = FAST_DECAY * weight
+        elif error > tolerance and has_turned.any():
             curvature = error / max(squares[has_turned].sum(), squares.sum() / MOST_CONCENTRATION)
-            weight = np.where(has_turned, np.maximum(GROWTH * weight, curvature * scale), DECAY * weight)
+            weight = np.where(has_turned, self._grown(curvature), DECAY * weight)
         else:
             weight = DECAY * weight
         self.terms, self._move = Damping(weight, u), move
 
+    def tighten(self, u: Floats, error: float) -> None:
+        """Centre on u, and shorten every move, so that the next rows are right where they lead."""
+        move = u - self.terms.centre
+        size = self._scale @ move**2
+        self.terms, self._move = Damping(self._grown(GROWTH * error / size if size else 0.0), u), move
 
-def _scale(problem: Problem) -> Floats:
-    """Of each one's square; zero for what follows from the others."""
-    places, controls = ControlPlaces.of(problem.network, len(problem.devices)), problem.controls
-    scale = np.ones(places.dc.stop)
-    scale[places.q] = ~controls.regulates
-    scale[places.vm] = controls.regulated * VOLTAGE_WORTH**2
-    scale[places.devices] = DEVICE_WORTH**2
-    return scale
+    def _grown(self, curvature: float) -> Floats:
+        return np.maximum(GROWTH * self.terms.weight, curvature * self._scale)

@@ -1,6 +1,6 @@
 """Makes the rows of pairs at one optimum, from a full power flow of each of their outages."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -9,21 +9,24 @@ from opfcore.arrays import Floats
 from opfcore.powerflow.jacobian import SingularError
 from opfcore.powerflow.power_flow import PowerFlow
 from opfcore.problem.control_vector import controls_of
-from opfcore.problem.method import Solution
-from opfcore.problem.problem import Problem
-from opfcore.security.analyser import Analyser
 from opfcore.security.emergency_limits import RATING_TOLERANCE, EmergencyLimits
-from opfcore.security.pairs.rows import Pair, Row, RowKind
+from opfcore.security.full_flow import FlowStart
+from opfcore.security.pairs.rows import Pair, Row, RowKind, Rows
+from opfcore.security.pairs.selection import NEAR
 from opfcore.security.pairs.slopes import pair_slopes
+from opfcore.security.pairs.survey import Survey, excesses
 
 GIVING_WAY = 0.95  # of its price: a rating with such a multiplier is about to give way
 
-Rows = dict[Pair, list[Row]]
+Starts = dict[int, FlowStart]  # by outage
 
 
 class Linearizer:
-    def __init__(self, analyser: Analyser, problem: Problem, solution: Solution) -> None:
-        self._analyser, self._problem, self._solution = analyser, problem, solution
+    """It begins each flow from `starts`, and leaves its own there for the next."""
+
+    def __init__(self, survey: Survey, starts: Starts) -> None:
+        problem, solution = survey.problem, survey.solution
+        self._survey, self._starts, self._problem, self._solution = survey, starts, problem, solution
         self._rating, self.u = EmergencyLimits.of(problem).rating, controls_of(problem, solution)
         self._multipliers: dict[int, float] = {}
         if problem.coupling and solution.coupling_price is not None:
@@ -34,20 +37,33 @@ class Linearizer:
         """Zero if the optimum was found without it."""
         return self._multipliers.get(row.key, 0.0)
 
-    def rows(self, pairs: Sequence[Pair], old: Mapping[Pair, list[Row]]) -> Rows:
+    def rows(self, pairs: Sequence[Pair], old: Rows) -> Rows:
         """An outage with no power flow gives none."""
-        found: Rows = {}
+        found, starts = Rows(), self._starts.copy()
+        self._starts.clear()
         for outage, group in groupby(sorted(pairs), lambda pair: pair.outage):
-            flow, solved = self._analyser._solver.flows.solve(self._analyser.outages[outage])
-            if solved is None:
-                continue
-            loading = _loading(flow)
-            places = {pair: self._places(pair, loading, old.get(pair, [])) for pair in group}
-            try:
-                found.update(self._rows_at(flow, places))
-            except SingularError:
-                continue
+            own = {pair: old.get(pair, []) for pair in group}
+            rows = self._of_outage(outage, own, start := starts.get(outage))
+            found |= rows if not start or self._agree(rows) else self._of_outage(outage, own, None)
         return found
+
+    def _agree(self, rows: Rows) -> bool:
+        """With the analysis. A flow from other bus types may end at another solution."""
+        near, own = self._survey.near, excesses(self._problem, self.u, rows)
+        return bool(rows) and all(
+            abs(near[pair].share - share) < RATING_TOLERANCE if pair in near else share < -NEAR
+            for pair, (share, _) in own.items()
+        )
+
+    def _of_outage(self, outage: int, old: Rows, start: FlowStart | None) -> Rows:
+        flow, solved = self._survey.flows_of(outage).solve(self._survey.outages[outage], start)
+        if solved is None:
+            return {}
+        self._starts[outage], loading = FlowStart(solved, flow.types.side), _loading(flow)
+        try:
+            return dict(self._rows_at(flow, {pair: self._places(pair, loading, old[pair]) for pair in old}))
+        except SingularError:
+            return {}
 
     def _places(self, pair: Pair, loading: Floats, old: list[Row]) -> list[int]:
         """The more loaded end is the first. Two that are level keep their order, and so their multipliers."""

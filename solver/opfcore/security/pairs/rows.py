@@ -74,6 +74,9 @@ class Row(NamedTuple):
         )
 
 
+Rows = dict[Pair, list[Row]]
+
+
 def pair_size(rows: Sequence[Row], u: Floats, load: Complexes) -> float:
     """The voltage, or the flow at the more loaded end."""
     sizes = [row.size(u, load) for row in rows]

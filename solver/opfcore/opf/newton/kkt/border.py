@@ -65,14 +65,20 @@ class Border:
         columns: Columns,
         room: int,
     ) -> bool:
-        """Whether the whole has the inertia of a minimum, if K has `room` negative eigenvalues too few."""
-        self._entries, diagonal = columns
-        allowed = room + np.count_nonzero(
-            diagonal > 0
-        )  # each positive eigenvalue of S is a negative one more
+        """Whether the whole has the inertia of a minimum, if K has `room` negative eigenvalues too few.
+
+        It overwrites the columns.
+        """
+        entries, diagonal = columns
+        # Each positive eigenvalue of S is a negative one more.
+        allowed = room + np.count_nonzero(diagonal > 0)
         if allowed < 0:
             return False
-        reduced, schur = self._eliminate_variables(form, factors, links)
+        # Most rows are zero: of a bus's four unknowns, a coupling row has only the voltage.
+        is_used = entries.any(axis=1)
+        self._entries, self._used_unknowns = entries[is_used], self.unknowns[is_used[: len(self.unknowns)]]
+        self._used_variables = self.variables[is_used[len(self.unknowns) :]]
+        reduced, schur = self._eliminate_variables(form, factors, links, entries)
         used = np.flatnonzero(reduced.any(axis=1))
         solved = solve_columns(form.order.pattern, factors.blocks, self.buses, reduced)
         schur += reduced[used].T @ solved[used] + np.diag(diagonal)
@@ -86,10 +92,10 @@ class Border:
         return not singular
 
     def _eliminate_variables(
-        self, form: Formulation, factors: KktFactors, links: LinkedInjections | None
+        self, form: Formulation, factors: KktFactors, links: LinkedInjections | None, entries: Floats
     ) -> tuple[Floats, Floats]:
         """The columns as the buses see them, and the part of S that the variables' own pivots make."""
-        reduced, own = np.split(self._entries.copy(), [len(self.unknowns)])
+        reduced, own = entries[: len(self.unknowns)], entries[len(self.unknowns) :]
         if not len(own):
             return reduced, np.zeros((reduced.shape[1],) * 2)
         devices, partner = own[self._injections :], form.device_arrays.partner
@@ -105,18 +111,20 @@ class Border:
         used = np.flatnonzero(own.any(axis=1))
         return reduced, own[used].T @ moved[used]
 
-    def gather(self, step: Direction) -> Floats:
-        """A step, in the rows of a column."""
-        return np.append(step.bus.ravel()[self.unknowns], step.x[self.variables])
+    def products(self, step: Direction) -> Floats:
+        """A y, for a step y."""
+        return (
+            np.concatenate([step.bus.take(self._used_unknowns), step.x[self._used_variables]]) @ self._entries
+        )
 
     def solve(self, step: Direction, right: Floats) -> Floats:
         """m, from the step K^-1 r and from s."""
-        scaled = self._scale * (self.gather(step) @ self._entries - right)
+        scaled = self._scale * (self.products(step) - right)
         return np.asarray(self._scale * lapack.dgetrs(*self._lu, scaled)[0])
 
     def loaded(self, values: Evaluation, solved: Floats) -> Evaluation:
         """The conditions with A' m added, for the second solve."""
         pull, of_buses, of_others = self._entries @ solved, values.bus_residual.copy(), values.residual.copy()
-        of_buses.ravel()[self.unknowns] += pull[: len(self.unknowns)]
-        of_others[self.variables] += pull[len(self.unknowns) :]
+        of_buses.ravel()[self._used_unknowns] += pull[: len(self._used_unknowns)]
+        of_others[self._used_variables] += pull[len(self._used_unknowns) :]
         return values._replace(bus_residual=of_buses, residual=of_others)

@@ -6,14 +6,42 @@ is z / max(|s|, rating) across the radius, and within the rating along it too; s
 a second column.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from opfcore.arrays import Floats
+from opfcore.arrays import Bools, Complexes, Floats
 from opfcore.grid.devices import DeviceKind
+from opfcore.jit import kernel
 from opfcore.opf.newton import tuning
 from opfcore.opf.newton.formulation.formulation import Formulation
 from opfcore.opf.newton.kkt.border import Border, Columns
 from opfcore.opf.newton.layout import Direction, Duals, Evaluation, Iterate
+
+
+class _RowShapes(NamedTuple):
+    """Of each of the problem's rows, at the point."""
+
+    radial: Floats  # the cosines and the sines of the direction of s
+    slope: Floats  # of the quantity, along that
+    scale: Floats  # a circle's curvature across it, for a multiplier of one
+
+
+@kernel
+def _measure_rows(
+    constant: Complexes, parts: Floats, is_circle: Bools, high: Floats, shape: _RowShapes, quantity: Floats
+) -> None:
+    radial, slope, scale = shape
+    for row in range(len(high)):
+        p, q = constant[row].real + parts[row], constant[row].imag + parts[len(high) + row]
+        size, rate = np.sqrt(p * p + q * q), high[row]
+        radial[0, row], radial[1, row] = (p / size, q / size) if is_circle[row] and size > 0 else (1.0, 0.0)
+        if not is_circle[row]:
+            quantity[row], slope[row], scale[row] = p, 1.0, 0.0
+        elif size < rate:
+            quantity[row], slope[row], scale[row] = size * size / (2 * rate), size / rate, 1 / rate
+        else:
+            quantity[row], slope[row], scale[row] = size - rate / 2, 1.0, 1 / size
 
 
 class CoupledQuantities:
@@ -34,6 +62,9 @@ class CoupledQuantities:
         self.buses = np.append(form.grid.ends[self._branch], self._voltages)
         self._rows = slice(form.interfaces.stop - form.coupled.start, count)  # the problem's, among these
         self._length = np.ones(count)  # of each one's gradient, in multiples of its column
+        own = count - self._rows.start
+        self._shape = _RowShapes(np.empty((2, own)), np.empty(own), np.empty(own))
+        self._slopes_of: Complexes | None = None  # that `_parts` has the real and then the imaginary parts of
 
     def evaluate(self, point: Iterate, values: Evaluation) -> None:
         form, x = self._form, point.x
@@ -46,13 +77,10 @@ class CoupledQuantities:
             if (links := form.problem.dc_links) and not form.pieces.lines:
                 first = form.control_places.dc.start
                 u[rows.controls >= first] = links.schedule[rows.controls[rows.controls >= first] - first]
-            value = rows.constant + rows.slope @ u
-            size, rate = np.abs(value), np.where(rows.is_circle, rows.high, 1.0)
-            self._radial = np.where(rows.is_circle & (size > 0), np.sign(value), 1.0)
-            self._is_within, self._scale = size <= rate, rows.is_circle / np.maximum(size, rate)
-            self._slope = np.where(rows.is_circle, size * self._scale, 1.0)
-            flow = np.where(self._is_within, size**2 / (2 * rate), size - rate / 2)
-            x[form.coupling_rows] = np.where(rows.is_circle, flow, value.real)
+            if rows.slope is not self._slopes_of:
+                self._slopes_of, self._parts = rows.slope, np.concatenate([rows.slope.real, rows.slope.imag])
+            value = rows.constant, self._parts @ u
+            _measure_rows(*value, rows.is_circle, rows.high, self._shape, x[form.coupling_rows])
 
     def price_flows(self, values: Evaluation, duals: Duals) -> None:
         """Before the kernels differentiate."""
@@ -62,10 +90,9 @@ class CoupledQuantities:
 
     def differentiate(self, values: Evaluation, duals: Duals) -> None:
         form = self._form
-        if rows := form.problem.coupling:
-            pull = (
-                (duals.multiplier[form.coupling_rows] * self._slope * self._radial.conj()) @ rows.slope
-            ).real[self._columns]
+        if form.problem.coupling:
+            by_parts = duals.multiplier[form.coupling_rows] * self._shape.slope * self._shape.radial
+            pull = (by_parts.ravel() @ self._parts)[self._columns]
             values.bus_residual[self._voltages, 1] += pull[: len(self._voltages)]
             values.residual[self._others] += pull[len(self._voltages) :]
 
@@ -73,19 +100,20 @@ class CoupledQuantities:
         """One for each quantity, and then the circles' second ones."""
         form, weight = self._form, duals.weight[self._form.coupled].copy()
         if rows := form.problem.coupling:
-            curvature = duals.multiplier[form.coupling_rows] * self._scale
-            is_pressed, self._length[self._rows] = curvature > tuning.MIN_CIRCLE_CURVATURE, self._slope
-            weight[self._rows] = weight[self._rows] * self._slope**2 + curvature * self._is_within
+            radial, slope, scale = self._shape
+            curvature = duals.multiplier[form.coupling_rows] * scale
+            is_pressed, self._length[self._rows] = curvature > tuning.MIN_CIRCLE_CURVATURE, slope
+            weight[self._rows] = weight[self._rows] * slope**2 + curvature * (slope < 1)
             weight = np.append(weight, curvature[is_pressed])
         entries = border.empty_columns(len(weight))
         if rows:
-            turned = self._radial.conj()[:, None] * rows.slope
+            turned = (radial[0] - 1j * radial[1])[:, None] * rows.slope
             by_control = np.concatenate([turned.real, turned.imag[is_pressed]]).T
             places = np.append(border.rows_of(self._voltages) + 1, border.rows_of_variables(self._others))
             entries[places, self._rows.start :] = by_control[self._columns]
         if len(self._branch):
             self._add_interfaces(entries, border, point, values)
-        self._entries, self._inverse_weight = entries, 1 / np.maximum(weight, tuning.MIN_ROW_WEIGHT)
+        self._inverse_weight = 1 / np.maximum(weight, tuning.MIN_ROW_WEIGHT)
         return Columns(entries, self._inverse_weight)
 
     def _add_interfaces(self, entries: Floats, border: Border, point: Iterate, values: Evaluation) -> None:
@@ -113,5 +141,5 @@ class CoupledQuantities:
     def expand(self, border: Border, step: Direction, solved: Floats) -> None:
         """a'y = C m + s. A large weight would multiply the rounding in a'y, and a small one that in m."""
         by_multiplier = self._inverse_weight * solved + self._right
-        change = np.where(self._inverse_weight < 1, by_multiplier, border.gather(step) @ self._entries)
+        change = np.where(self._inverse_weight < 1, by_multiplier, border.products(step)[-len(solved) :])
         step.x[self._form.coupled] = self._length * change[: len(self._length)]

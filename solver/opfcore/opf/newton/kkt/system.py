@@ -217,7 +217,7 @@ class KktSystem:
         if border := self._border:
             of_sinks = self._sinks.right_side(self.step) if self._sinks else ()
             of_rows = self._coupled.right_side(self.duals) if self._coupled else ()
-            solved = border.solve(self.step, np.append(of_sinks, of_rows))
+            solved = border.solve(self.step, np.concatenate([of_sinks, of_rows]))
             voltage, angle = self._solve_within_border(border.loaded(self.values, solved))
             if self._sinks:
                 self._sinks.expand(self.step, solved[: len(of_sinks)])

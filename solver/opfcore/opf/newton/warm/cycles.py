@@ -1,5 +1,7 @@
 """Cycles from the last optimum: whole steps at a fixed mu, with the kept factors while they serve."""
 
+from operator import is_not
+
 import numpy as np
 
 from opfcore.arrays import Floats
@@ -12,13 +14,18 @@ from opfcore.problem.method import Budget
 from opfcore.problem.problem import Problem
 
 
+def _added_terms(problem: Problem) -> tuple[object, object]:
+    """The factors are of no use once either has changed."""
+    return problem.damping, problem.coupling and problem.coupling.slope
+
+
 class WarmCycles:
     def __init__(self, system: KktSystem, z: Floats) -> None:
         self.system = system
         self._path = CentralPath.of(system.form, z.copy())
         self._scales = LocalScales(*np.ones((2, system.form.quantities)))
         self._binding, self._ticks = tuning.MIN_BINDING, 0
-        self._damping = system.form.problem.damping
+        self._added_terms = _added_terms(system.form.problem)
         self._age: int | None = None  # of the factors, in ticks; None if they are of no use
         self._prepared: Problem | None = None  # for which the point is measured and the matrix factored
 
@@ -56,8 +63,8 @@ class WarmCycles:
             self._scales = LocalScales(*np.ones((2, form.quantities)))
         if not system.adopt(form):
             self._age = None
-        has_same_damping, self._damping = form.problem.damping is self._damping, form.problem.damping
-        if not has_same_damping:
+        terms, self._added_terms = self._added_terms, _added_terms(form.problem)
+        if any(map(is_not, terms, self._added_terms)):
             self._age, self._is_routine = None, False
         if form.problem.gap_share < 1:
             self._age = None  # a bound that has moved away would still weigh in the factors, and hide a gain
@@ -144,12 +151,15 @@ class WarmCycles:
         size = system.objective_size()
         if system.mismatch > tuning.WARM_MISMATCH or self._excess > tuning.WARM_EXCESS:
             return False
-        if self._optimality_gap + system.injections_gap(self._scales.relaxation) > tuning.WARM_GAP * size:
+        room = tuning.WARM_GAP * size - self._optimality_gap
+        # An injection's pivot lacks the curvature of coupling rows, so with those only a step can tell.
+        is_close = system.injections_gap(self._scales.relaxation) <= room
+        if not (is_close or (room > 0 and system.form.problem.coupling)):
             return False
         if system.delta > tuning.TRUSTED_DELTA:
             system.delta = 0.0  # the next factorization shows whether it is still needed
             return False
-        if self._is_routine and self._count <= tuning.ROUTINE_CYCLES:
+        if is_close and self._is_routine and self._count <= tuning.ROUTINE_CYCLES:
             return True
         smoothing.set_offsets(system.form.rows, self._path, self._working, system.duals.offset)
         return system.newton_decrement() < tuning.WARM_GAP * (size + system.penalty)
