@@ -7,7 +7,7 @@ import opfcore
 from bench.feedback import COST_OF_39, OVERLOAD, VOLTAGE_PU, closed_loop
 from driving.core import Core, model
 from driving.plant import Plant
-from metered import with_column
+from metered import with_column, with_wrong_impedances
 from opfd.core.observing.back_offs import BackOffs
 from peers import published
 
@@ -87,6 +87,11 @@ def test_a_unit_that_is_off_its_voltage_widens_no_back_off():
         loop.plant.apply(setpoints)
         loop.plant.step()
     assert max(loop.core.estimate["offsets"]["buses"]["back_off_pu"]) < 0.003
+
+
+def test_units_need_no_meters():
+    loop = Loop(with_wrong_impedances(CASE, np.random.default_rng(0)))
+    assert loop.run(15, spoil=lambda tables: tables.pop("gens")).plant.loading.max() < 1 + OVERLOAD
 
 
 def test_noise_at_a_limit_raises_no_alarm():

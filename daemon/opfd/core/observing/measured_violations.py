@@ -85,17 +85,10 @@ class LimitWatch:
                 if field == "vm_pu" and suspect.reading.ambiguous and suspect.scans > 1:
                     vm[0, row] = suspect.reading.value
             seen = estimated_columns(estimate)
-            is_seen = (
-                ~np.isin(estimate.buses.id, estimate.unobservable) if len(estimate.unobservable) else True
-            )
-            is_seen = is_seen & (seen["vm_pu"] > 0)
-            stands_in = np.isnan(scan.readings["vm_pu"]) & is_seen
+            stands_in, unmetered = scan.unmetered(ends)
             vm[0, stands_in] = seen["vm_pu"][stands_in]
             vm[1, stands_in] *= OF_AN_ESTIMATE
             p_seen, q_seen = _by_end(seen)
-            unmetered = np.isnan([scan.readings[name] for name in FLOWS]).all(axis=0) & is_seen[ends].all(
-                axis=0
-            )
             p, q = np.where(p == p, p, p_seen), np.where(q == q, q, q_seen)
             mva, voltage = np.sqrt(p * p + q * q), seen["vm_pu"]
         else:

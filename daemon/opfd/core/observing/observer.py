@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from opfcore import Network, Result, Tracker, Violation
-from opfd.bus.columns import Bools, Floats
-from opfd.core.fields import LOADS, STATES
+from opfd.bus.columns import Bools, Floats, Ints
+from opfd.core.fields import FLOWS, LOADS, STATES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.observing.feedback import Feedback, ratings
@@ -125,13 +125,16 @@ class Observer:
         flow = tracker.flow_at(p_mw=placed.p_mw, q_mvar=placed.q_mvar, vm_pu=placed.vm_pu, **scan.devices)
         if flow.status == "failed":
             return
-        feedback.learn(scan.sound, flow, grid)
+        feedback.learn(_with_stand_ins(scan, self.model.ends["branch"]), flow, grid)
         is_slack = (flow.gens.vm_pu > 0) & ~np.isclose(flow.gens.p_mw, placed.p_mw, rtol=1e-12)
         is_off = (placed.is_off[0] & ~is_slack) | placed.is_off[1]
         if not is_off.any() and _has_same_positions(flow, placed.setpoints):
             feedback.learn_scatter(flow, placed.setpoints)
-        if (estimate := scan.solved) and not np.isnan(p_mw := scan.sound["p_mw"]).all():
-            feedback.learn_balance(np.where(np.isnan(p_mw), estimate.gens.p_mw, p_mw), is_slack, flow, grid)
+        p_mw = scan.sound["p_mw"]
+        if (estimate := scan.solved) and not len(estimate.unobservable):
+            p_mw = np.where(np.isnan(scan.readings["p_mw"]), estimate.gens.p_mw, p_mw)
+        if estimate:
+            feedback.learn_balance(p_mw, is_slack, flow, grid)
 
     def _estimated(self, grid: GridState, scan: Scan) -> GridState:
         if (estimate := scan.solved) is None:
@@ -211,6 +214,15 @@ def _has_same_positions(one: Result, other: Result) -> bool:
         (one.shunts.b_mvar, other.shunts.b_mvar),
     )
     return all(a.shape == b.shape and np.allclose(a, b, atol=1e-3) for a, b in pairs)
+
+
+def _with_stand_ins(scan: Scan, ends: Ints) -> dict[str, Floats]:
+    """The sound readings, and the estimate where there is no meter. That shows only a part of an offset."""
+    if (estimate := scan.solved) is None:
+        return scan.sound
+    buses, branches = scan.unmetered(ends)
+    columns = {name: np.where(branches, getattr(estimate.branches, name), scan.sound[name]) for name in FLOWS}
+    return scan.sound | columns | {"vm_pu": np.where(buses, estimate.buses.vm_pu, scan.sound["vm_pu"])}
 
 
 def _is_same(old: GridState, new: GridState) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 
 import opfcore
 from opfcore import BadReading, Estimate, Result
-from opfd.bus.columns import Floats
-from opfd.core.fields import WEIGHED
+from opfd.bus.columns import Bools, Floats, Ints
+from opfd.core.fields import FLOWS, WEIGHED
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.observing.ageing import Ageing
@@ -53,6 +53,15 @@ class Scan(NamedTuple):
     @property
     def solved(self) -> Estimate | None:
         return self.estimate if self.estimate and self.estimate.status == "solved" else None
+
+    def unmetered(self, ends: Ints) -> tuple[Bools, Bools]:
+        """The buses with no voltage reading and the branches with no flow, that a solved scan determines."""
+        assert self.estimate
+        buses, is_seen = self.estimate.buses, self.estimate.buses.vm_pu > 0
+        if len(self.estimate.unobservable):
+            is_seen &= ~np.isin(buses.id, self.estimate.unobservable)
+        has_no_flow = np.isnan([self.readings[name] for name in FLOWS]).all(axis=0)
+        return is_seen & np.isnan(self.readings["vm_pu"]), is_seen[ends].all(axis=0) & has_no_flow
 
     def believed(self, field: str) -> Floats:
         """The estimate of a solved scan, but a dropped reading where other meters bear it out."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfcore import Meters, Result
+from opfcore import Estimate, Meters, Result
 from opfd.bus.columns import Bools, Floats, Ints
 from opfd.core.model import NetworkModel
 from opfd.core.observing.scanner import Scan
@@ -20,6 +20,7 @@ from opfd.core.observing.scanner import Scan
 MOST_GAP, MOST_MEAN_GAP, MEAN_GAIN = 4.0, 1.0, 0.15
 CLEAR_GAP = 1.5  # likewise, of its estimate
 LEAST_FOLLOWING = 0.6  # of the controls: where fewer are at their setpoints, those are there by chance
+VOLTAGE_DROP_PU = 0.03  # between a unit's bus and the nearest meters
 MOST_LAG = 4  # scans
 LAG_GAIN = 0.1  # of the running misfit of each lag
 
@@ -38,6 +39,7 @@ class UnitPositions:
         self.bus: Ints = model.network.buses.rows(
             gens.bus if gens.regulated_bus is None else gens.regulated_bus
         )
+        self._ends = model.ends
         self._mean_gaps = np.zeros((2, len(gens)))
         self._recent: deque[Result] = deque(maxlen=MOST_LAG + 1)  # the newest first
         self._misfits = np.zeros(MOST_LAG + 1)
@@ -56,6 +58,8 @@ class UnitPositions:
                 np.isnan(scan.readings["q_mvar"]), setpoints.gens.q_mvar, scan.readings["q_mvar"]
             )
         sigma = np.array([meters.sigma("p_mw", wanted[0]), meters.sigma("vm_pu", wanted[1])])
+        if scan.solved and scan.solved.model_error and (is_unread := np.isnan(read)).any():
+            sigma += is_unread * self._bend(scan.solved)
         gap = (np.where(np.isnan(read), seen, read) - wanted) / sigma
         is_known = (gap == gap) & (wanted[1] > 0)
         mean = self._mean_gaps
@@ -67,6 +71,13 @@ class UnitPositions:
         p_mw, vm_pu = np.where((follows & is_closed[:, None]) | np.isnan(seen), wanted, seen)
         is_off = (np.abs([p_mw, vm_pu] - wanted) > CLEAR_GAP * sigma) & (wanted[1] > 0)
         return Placed(p_mw, q_mvar, vm_pu, setpoints, is_off)
+
+    def _bend(self, estimate: Estimate) -> Floats:
+        """How far wrong impedances may move the estimates of each unit's power and voltage."""
+        ends, through = self._ends["branch"].ravel(), np.zeros(len(estimate.buses.id))
+        np.maximum.at(through, ends, np.tile(np.abs(estimate.branches.p_from_mw), 2))
+        scale = np.array([through[self._ends["gen"][0]], np.full(len(self.bus), VOLTAGE_DROP_PU)])
+        return estimate.model_error * scale
 
     def _in_force(self, p_mw: Floats, newest: Result, meters: Meters) -> Result:
         """Of the recent setpoints, those of the lag that has fitted the units' outputs best."""
