@@ -9,7 +9,8 @@ from opfd.core.alarms import Condition, alarm_id
 from opfd.core.fields import FIELDS
 from opfd.core.grouping import MAX_RELATED
 from opfd.core.model import NetworkModel
-from opfd.core.observing.observation import MODEL_OFFSET, Observation
+from opfd.core.observing.lasting_offsets import MODEL_OFFSET
+from opfd.core.observing.observation import Observation
 from opfd.core.observing.scanner import Suspect
 
 BAD, UNOBSERVABLE, FAILED = "bad_measurement", "unobservable", "estimate_failed"

@@ -14,7 +14,6 @@ from opfd.core.model import NetworkModel
 from opfd.core.observing.feedback import Correction
 from opfd.core.observing.scanner import Scan
 
-MODEL_OFFSET = "model_offset"
 NO_READINGS = "no voltage or flow has been read lately"
 MOST_LISTED = 1000  # of the critical and of the missing readings
 _TABLES = "buses", "branches", "loads", "gens"

@@ -5,22 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from opfcore import Network, Result, Tracker, Violation
-from opfd.bus.columns import Bools, Floats, Ints
-from opfd.core.fields import FLOWS, LOADS, STATES
+from opfcore import Network, Result, Tracker
+from opfd.bus.columns import Bools, Floats
+from opfd.core.fields import LOADS, STATES
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
+from opfd.core.observing.comparison import Comparison
 from opfd.core.observing.feedback import Feedback, ratings
+from opfd.core.observing.lasting_offsets import LastingOffsets
 from opfd.core.observing.measured_violations import LimitWatch
 from opfd.core.observing.moved_limits import MovedLimits
-from opfd.core.observing.observation import MODEL_OFFSET, Observation
-from opfd.core.observing.scanner import Scan, Scanner
-from opfd.core.observing.unit_positions import UnitPositions
+from opfd.core.observing.observation import Observation
+from opfd.core.observing.scanner import CONFIRMED, Scan, Scanner
 from opfd.core.overlay import Overlay
 
-CONFIRMED = 2  # scans. In one, a breaker's state and its flow may have been read either side of its trip.
-# An offset is large from this voltage or share of the rating on, and lasting after so many scans.
-LARGE_VOLTAGE_PU, LARGE_OF_RATING, LASTING = 0.015, 0.1, 20
 _PARAMETERS = {
     "branches": ("r_pu", "x_pu", "b_pu", "y_from_pu", "y_to_pu", "tap", "shift_deg"),
     "buses": ("g_shunt_mw", "b_shunt_mvar"),
@@ -43,12 +41,11 @@ class Observer:
     ) -> None:
         """`old` is the one from before a reload."""
         self.model, self._scanner, self._watch = model, Scanner(model, grid, on_compile), LimitWatch(model)
-        self._units = UnitPositions(model)
+        self._comparison = Comparison(model)
         self._feedback = Feedback(model) if model.config.feedback.enabled else None
         self._limits: MovedLimits | None = None
         self._moved: dict[str, Floats] = {}
-        self._large_for = np.zeros(len(model.network.buses) + len(model.network.branches))
-        self._lasting: tuple[Violation, ...] = ()
+        self._lasting = LastingOffsets(model.network.buses.id, len(model.network.branches))
         self.newest: Result | None = None  # that did not fail
         self._restated: Result | None = None  # that one against the true limits, until it is learnt from
         self._unlearnt: tuple[Observation, Result | None] | None = None  # with the setpoints in force then
@@ -60,8 +57,12 @@ class Observer:
         self._scanner.inherit(old._scanner)
         self.newest, self.observation = old.newest, old.observation
         if self._feedback and old._feedback and _has_same_circuit(old.model.network, self.model.network):
-            self._feedback, self._units, self._feedback.model = old._feedback, old._units, self.model
-            self._large_for, self._lasting = old._large_for, old._lasting
+            self._feedback, self._comparison, self._feedback.model = (
+                old._feedback,
+                old._comparison,
+                self.model,
+            )
+            self._lasting = old._lasting
             self._limits = self._moved_limits(grid)
 
     def observe(self, reported: GridState) -> Observation:
@@ -78,7 +79,7 @@ class Observer:
             self._watch.watch(scan, grid),
         )
         self.observation = Observation(
-            self.model, reported, grid, scan, violations, corrections, self._lasting
+            self.model, reported, grid, scan, violations, corrections, self._lasting.found
         )
         self._unlearnt = self.observation, self.newest
         return self.observation
@@ -105,36 +106,13 @@ class Observer:
         if unlearnt is None or self._feedback is None or self.newest is None or tracker is None:
             return
         observation, setpoints = unlearnt
-        scan, grid = _metered(observation.scan, observation.grid), observation.grid
-        is_doubted = any(
-            field in STATES and each.scans < CONFIRMED for (field, _), each in scan.suspects.items()
-        )
-        if not (observation.failure or is_doubted):
-            self._compare(self._feedback, tracker, scan, grid, setpoints or self.newest)
+        grid = observation.grid
+        self._comparison.teach(self._feedback, tracker, observation, setpoints or self.newest)
         if restated:
             self._feedback.back_offs.review(restated, self.model)
-        self._feedback.fade(_without_bad(scan))
         self._limits = self._moved_limits(grid)
-        self._find_lasting(grid)
-
-    def _compare(
-        self, feedback: Feedback, tracker: Tracker, scan: Scan, grid: GridState, setpoints: Result
-    ) -> None:
-        if (placed := self._units.place(scan, setpoints, self.model.config.meters)) is None:
-            return
-        flow = tracker.flow_at(p_mw=placed.p_mw, q_mvar=placed.q_mvar, vm_pu=placed.vm_pu, **scan.devices)
-        if flow.status == "failed":
-            return
-        feedback.learn(_with_stand_ins(scan, self.model.ends["branch"]), flow, grid)
-        is_slack = (flow.gens.vm_pu > 0) & ~np.isclose(flow.gens.p_mw, placed.p_mw, rtol=1e-12)
-        is_off = (placed.is_off[0] & ~is_slack) | placed.is_off[1]
-        if not is_off.any() and _has_same_positions(flow, placed.setpoints):
-            feedback.learn_scatter(flow, placed.setpoints)
-        p_mw = scan.sound["p_mw"]
-        if (estimate := scan.solved) and not len(estimate.unobservable):
-            p_mw = np.where(np.isnan(scan.readings["p_mw"]), estimate.gens.p_mw, p_mw)
-        if estimate:
-            feedback.learn_balance(p_mw, is_slack, flow, grid)
+        if self._limits:
+            self._lasting.review(self._limits.corrections, ratings(grid))
 
     def _estimated(self, grid: GridState, scan: Scan) -> GridState:
         if (estimate := scan.solved) is None:
@@ -171,31 +149,13 @@ class Observer:
     def _moved_limits(self, grid: GridState) -> MovedLimits | None:
         if self._feedback is None or self.newest is None:
             return None
-        network, bus = self.model.network, self._units.bus
+        network, bus = self.model.network, self._comparison.units.bus
         is_regulated, is_held = np.zeros((2, len(network.buses)), bool)
         is_regulated[bus[self.newest.gens.vm_pu > 0]] = True
         is_held[bus[[int(unit.id) - 1 for unit in self.model.settings.units if unit.hold]]] = True
         if network.gens.fixed_vm is not None:
             is_held[bus[network.gens.fixed_vm]] = True
         return MovedLimits(self._feedback.corrections(grid, self.newest, is_regulated), is_regulated, is_held)
-
-    def _find_lasting(self, grid: GridState) -> None:
-        assert self._limits
-        ids, corrections = self.model.network.buses.id, self._limits.corrections
-        offset = np.concatenate([corrections["voltage"].offset, corrections["overload"].offset])
-        large = np.concatenate([np.full(len(ids), LARGE_VOLTAGE_PU), LARGE_OF_RATING * ratings(grid)])
-        size = np.abs(offset) / large
-        # Once lasting, it stays so until it has fallen by a third.
-        self._large_for = (self._large_for + 1) * (size > np.where(self._large_for < LASTING, 1, 2 / 3))
-        rows = np.flatnonzero(self._large_for >= LASTING)
-        self._lasting = tuple(
-            Violation(MODEL_OFFSET, "bus", int(ids[at]), float(offset[at]), LARGE_VOLTAGE_PU, "pu", 0.0)
-            if at < len(ids)
-            else Violation(
-                MODEL_OFFSET, "branch", at - len(ids) + 1, float(offset[at]), float(large[at]), "MVA", 0.0
-            )
-            for at in rows[np.argsort(-size[rows])].tolist()
-        )
 
 
 def _has_same_circuit(old: Network, new: Network) -> bool:
@@ -204,25 +164,6 @@ def _has_same_circuit(old: Network, new: Network) -> bool:
         for table, names in _PARAMETERS.items()
         for name in names
     )
-
-
-def _has_same_positions(one: Result, other: Result) -> bool:
-    """Of breakers, taps, shifters and shunts."""
-    pairs = (
-        (one.branches.tap, other.branches.tap),
-        (one.branches.shift_deg, other.branches.shift_deg),
-        (one.shunts.b_mvar, other.shunts.b_mvar),
-    )
-    return all(a.shape == b.shape and np.allclose(a, b, atol=1e-3) for a, b in pairs)
-
-
-def _with_stand_ins(scan: Scan, ends: Ints) -> dict[str, Floats]:
-    """The sound readings, and the estimate where there is no meter. That shows only a part of an offset."""
-    if (estimate := scan.solved) is None:
-        return scan.sound
-    buses, branches = scan.unmetered(ends)
-    columns = {name: np.where(branches, getattr(estimate.branches, name), scan.sound[name]) for name in FLOWS}
-    return scan.sound | columns | {"vm_pu": np.where(buses, estimate.buses.vm_pu, scan.sound["vm_pu"])}
 
 
 def _is_same(old: GridState, new: GridState) -> bool:
@@ -239,24 +180,3 @@ def _with_cell(grid: GridState, field: str, row: int, value: float) -> GridState
     reported, values = grid.reported[field].copy(), grid.values[field].copy()
     reported[row] = values[row] = value
     return grid._replace(reported=grid.reported | {field: reported}, values=grid.values | {field: values})
-
-
-def _metered(scan: Scan, grid: GridState) -> Scan:
-    """An operator's value does not answer to the setpoints, so its offset would wind up."""
-    if not (fields := grid.overridden.keys() & scan.readings.keys()):
-        return scan
-    readings, sound = (
-        columns | {field: np.where(grid.overridden[field], np.nan, columns[field]) for field in fields}
-        for columns in (scan.readings, scan.sound)
-    )
-    return scan._replace(readings=readings, sound=sound)
-
-
-def _without_bad(scan: Scan) -> dict[str, Floats]:
-    readings = (
-        {field: column.copy() for field, column in scan.readings.items()} if scan.suspects else scan.readings
-    )
-    for (field, row), suspect in scan.suspects.items():
-        if field in readings and not suspect.is_corroborated:
-            readings[field][row] = np.nan
-    return readings

@@ -28,6 +28,7 @@ _DEVICES = {
     "shunt_b_mvar": ("shunt", "b_mvar"),
 }
 
+CONFIRMED = 2  # scans. In one, a breaker's state and its flow may have been read either side of its trip.
 # Old readings give way to a lone new one that has contradicted them this often.
 MOST_STRIKES = 3
 LEAST_MODEL_ERROR = 0.005  # a rise beyond twice this, or twice the last, is a contradiction too
@@ -61,7 +62,7 @@ class Scan(NamedTuple):
         if len(self.estimate.unobservable):
             is_seen &= ~np.isin(buses.id, self.estimate.unobservable)
         has_no_flow = np.isnan([self.readings[name] for name in FLOWS]).all(axis=0)
-        return is_seen & np.isnan(self.readings["vm_pu"]), is_seen[ends].all(axis=0) & has_no_flow
+        return is_seen & np.isnan(self.readings["vm_pu"]), is_seen[ends[0]] & is_seen[ends[1]] & has_no_flow
 
     def believed(self, field: str) -> Floats:
         """The estimate of a solved scan, but a dropped reading where other meters bear it out."""
