@@ -85,7 +85,7 @@ function meterFacts(place) {
     ...bad.filter((point) => at(point) && point.column === "in_service").map((point) => ["Reported wrongly as", valueText(point, point.value)]),
     ...missing.filter(at).map(missingFact),
     (offset || backOff) && ["Plant less model", size(offset)],
-    (offset || backOff) && ["Back-off from limits", size(backOff)],
+    (offset || backOff) && ["Back-off", size(backOff)],
   ];
 }
 
