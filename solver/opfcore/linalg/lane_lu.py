@@ -43,7 +43,7 @@ class SharedFactors(NamedTuple):
     """Four numbers for each block of the pattern. Zeros stand for no shared matrix."""
 
     pattern: BlockPattern
-    first_product: Ints  # of each row, in the pattern's `target`
+    end_product: Ints  # of each row, in the pattern's `target`
     upper: NDArray[np.floating]  # U, with D on the diagonal
     lower: NDArray[np.floating]  # L at the transposed places, with G on the diagonal
 
@@ -52,7 +52,7 @@ class SharedFactors(NamedTuple):
         size = np.diff(pattern.start).astype(np.int64) - 1
         products = size * (size + 1) // 2
         upper, lower = np.zeros((2, 4 * len(pattern.column)), dtype)
-        return cls(pattern, products.cumsum() - products, upper, lower)
+        return cls(pattern, products.cumsum(), upper, lower)
 
 
 class LaneFactors(NamedTuple):
@@ -102,7 +102,7 @@ def refactor(shared: SharedFactors, factors: LaneFactors) -> None:
     for row in range(len(changed)):
         if not changed[row]:
             continue
-        pivot, end, done = signed(start[row]), signed(start[row + 1]), shared.first_product[row]
+        pivot, end, last = signed(start[row]), signed(start[row + 1]), shared.end_product[row]
         inverse = _inverse(_completed(upper, shared.upper, pivot), held[row, 0], held[row, 1])
         _put(lower, pivot, inverse)
         for at in range(pivot + 1, end):
@@ -110,13 +110,16 @@ def refactor(shared: SharedFactors, factors: LaneFactors) -> None:
             old = _product(_shared(shared.lower, pivot), _shared(shared.upper, at))
             _put(scaled, 2 * (at - pivot), new)
             _put(scaled, 2 * (at - pivot) + 1, _difference(new, old))
-        for right in range(end - 1, pivot, -1):
-            for left in range(pivot + 1, right + 1):
-                at = signed(target[np.uint64(done)])
-                _eliminate(upper, at, lower, shared.lower, left, scaled, right - pivot)
+        # The pattern lists the products by columns, from the last. By rows, their targets follow in memory.
+        for left in range(pivot + 1, end):
+            near = _own(lower, left), _shared(shared.lower, left)
+            near_scaled = _own(scaled, 2 * (left - pivot)), _own(scaled, 2 * (left - pivot) + 1)
+            for right in range(left, end):
+                width = right - pivot
+                at = signed(target[np.uint64(last - (width * (width + 1) >> 1) + left - pivot - 1)])
+                _eliminate(upper, at, near, (_own(scaled, 2 * width), _own(scaled, 2 * width + 1)))
                 if left < right:
-                    _eliminate(lower, at, lower, shared.lower, right, scaled, left - pivot)
-                done += 1
+                    _eliminate(lower, at, (_own(lower, right), _shared(shared.lower, right)), near_scaled)
         for at in range(pivot + 1, end):
             _completed(lower, shared.lower, at)
 
@@ -155,6 +158,41 @@ def solve(
 
 
 @inlined
+def solve_multipliers(pattern: BlockPattern, factors: LaneFactors, vector: LaneArray) -> None:
+    """Weights for the equations, such that their sum depends on no free unknown. All rows must be `changed`.
+
+    That is the transposed system, with the weight of a held first equation at one, and of a second at zero.
+    """
+    (start, column, _), (upper, lower, changed, held, _) = pattern, factors
+    zero = filled(vector, 0)
+    for row in range(len(changed)):
+        _put_pair(vector, row, (zero, zero))
+    for row in range(len(changed)):
+        pivot, given, own = signed(start[row]), where(held[row, 0], zero + 1, 0), _pair(vector, row)
+        own = own[0], own[1] - given * get(upper, 4 * pivot + 1)
+        first, second = _apply(_transposed(lower, pivot), own, (given, zero))
+        for at in range(pivot + 1, signed(start[row + 1])):
+            other = signed(column[at])
+            _put_pair(
+                vector, other, _apply(_transposed(upper, at), (0 - first, 0 - second), _pair(vector, other))
+            )
+        _put_pair(vector, row, (first, second))
+    for row in range(len(changed) - 1, -1, -1):
+        pivot, total = signed(start[row]), (zero, zero)
+        for at in range(pivot + 1, signed(start[row + 1])):
+            total = _apply(_transposed(lower, at), _pair(vector, signed(column[at])), total)
+        _put_pair(
+            vector, row, _apply(_transposed(lower, pivot), (0 - total[0], 0 - total[1]), _pair(vector, row))
+        )
+
+
+@inlined
+def _transposed(blocks: LaneArray, at: int) -> Block:
+    a, b, c, d = _own(blocks, at)
+    return a, c, b, d
+
+
+@inlined
 def _inverse(block: Block, first_held: int, second_held: int) -> Block:
     either = first_held | second_held
     a, d = where(first_held, 1, block[0]), where(second_held, 1, block[3])
@@ -164,13 +202,18 @@ def _inverse(block: Block, first_held: int, second_held: int) -> Block:
 
 
 @inlined
-def _eliminate(
-    blocks: LaneArray, at: int, lower: LaneArray, shared: NDArray[np.floating], left: int,
-    scaled: LaneArray, right: int,
-) -> None:  # fmt: skip
-    one = _product(_own(lower, left), _own(scaled, 2 * right))
-    other, old = _product(_shared(shared, left), _own(scaled, 2 * right + 1)), _own(blocks, at)
-    _put(blocks, at, _difference(_difference(old, one), other))
+def _eliminate(blocks: LaneArray, at: int, left: tuple[Block, Block], right: tuple[Block, Block]) -> None:
+    change = _sum_with_product(_product(left[0], right[0]), left[1], right[1])
+    _put(blocks, at, _difference(_own(blocks, at), change))
+
+
+@inlined
+def _sum_with_product(total: Block, a: Block, b: Block) -> Block:
+    first, second = (
+        _apply(a, (b[0], b[2]), (total[0], total[2])),
+        _apply(a, (b[1], b[3]), (total[1], total[3])),
+    )
+    return first[0], second[0], first[1], second[1]
 
 
 @inlined

@@ -148,9 +148,24 @@ def test_a_slack_that_must_exceed_its_capacity_is_a_violation():
 
 def test_bus_couplers_take_double_precision():
     couplers = dict.fromkeys((7, 10, 27), 0.0)
-    network = edited(CASE30, "branches", r_pu=couplers, x_pu=couplers)
+    unrated = dict.fromkeys((7, 10), np.inf)
+    network = edited(CASE30, "branches", r_pu=couplers, x_pu=couplers, rate_mva=unrated)
     analyser = Analyser(opfcore.solve(network), outages=opfcore.list_outages(network)[0][::2])
     assert analyser._solver._batches._origin.weights.dtype == np.float64
+    assert_as_full_flows(analyser)
+
+
+def test_a_slack_behind_a_corridor_at_its_limit_is_not_taken_for_no_power_flow():
+    outages = [Outage("corridor", (102, 104, 110, 149, 169, 186))]
+    analyser = Analyser(opfcore.solve(read("case118_ieee")), outages=outages)
+    assert assert_as_full_flows(analyser, 0).outages.status.tolist() == ["violated"]
+
+
+def test_stiff_branches_keep_their_digits_in_single_precision():
+    stiff = (7, 10, 27)
+    network = edited(CASE30, "branches", r_pu=dict.fromkeys(stiff, 0.0), x_pu=dict.fromkeys(stiff, 1.1e-5))
+    analyser = Analyser(opfcore.solve(network), outages=opfcore.list_outages(network)[0][::2])
+    assert analyser._solver._batches._origin.weights.dtype == np.float32
     assert_as_full_flows(analyser)
 
 

@@ -19,15 +19,19 @@ MAX_ANGLE_CHANGE = 2.0  # radians across a branch, within which the series below
 
 
 @inlined
-def branch_terms(voltage: LaneArray, branch: Any) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+def branch_terms(batch: Batch, branch: Any) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """g of both ends, the real part of w at both ends, and its imaginary part at the from end."""
-    near, far = 2 * signed(branch.from_bus), 2 * signed(branch.to_bus)
+    voltage, near, far = batch.voltage, 2 * signed(branch.from_bus), 2 * signed(branch.to_bus)
     d, e_from, e_to = get(voltage, near) - get(voltage, far), get(voltage, near + 1), get(voltage, far + 1)
+    rise = e_to - e_from
+    if branch.is_stiff:
+        d += across(batch.residue, branch)
+        rise += get(batch.residue, far + 1) - get(batch.residue, near + 1)
     g_from, g_to, half = 1 + e_from, 1 + e_to, 0.5 * d
     hh = half * half
     sin_half = half * (1 + hh * (-1 / 6 + hh * (1 / 120 + hh * (-1 / 5040 + hh * (1 / 362880)))))
     cos_half = 1 + hh * (-1 / 2 + hh * (1 / 24 + hh * (-1 / 720 + hh * (1 / 40320 + hh * (-1 / 3628800)))))
-    twice, rise = 2 * g_from * g_to * sin_half, e_to - e_from
+    twice = 2 * g_from * g_to * sin_half
     turned = twice * sin_half  # g g_far (1 - cos d)
     return g_from, g_to, g_from * rise - turned, 0 - turned - g_to * rise, twice * cos_half
 
@@ -43,19 +47,17 @@ def mismatch(origin: Origin, batch: Batch, stepping: int, length: Lanes, whole: 
 
     Unless it is `whole`, it leaves out the w of closed branches, and so is right only at the origin.
     """
-    voltage, vector = batch.voltage, batch.vector
+    vector = batch.vector
     for k, bus in enumerate(origin.terms):
-        theta = get(voltage, 2 * k) - where(stepping, length * get(vector, 2 * k), 0)
-        e = get(voltage, 2 * k + 1) - where(stepping, length * get(vector, 2 * k + 1), 0)
-        put(voltage, 2 * k, theta)
-        put(voltage, 2 * k + 1, e)
+        _step(batch, 2 * k, stepping, length, bus.is_stiff)
+        e = _step(batch, 2 * k + 1, stepping, length, bus.is_stiff)
         put(vector, 2 * k, bus.constant.real + e * (bus.linear.real + (2 + e) * bus.quadratic.real))
         put(vector, 2 * k + 1, bus.constant.imag + e * (bus.linear.imag + (2 + e) * bus.quadratic.imag))
     for k, branch in enumerate(origin.branches):
         opened = batch.opened[k]
         if not (whole or opened):
             continue
-        g_from, g_to, w_from, w_to, w_imag = branch_terms(voltage, branch)
+        g_from, g_to, w_from, w_to, w_imag = branch_terms(batch, branch)
         if opened:
             w_from, w_to, w_imag = where(opened, 0, w_from), where(opened, 0, w_to), where(opened, 0, w_imag)
             zero = filled(vector, 0)
@@ -71,6 +73,16 @@ def mismatch(origin: Origin, batch: Batch, stepping: int, length: Lanes, whole: 
             increase(vector, 2 * signed(unit.bus) + 1, where(batch.stopped[k], filled(vector, unit.q), 0))
     for k in range(len(origin.plants) * origin.switches):
         increase(vector, 2 * signed(origin.plants[k].bus) + 1, 0 - get(batch.limited_q, k))
+
+
+@inlined
+def _step(batch: Batch, at: int, stepping: int, length: Lanes, is_stiff: bool) -> Lanes:
+    old, step = get(batch.voltage, at), where(stepping, length * get(batch.vector, at), 0)
+    new = old - step
+    put(batch.voltage, at, new)
+    if is_stiff:
+        increase(batch.residue, at, (old - new) - step)
+    return new
 
 
 @inlined
@@ -107,7 +119,7 @@ def assemble(origin: Origin, batch: Batch, pattern: BlockPattern, factors: LaneF
         opened, flow = where(batch.opened[k], one, 0), origin.flows[k]
         g_from, g_to, present, real, imag = one, one, 0 - opened, 0 - opened, zero
         if whole:
-            g_from, g_to, w_from, _, imag = branch_terms(voltage, branch)
+            g_from, g_to, w_from, _, imag = branch_terms(batch, branch)
             present, real = 1 - opened, where(batch.opened[k], 0, w_from + g_from * g_from)
             imag = where(batch.opened[k], 0, imag)
         for near, far, cross, power, g, g_far, turn in (

@@ -16,6 +16,9 @@ def reset(origin: Origin, batch: Batch, factors: LaneFactors) -> None:
     for k, bus in enumerate(origin.buses):
         put(batch.voltage, 2 * k, 0)
         put(batch.voltage, 2 * k + 1, 0)
+        if origin.terms[k].is_stiff:
+            put(batch.residue, 2 * k, 0)
+            put(batch.residue, 2 * k + 1, 0)
         put(batch.island, k, bus.island)
         batch.dead[k] = ALL * (bus.island < 0)
         factors.held[k, 0], factors.held[k, 1] = ALL * bus.holds_va, ALL * bus.holds_vm
@@ -23,6 +26,7 @@ def reset(origin: Origin, batch: Batch, factors: LaneFactors) -> None:
         batch.opened[k] = 0
     for k, unit in enumerate(origin.units):
         put(batch.move, k, unit.move)
+        put(batch.gain, k, unit.gain)
         batch.stopped[k], batch.balances[k] = 0, ALL * unit.balances
     for k, plant in enumerate(origin.plants):
         put(batch.limited_q, k, 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from opfcore.arrays import Ints
 from opfcore.jit import inlined, kernel
-from opfcore.linalg.lane_lu import LaneFactors, SharedFactors, refactor, solve
+from opfcore.linalg.lane_lu import LaneFactors, SharedFactors, refactor, solve, solve_multipliers
 from opfcore.linalg.lanes import LANES, Lanes, absolute, filled, flush_denormals, get, greatest, signed, where
 from opfcore.powerflow.iteration import MAX_ANGLE_STEP, MAX_VOLTAGE_STEP
 from opfcore.security.batch.equations import across, assemble, mismatch
@@ -84,12 +84,14 @@ def _iterate(
             unsettled, switchings, last, rises = pending, switchings + 1, zero, zero
             stepping = steps = doubtful = 0
             continue
-        share_reactive(origin, batch)
-        if origin.shares:
-            share_real(origin, batch, pending)
         if by_newton or not steps:
             assemble(origin, batch, shared.pattern, factors, by_newton)
             refactor(shared, factors)
+        share_reactive(origin, batch)
+        if origin.shares:
+            if by_newton:
+                solve_multipliers(shared.pattern, factors, batch.loss_factors)
+            share_real(origin, batch, pending, by_newton)
         size = solve(shared, factors, batch.vector, origin.weights)
         longest, is_finite = _longest(origin, batch)
         size = greatest(size, longest / origin.step_tolerance)

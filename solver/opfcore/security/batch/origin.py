@@ -20,10 +20,11 @@ from opfcore.security.full_flow import Supply
 FLOW_TOLERANCE = 2e-4
 STEP_TOLERANCE = 2e-5  # and in its angle in radians, and in its voltage
 PRICED_STEP_TOLERANCE = 1e-6  # for an optimizer, which multiplies an error by the price of a limit
+LEAST_RATING = 1e-3  # per unit: a smaller one counts as this
 # Single precision resolves a change of a quarter radian to this, and a flow to its admittance times this.
 ANGLE_RESOLUTION = 1.5e-8
-MOST_ROUNDING = 3e-4  # share of a rating; a network with more, as by bus couplers, takes double precision
-MOST_ADMITTANCE = 5e4  # per unit; so does one with more, whose pivots would have too few digits
+# Per unit. With more, as in a bus coupler, pivots need double precision to be right near a voltage collapse.
+MOST_ADMITTANCE = 2e5
 
 
 class PlacedOrigin(NamedTuple):
@@ -55,18 +56,19 @@ class OriginBuilder:
     ) -> PlacedOrigin:
         """`before` is each generator's output before any outage."""
         problem, rating = self.problem, limits.rating[self.branch_row]
-        if (self.admittance > np.minimum(MOST_ROUNDING / ANGLE_RESOLUTION * rating, MOST_ADMITTANCE)).any():
+        if (self.admittance > MOST_ADMITTANCE).any():
             self.precision = np.float64
         listed = np.split(thresholds.listed, thresholds.first[1:-1], axis=1)
         security, tolerance = problem.settings.security, self._tolerances(rating)
         shares = security.sharing == "capacity"
+        is_stiff = 2 * ANGLE_RESOLUTION * self.admittance > tolerance[self.ends].min(axis=0)
         factors = self._loss_factors() if shares else np.zeros(len(self.place), complex)
         plants = self._plants(tolerance)
         units = self._units(plants, factors, supply, before, listed[2])
         origin = Origin(
-            terms=self._terms(factors, units),
+            terms=self._terms(factors, units, is_stiff),
             buses=self._buses(supply, listed[1]),
-            branches=self._branches(),
+            branches=self._branches(is_stiff),
             flows=self._flows(rating, listed[0][1]),
             links=self._links(),
             units=units,
@@ -101,8 +103,7 @@ class OriginBuilder:
     def _tolerances(self, rating: Floats) -> Floats:
         least = np.ones(len(self.place))
         np.minimum.at(least, self.ends.ravel(), np.tile(rating, 2))
-        resolution = ANGLE_RESOLUTION * np.finfo(self.precision).eps / np.finfo(np.float32).eps
-        return np.maximum(FLOW_TOLERANCE * least, resolution * self._at_buses(self.admittance))
+        return FLOW_TOLERANCE * np.maximum(least, LEAST_RATING)
 
     def _loss_factors(self) -> Any:
         jacobian = self.flow.jacobian
@@ -110,7 +111,7 @@ class OriginBuilder:
             jacobian.factor(self.solved.state)
         return jacobian.loss_factors
 
-    def _terms(self, loss_factors: Any, units: Records) -> Records:
+    def _terms(self, loss_factors: Any, units: Records, is_stiff: Bools) -> Records:
         state, dependence = self.solved.state, self.flow.equations.dependence
         quadratic, linear = self.flow.equations.circuit.y_bus.conj(), np.zeros(len(self.place), complex)
         if dependence:
@@ -122,6 +123,7 @@ class OriginBuilder:
             "linear": linear,
             "quadratic": quadratic,
             "loss_factor": loss_factors,
+            "is_stiff": self._at_buses(1.0 * is_stiff) > 0,
         }
         return self._table("terms", self.bus_row, **columns)
 
@@ -145,11 +147,16 @@ class OriginBuilder:
             is_special=self.special.buses,
         )
 
-    def _branches(self) -> Records:
+    def _branches(self, is_stiff: Bools) -> Records:
         (from_bus, to_bus), cross = self.place[self.ends], self.solved.state.terms.cross.reshape(2, -1)
         cross_from, cross_to = cross[:, self.branch_row]
         return self._table(
-            "branches", from_bus=from_bus, to_bus=to_bus, cross_from=cross_from, cross_to=cross_to
+            "branches",
+            from_bus=from_bus,
+            to_bus=to_bus,
+            cross_from=cross_from,
+            cross_to=cross_to,
+            is_stiff=is_stiff,
         )
 
     def _flows(self, rating: Floats, listed: Floats) -> Records:

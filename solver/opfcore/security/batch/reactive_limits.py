@@ -20,7 +20,7 @@ def hold_voltages(origin: Origin, batch: Batch, factors: LaneFactors, lane: int)
         if batch.running[k] & bit and not batch.types[lane, k].side:
             pilot, setpoint = _regulated(origin, batch, k, lane)
             factors.held[pilot, 1] |= bit
-            batch.voltage[2 * pilot + 1, lane] = setpoint
+            batch.voltage[2 * pilot + 1, lane], batch.residue[2 * pilot + 1, lane] = setpoint, 0.0
             batch.follows[k] |= bit * (plant.end_member > plant.first_member and pilot == plant.pilot)
 
 

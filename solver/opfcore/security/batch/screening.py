@@ -22,7 +22,7 @@ def screen(origin: Origin, batch: Batch, job: Job, outages: Ints, lanes: int, co
     worst = widest = highest = filled(voltage, 0)
     worst_branch, lowest = worst - 1, worst + np.inf
     for k, branch in enumerate(origin.branches):
-        flow, (g_from, g_to, w_from, w_to, w_imag) = origin.flows[k], branch_terms(voltage, branch)
+        flow, (g_from, g_to, w_from, w_to, w_imag) = origin.flows[k], branch_terms(batch, branch)
         near = _squared(flow.from_end, g_from * g_from, branch.cross_from, w_from, w_imag)
         far = _squared(flow.to_end, g_to * g_to, branch.cross_to, w_to, w_imag * -1)
         if origin.on_current:

@@ -2,6 +2,7 @@
 
 from opfcore.jit import inlined, subroutine
 from opfcore.linalg.lanes import LANES, Lanes, absolute, filled, get, greatest, increase, put, signed, where
+from opfcore.powerflow.iteration import LEAST_GAIN
 from opfcore.security.batch.tables import Batch, Origin
 
 POOL_TOLERANCE = 2e-6  # share of the power to be placed: what rounding leaves of a sum in single precision
@@ -29,19 +30,23 @@ def share_reactive(origin: Origin, batch: Batch) -> None:
 
 
 @subroutine
-def share_real(origin: Origin, batch: Batch, lanes: int) -> None:
-    """Move the pools so that nothing is left to the references, by the origin's loss factors."""
+def share_real(origin: Origin, batch: Batch, lanes: int, by_newton: bool) -> None:
+    """Move the pools to leave nothing to the references, by the batch's or the origin's loss factors."""
     vector, count = batch.vector, 0
+    for k in range(len(origin.units) * by_newton):
+        put(batch.gain, k, greatest(get(batch.loss_factors, 2 * signed(origin.units[k].bus)), LEAST_GAIN))
     for lane in range(LANES):
         count = max(count, batch.island_count[lane])
     for island in range(count):
         total = filled(vector, 0)
         for k, bus in enumerate(origin.terms):
-            worth = bus.loss_factor.real * get(vector, 2 * k) + bus.loss_factor.imag * get(vector, 2 * k + 1)
+            of_p = get(batch.loss_factors, 2 * k) if by_newton else filled(vector, bus.loss_factor.real)
+            of_q = get(batch.loss_factors, 2 * k + 1) if by_newton else filled(vector, bus.loss_factor.imag)
+            worth = of_p * get(vector, 2 * k) + of_q * get(vector, 2 * k + 1)
             total += where(get(batch.island, k) == island, worth, 0)
         for k, unit in enumerate(origin.units):
             if unit.weight:
-                total += where(_in_pool(origin, batch, k, island), unit.gain * get(batch.move, k), 0)
+                total += where(_in_pool(origin, batch, k, island), get(batch.gain, k) * get(batch.move, k), 0)
         rises = total > 0
         level, spent = _level(origin, batch, island, absolute(total), rises, lanes)
         batch.spent[island] = batch.spent[island] & ~lanes | spent
@@ -78,8 +83,8 @@ def _level(
                 pooled, wanted = _in_pool(origin, batch, k, island), unit.weight * level
                 room = where(rises, zero + unit.up, unit.down)
                 has_room = wanted < room
-                placed += where(pooled, unit.gain * where(has_room, wanted, room), 0)
-                slope += where(pooled & has_room, zero + unit.gain * unit.weight, 0)
+                placed += where(pooled, get(batch.gain, k) * where(has_room, wanted, room), 0)
+                slope += where(pooled & has_room, get(batch.gain, k) * unit.weight, 0)
         lanes &= total - placed > POOL_TOLERANCE * total
         spent |= lanes & (slope == 0)
         lanes &= ~spent

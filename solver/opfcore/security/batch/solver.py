@@ -19,7 +19,7 @@ from opfcore.security.outages import Members, Outage
 
 # A batch lasts as long as its slowest lane, and shares work along common paths in the elimination tree.
 # So outages are sorted by the power that they interrupt, in classes of this ratio, and then by place.
-CLASS_RATIO = 2.0
+CLASS_RATIO = 4.0
 LEAST_POWER = 0.02  # per unit: all with less are one class
 
 

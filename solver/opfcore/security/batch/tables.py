@@ -4,6 +4,8 @@ The origin is the power flow before any outage, with no reactive limits. A lane'
 from there, which keeps enough digits in single precision:
 
     V = V0 (1 + e) exp(j (theta0 + theta))
+
+A stiff branch, of tiny impedance, would magnify even their rounding. So its buses keep that as a residue.
 """
 
 from functools import cache
@@ -23,7 +25,7 @@ NOT_LIVE, SPECIAL = -1, -2  # in place of an element's place: its loss changes n
 # "r" and "c" are real and complex numbers in the lanes' precision. Ranges run from `first_` to `end_`.
 _FIELDS = {
     # What each iteration reads of a bus: its mismatch is constant + linear e + quadratic e (2 + e).
-    "terms": {"constant": "c", "linear": "c", "quadratic": "c", "loss_factor": "c"},
+    "terms": {"constant": "c", "linear": "c", "quadratic": "c", "loss_factor": "c", "is_stiff": "?"},
     "buses": {
         "row": "u4", "island": "i4", "first_link": "u4", "end_link": "u4",
         "vm": "f8", "vm_low": "r", "vm_high": "r",  # the range beyond which it is listed
@@ -32,7 +34,7 @@ _FIELDS = {
         "is_special": "?",  # an outage that splits it off needs a full flow
     },
     # The live ones. `cross` is that of `PowerTerms`.
-    "branches": {"from_bus": "u4", "to_bus": "u4", "cross_from": "c", "cross_to": "c"},
+    "branches": {"from_bus": "u4", "to_bus": "u4", "cross_from": "c", "cross_to": "c", "is_stiff": "?"},
     "flows": {
         "row": "u4", "slot": "u4", "from_end": "c", "to_end": "c",
         "weight": "r", "listed": "r",  # 1 / rating^2, and the square of the flow beyond which it is listed
@@ -98,9 +100,12 @@ class Batch(NamedTuple):
     """The state of sixteen outages."""
 
     voltage: LaneArray  # theta and e of each bus
+    residue: LaneArray  # what is to be added to them, at a stiff bus
     vector: LaneArray  # its mismatch in P and Q; after a solve, the step that is to be taken off `voltage`
+    loss_factors: LaneArray  # of its P and Q, in Newton's method
     island: LaneArray  # of each bus
     move: LaneArray  # of each unit
+    gain: LaneArray
     limited_q: LaneArray  # what each plant gives at a reactive limit; else zero
     dead: Masks  # of each bus
     opened: Masks  # of each branch
@@ -122,7 +127,9 @@ class Batch(NamedTuple):
         buses, branches, units, plants = map(
             len, (origin.buses, origin.branches, origin.units, origin.plants)
         )
-        lanes: Any = (empty_lanes(rows, precision) for rows in (2 * buses, 2 * buses, buses, units, plants))
+        lanes: Any = (
+            empty_lanes(rows, precision) for rows in (*[2 * buses] * 4, buses, units, units, plants)
+        )
         masks = (np.zeros(n, np.uint16) for n in (buses, branches, units, units, plants, plants, islands))
         rest = (
             np.zeros((LANES, islands), record_type("islands", precision)),
