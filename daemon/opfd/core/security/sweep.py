@@ -63,7 +63,7 @@ class Sweep:
             "violations": found.violations[:MOST_VIOLATIONS],
             "violation_count": len(found.violations),
             "standing": found.standing,
-            "warnings": [*found.warnings, *self.model.outage_warnings],
+            "warnings": self.model.outage_warnings,
             "network_version": self.model.version,
         }
 
