@@ -60,6 +60,8 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
     objective = column(ticks, "objective")
     saved = {words: values - objective for words, values in others("objective").items()}
     for title, lines in {
+        "Highest flow before the controls move (% of its emergency rating)": ours("emergency_loading", 100)
+        | {ALTERNATIVES["unsecured"]: 100 * column(ticks, "unsecured_emergency_loading")},
         "Load (MW)": ours("load_mw"),
         f"{what} ({unit})": ours("objective")
         | {"full solve": column(ticks, "full_objective")}
@@ -67,8 +69,6 @@ def charts(plan: Plan, ticks: list[Tick]) -> Iterator[Chart]:
         f"{what} above a full solve (%)": ours("gap", 100),
         f"Saving against the alternatives ({unit})": saved,
         "Worst excess over a limit (pu)": ours("excess_pu") | others("excess_pu"),
-        "Highest flow before the controls move (% of its emergency rating)": ours("emergency_loading", 100)
-        | {ALTERNATIVES["unsecured"]: 100 * column(ticks, "unsecured_emergency_loading")},
         "Insecure outages": if_any("insecure_outages"),
         "Load unserved (MW)": if_any("unserved_mw"),
         "Surplus curtailed (MW)": if_any("surplus_mw"),
