@@ -18,7 +18,7 @@ from driving.plant import Plant
 from metered import with_wrong_impedances
 from peers import published
 
-CASES = "case39_epri", "case118_ieee", "case500_goc", "case2000_goc"
+CASES = "case39_epri", "case118_ieee", "case300_ieee", "case500_goc", "case1354_pegase", "case2000_goc"
 SETTLING, TICKS = 20, 80
 OVERLOAD, VOLTAGE_PU, COST, COST_OF_39 = 0.003, 0.0005, 1e-3, 3e-3
 

@@ -30,6 +30,8 @@ TIE, TIE_SHARE = 9.0, 0.02  # squared normalized residuals that differ by less, 
 WIDE, WIDE_SHARE, LEAST_WIDE = 3.0, 0.01, 4
 FEW, GROSS = 12, 1.5  # errors, each of so many thresholds, are not taken for a wrong model
 MODEL_ERRORS = 0.0025 * 2 ** np.arange(0, 6, 0.5)  # the values that kappa may take
+# A slight error is sought if no residual is beyond so many thresholds. It must lower the deviance so much.
+SLIGHT_ERRORS, MARGINAL, EVIDENCE = MODEL_ERRORS[:6], 2.5, 8.0
 TAIL = 2.0  # the gaps that wrong impedances cause have a long tail: kappa is this times what fits their bulk
 
 
@@ -119,20 +121,36 @@ class ResidualTest:
     def _allow_for_model(self, rows: Ints) -> None:
         y, d = self._problem.y[rows], self._d[rows]
         squares, most = y * y / d, max(LEAST_WIDE, WIDE_SHARE * len(rows))
-        if np.count_nonzero(wide := squares > WIDE**2) <= most or squares.max() < self.threshold**2:
+        if squares.max(initial=0) < self.threshold**2:
             return
-        if few := self._few_errors(rows):
+        is_wide = np.count_nonzero(wide := squares > WIDE**2) > most
+        if is_wide and not (few := self._few_errors(rows)):
+            spread = spread_of_gaps(self._problem, self._d)
+            with np.errstate(divide="ignore"):
+                needed = np.sqrt((squares[wide] / WIDE**2 - 1) / d[wide]) / spread[rows[wide]]
+            self._allow(np.sort(needed)[-int(most) - 1], spread, rows)
+        elif squares.max() < (MARGINAL * self.threshold) ** 2:
+            self._allow_for_slight_error(rows)
+        elif is_wide:
             self._most_culprits = few  # the next test may find the model wrong as well
-            return
-        spread = spread_of_gaps(self._problem, self._d)
-        with np.errstate(divide="ignore"):
-            needed = np.sqrt((squares[wide] / WIDE**2 - 1) / d[wide]) / spread[rows[wide]]
-        bulk = TAIL * np.sort(needed)[-int(most) - 1]
-        self.model_error = float(
-            MODEL_ERRORS[min(np.searchsorted(MODEL_ERRORS, bulk), len(MODEL_ERRORS) - 1)]
-        )
+
+    def _allow_for_slight_error(self, rows: Ints) -> None:
+        """One that widens few residuals. It is the likeliest for those that the suspects leave."""
+        rest = _Remainder(self._problem, self._problem.y, self._d, self._least)
+        while (squares := rest.squares()).max() > self.threshold**2 and rest.count < FEW:
+            if not rest.take_out(int(squares.argmax())):
+                return
+        spread, left = spread_of_gaps(self._problem, self._d), rows[rest.d[rows] < np.inf]
+        widening = 1 + np.outer(SLIGHT_ERRORS**2, rest.d[left] * spread[left] ** 2)
+        deviance = (squares[left] / widening + np.log(widening)).sum(axis=1)
+        if deviance.min() < squares[left].sum() - EVIDENCE:
+            self._allow(SLIGHT_ERRORS[deviance.argmin()], spread, rows)
+
+    def _allow(self, bulk: float, spread: Floats, rows: Ints) -> None:
+        step = min(int(np.searchsorted(MODEL_ERRORS, TAIL * bulk)), len(MODEL_ERRORS) - 1)
+        self.model_error = float(MODEL_ERRORS[step])
         self.allowance = (self.model_error * spread) ** 2
-        self._scale[rows] /= 1 + self.allowance[rows] * d
+        self._scale[rows] /= 1 + self.allowance[rows] * self._d[rows]
 
     def _few_errors(self, rows: Ints) -> int:
         """How many gross errors leave only noise, or 0. Wrong impedances leave errors of every size."""

@@ -176,6 +176,13 @@ def test_wrong_impedances_cost_no_sound_reading_where_few_flows_are_read():
         assert 0.025 < estimate.model_error < 0.12
 
 
+def test_slightly_wrong_impedances_seldom_cost_a_sound_reading():
+    (network, flow), rng = solved_case("case14_ieee"), np.random.default_rng(7)
+    cases = [with_wrong_impedances(network, rng, share=0.02) for _ in range(100)]
+    estimates = [opfcore.estimate(case, noisy(exact_readings(network, flow), rng)) for case in cases]
+    assert sum(bool(each.bad) for each in estimates) <= 5
+
+
 def test_several_moderate_errors_are_not_taken_for_a_wrong_model():
     (network, flow), rng = solved_case("case39_epri"), np.random.default_rng(6)
     readings = noisy(exact_readings(network, flow), rng)
