@@ -123,7 +123,7 @@ class OriginBuilder:
             "linear": linear,
             "quadratic": quadratic,
             "loss_factor": loss_factors,
-            "is_stiff": self._at_buses(1.0 * is_stiff) > 0,
+            "is_stiff": self._at_buses(is_stiff.astype(float)) > 0,
         }
         return self._table("terms", self.bus_row, **columns)
 

@@ -9,7 +9,7 @@ from opfcore.security.lists.catalogue import Catalogue, Element
 from opfcore.security.lists.entries import ListEntry
 
 # A quote closes a word only before a space, as names such as 'O'HARE' are written without an escape.
-_WORD = re.compile(r"""'(.{0,200}?)'(?=[\s,/]|$)|"(.{0,200}?)"(?=[\s,/]|$)|([/!#].*)|([^\s,]+)""")
+_WORD = re.compile(r"""'(.{0,200}?)'(?=[\s,/]|$)|"(.{0,200}?)"(?=[\s,/]|$)|([/!].*|^\s*#.*)|([^\s,]+)""")
 _SYNONYMS = {
     **dict.fromkeys(("TRIP", "DISCONNECT", "REMOVE", "BLOCK"), "OPEN"),
     **dict.fromkeys(("LINE", "THREEWINDING"), "BRANCH"),
