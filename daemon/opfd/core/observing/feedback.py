@@ -75,7 +75,7 @@ class Feedback:
         flow_variance = np.where(is_missing, flow_variance[::-1], flow_variance)
         flows[:, 0] = (flows[:, 0] - flows[::-1, 0]) / 2
         flow_variance[:, 0] /= np.where(is_missing[:, 0].any(axis=0), 1, 2)
-        q_range = self._at_buses(np.nan_to_num(self._q_range(grid) * is_running, posinf=0.0))
+        q_range = self._at_buses(np.nan_to_num(self._q_range(grid), posinf=0.0) * is_running)
         bounds = (
             np.full(len(vm), MOST_VOLTAGE_PU),
             MOST_OF_RANGE * np.maximum(q_range, self._base),
