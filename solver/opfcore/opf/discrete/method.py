@@ -37,14 +37,21 @@ class _Trial(NamedTuple):
     # A lower rank is better at any cost: 0 if the limits hold or the mode is priced, 1 if some give way,
     # 2 if a reactive one does, and 3 with no power flow.
     rank: int
+    paid: dict[tuple[str, int], float]  # the penalty of each violation, by kind and element
 
     def gain_by(self, other: "_Trial") -> float:
         """How much less the other costs, penalties included."""
         if self.rank != other.rank:
             return np.inf if other.rank < self.rank else -np.inf
         relief = self.penalties - other.penalties
-        is_noise = abs(relief) <= PENALTY_NOISE * min(self.penalties, other.penalties)
-        return self.objective - other.objective + (0.0 if is_noise else relief)
+        if abs(relief) <= PENALTY_NOISE * min(self.penalties, other.penalties):
+            # A limit that holds in only one of the two is no error, however much the others pay.
+            sure = self._paid_beyond(other) - other._paid_beyond(self)
+            relief = float(np.clip(sure, min(relief, 0.0), max(relief, 0.0)))
+        return self.objective - other.objective + relief
+
+    def _paid_beyond(self, other: "_Trial") -> float:
+        return sum(penalty for limit, penalty in self.paid.items() if limit not in other.paid)
 
 
 class DiscreteSearch:
@@ -166,14 +173,15 @@ class DiscreteSearch:
     def _evaluate(self, problem: Problem, values: Floats, solution: Solution | None) -> _Trial:
         result = report(problem, solution, self._budget)
         if solution is None or result.status == "failed":
-            return _Trial(values, None, np.inf, 0.0, 3)
+            return _Trial(values, None, np.inf, 0.0, 3, {})
         kinds = {each.kind for each in given_way(result)}
         is_priced = problem.settings.penalty.mode == "priced"
         rank = 2 if kinds & {*REACTIVE.sides} else 1 if kinds and not is_priced else 0
         # What load that is cut off pays is the same wherever the devices are, and would only hide the rest.
         cut_off = set(problem.network.buses.id[~problem.topology.live_bus].tolist())
-        counted = (v for v in result.violations if v.element != "bus" or v.element_id not in cut_off)
+        counted = [v for v in result.violations if v.element != "bus" or v.element_id not in cut_off]
         penalties = (
             sum(v.penalty for v in counted) + coupling_penalty(problem, solution) * problem.objective.unit
         )
-        return _Trial(values, solution, result.objective, penalties, rank)
+        paid = {(v.kind, v.element_id): v.penalty for v in counted}
+        return _Trial(values, solution, result.objective, penalties, rank, paid)
