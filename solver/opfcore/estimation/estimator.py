@@ -31,7 +31,8 @@ class Estimator:
     """Keeps the ordering, the factors, the state and what it found bad from one scan to the next.
 
     It belongs to one thread at a time. `clock` gives seconds, for `solve_ms`. The first one loads the
-    estimator's kernels, and calls `on_compile` if they must be compiled first.
+    estimator's kernels, and calls `on_compile` if they must be compiled first. With `steady_loads`, a
+    reactive load that only voltages determine stays near its last value, as a control loop needs.
     """
 
     def __init__(
@@ -39,19 +40,22 @@ class Estimator:
         network: Network,
         meters: Meters | None = None,
         *,
+        steady_loads: bool = False,
         clock: Callable[[], float] = time.perf_counter,
         on_compile: Callable[[], object] | None = None,
     ) -> None:
         with announcing_compilation(on_compile):
             load_kernels()
-        self._begin(network, meters or Meters(), clock)
+        self._begin(network, meters or Meters(), clock, steady_loads)
 
-    def _begin(self, network: Network, meters: Meters, clock: Callable[[], float]) -> None:
+    def _begin(
+        self, network: Network, meters: Meters, clock: Callable[[], float], steady_loads: bool = False
+    ) -> None:
         self._clock, began = clock, clock()
         uncosted = replace(network, gens=replace(network.gens, cost=None, q_cost=None))
         self._case = self._reported = rebased(uncosted, working_base(network))
         grid = Energized.of(self._case)
-        self._readings = PointTable(self._case, meters)
+        self._readings = PointTable(self._case, meters, steady_loads=steady_loads)
         self._fit = Fit(grid, self._readings)
         self._positions: dict[Key, bytes] = {}
         self._corrected: dict[int, bool] = {}  # the true state of a branch whose reported one is wrong

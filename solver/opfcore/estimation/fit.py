@@ -7,7 +7,7 @@ from opfcore.estimation.bad_data import ResidualTest
 from opfcore.estimation.energized import Energized
 from opfcore.estimation.least_squares import COLD_TOLERANCE, WARM_TOLERANCE, LeastSquares
 from opfcore.estimation.observability import Observability
-from opfcore.estimation.readings import VOLTAGE, PointTable
+from opfcore.estimation.readings import VOLTAGE, PointTable, is_unknown
 from opfcore.estimation.summation import add_up, share_out
 
 REFERENCE_VARIANCE = 1e-10  # of an island's reference angle; nothing contradicts it, so any value is exact
@@ -122,19 +122,32 @@ class Fit:
         if add_up(self.points, *arrays) or not self._is_analysed:
             self.observability, self._is_analysed = Observability(self.grid, self._unknown), True
             self._pseudo[:] = self.observability.pseudo
+            if self._readings.steady_loads:
+                self._steady_loads()
             self._has_pseudo = bool(self._pseudo.any())
             is_power = ~self._unknown & (problem.variance > 0)
             is_power[1 : 4 * count : 4] = False
             self._sigma_pu = (
                 float(np.sqrt(problem.variance[is_power]).mean()) if is_power.any() else USUAL_SIGMA_PU
             )
-            self._readings.scale_priors(self.points, self._sigma_pu)
+            self._readings.scale_priors(self.points, self._sigma_pu, self._pseudo)
             self._unweighed.reshape(-1, 4)[:count, 2:] = (DAMPING * self._sigma_pu) ** 2
             add_up(self.points, *arrays)
             problem.has_factors, self.test = False, None
         problem.z[self._angles], problem.variance[self._angles] = self._angle, self._angle_variance
         if self.test and self.test.drift() > DRIFT:
             problem.has_factors, self.test = False, None
+
+    def _steady_loads(self) -> None:
+        """A reactive load that only voltages determine takes its last value as a pseudo-measurement too.
+
+        Across a short line, the noise of two voltages is many times the load: dQ = dV / x.
+        """
+        loads = self._readings.part["load", "q_mvar"]
+        if len(rows := self.points.row[loads][is_unknown(self.points)[loads]]):
+            without_voltages = self._unknown.copy()
+            without_voltages[1 : 4 * len(self._angle) : 4] = True
+            self._pseudo[rows] |= Observability(self.grid, without_voltages).pseudo[rows]
 
     def _converge(self) -> bool:
         problem = self.problem

@@ -19,6 +19,10 @@ MOST_READING = 1e12  # its square is still far from overflow
 # The standard deviations of pseudo-measurements, in those of the mean power reading. A unit gives way before
 # a load. Were they wider, noise in the losses and the charging would outweigh them.
 LOAD_PRIOR, UNIT_P_PRIOR, UNIT_Q_PRIOR = 20.0, 100.0, 300.0
+MOST_OF_LOAD = 0.3  # of its MVA, for a steady load: with a wider one it would follow the voltages' noise
+# As far as their capacities allow, the unknown units together have this many times the unknown loads'
+# variance. Else a load would take a part of all that the units have moved: on a feeder, megawatts.
+UNITS_OVER_LOADS = 1000.0
 LEAST_SHARE = 0.01  # of the mean variance, for a load or a unit that is very small
 VOLTAGE_PRIOR_PU = 0.02  # of a setpoint, where no reading determines the voltage
 
@@ -26,8 +30,8 @@ VOLTAGE_PRIOR_PU = 0.02  # of a setpoint, where no reading determines the voltag
 class PointTable:
     """The columns of `WEIGHED`, end to end."""
 
-    def __init__(self, network: Network, meters: Meters) -> None:
-        self._network, self.meters = network, meters
+    def __init__(self, network: Network, meters: Meters, *, steady_loads: bool = False) -> None:
+        self._network, self.meters, self.steady_loads = network, meters, steady_loads
         counts = [count_of(network, element) for element, _ in WEIGHED]
         ends = list(accumulate(counts))
         self.part = {
@@ -100,16 +104,29 @@ class PointTable:
         dropped = np.zeros(size, dtype=bool)
         return Points(row, coefficient, exists, self.value, self.sigma, dropped, self.prior, np.ones(size))
 
-    def scale_priors(self, points: Points, sigma_pu: float) -> None:
-        """A difference that pseudo-measurements must take up is shared by size."""
+    def scale_priors(self, points: Points, sigma_pu: float, pseudo: Bools) -> None:
+        """A difference that pseudo-measurements must take up is shared by size. `pseudo` has those."""
         gens, variance = self._network.gens, points.prior_variance
         variance[:] = (UNIT_Q_PRIOR * sigma_pu) ** 2
         variance[self.part[VOLTAGE]] = VOLTAGE_PRIOR_PU**2
         loads = np.hypot(self.prior[self.part["load", "p_mw"]], self.prior[self.part["load", "q_mvar"]])
-        for quantity in ("p_mw", "q_mvar"):
-            variance[self.part["load", quantity]] = (LOAD_PRIOR * sigma_pu) ** 2 * _shares(loads)
+        of_loads = (LOAD_PRIOR * sigma_pu) ** 2 * _shares(loads)
+        buses, base = self._network.buses, self._network.base_mva
+        if self.steady_loads:
+            size = np.maximum(loads, np.hypot(buses.p_load_mw, buses.q_load_mvar)) / base
+            of_loads = np.minimum(of_loads, np.maximum(MOST_OF_LOAD * size, sigma_pu) ** 2)
         capacity = np.minimum(np.abs(gens.p_max_mw), loads.sum())
         variance[self.part["gen", "p_mw"]] = (UNIT_P_PRIOR * sigma_pu) ** 2 * _shares(capacity)
+        is_guessed = pseudo[points.row] & is_unknown(points)
+        for quantity in ("p_mw", "q_mvar"):
+            at_loads, at_units = self.part["load", quantity], self.part["gen", quantity]
+            variance[at_loads], of_units = of_loads, variance[at_units]
+            if is_guessed[at_units].any():
+                ratio = of_units[is_guessed[at_units]].sum() / of_loads[is_guessed[at_loads]].sum(
+                    initial=1e-30
+                )
+                wanted = np.minimum(of_units * UNITS_OVER_LOADS / ratio, (capacity / base) ** 2)
+                np.maximum(of_units, wanted, out=of_units)
 
     def doubt(self, point: int) -> float:
         """How far from its prior a point may well be, in its own unit."""
@@ -141,7 +158,14 @@ class PointTable:
         vm, running = np.ones(len(buses)), gens.in_service & (gens.vm_pu > 0)
         vm[buses.rows(gens.bus[running])] = gens.vm_pu[running]
         values = {VOLTAGE: vm, ("load", "p_mw"): buses.p_load_mw, ("load", "q_mvar"): buses.q_load_mvar}
-        values |= {("gen", "p_mw"): gens.p_mw, ("gen", "q_mvar"): gens.q_mvar}
+        load = buses.p_load_mw.sum()
+        short, capacity = (
+            load - gens.p_mw @ gens.in_service,
+            gens.p_max_mw.clip(0, abs(load)) * gens.in_service,
+        )
+        # Many files have no dispatch, or none for the slack. More than the load is taken for the losses.
+        p_mw = gens.p_mw + max(short, 0.0) * capacity / (capacity.sum() or 1.0)
+        values |= {("gen", "p_mw"): p_mw, ("gen", "q_mvar"): gens.q_mvar}
         values |= {("branch", quantity): np.zeros(1) for quantity in FLOWS}
         return values | (
             {("dc_line", quantity): getattr(lines, quantity) for quantity in FLOWS} if lines else {}
@@ -161,6 +185,10 @@ class PointTable:
             (q_to, lines.q_to_mvar, lines.vm_to_pu),
         ):
             np.copyto(q, fixed, where=np.isnan(q) & (vm is None or np.isnan(vm)))
+
+
+def is_unknown(points: Points) -> Bools:
+    return np.where(np.isnan(points.value), points.exists, points.dropped) & (points.coefficient != 0)
 
 
 def _shares(sizes: Floats) -> Floats:
