@@ -22,6 +22,8 @@ ELEMENTS: dict[str, RowElement] = {
 NOUNS: dict[str, str] = {each: each for each in ELEMENTS.values()}
 NOUNS |= {"gen": "unit", "dc_line": "DC line", "interface": "interface"}
 
+DEAD_BUS_PU = -0.05  # the least that noise and a transducer's offset make of no voltage
+
 
 @dataclass(frozen=True)
 class MeasuredField:
@@ -43,6 +45,13 @@ class MeasuredField:
 
     def stored(self, values: Floats) -> Floats:
         return values
+
+
+class VoltageField(MeasuredField):
+    """A dead bus may read a little below zero, and the trip in that message must not be lost for it."""
+
+    def is_valid(self, values: Floats) -> Bools:
+        return np.isfinite(values) & (values >= DEAD_BUS_PU)
 
 
 class FlagField(MeasuredField):
@@ -73,7 +82,7 @@ HELD = "held_p_mw", "held_q_mvar", "held_vm_pu", "held_tap", "held_shift_deg", "
 
 FLOWS = "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"
 MEASURED = {
-    "vm_pu": MeasuredField("buses", "pu", ("buses", "vm_pu")),
+    "vm_pu": VoltageField("buses", "pu", ("buses", "vm_pu")),
     "q_mvar": MeasuredField("gens", "MVAr", ("gens", "q_mvar")),
     **{
         name: MeasuredField("branches", unit, ("branches", name))

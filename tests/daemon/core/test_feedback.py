@@ -201,3 +201,11 @@ def test_back_offs_that_cause_a_violation_give_way_until_it_is_gone():
     for _ in range(100):
         back_offs.review(feasible, case)
     assert np.array_equal(back_offs.of(*arguments), before)
+
+
+def test_wrong_impedances_do_not_outdate_the_readings_at_a_message_that_has_none():
+    loop = Loop(with_wrong_impedances(CASE, np.random.default_rng(0))).run(3)
+    loop.core.tick(gens={"id": [1], "cost_per_mwh": [7.0]})
+    assert loop.core.estimate["status"] == "solved"
+    loop.core.reload(CASE, mode="closed_loop")
+    assert loop.core.estimate["status"] == "solved"

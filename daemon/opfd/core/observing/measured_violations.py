@@ -16,6 +16,7 @@ from opfd.core.model import NetworkModel
 from opfd.core.observing.corroboration import estimated_columns
 from opfd.core.observing.feedback import ratings
 from opfd.core.observing.scanner import Scan
+from opfd.core.observing.unmetered import LEAST_VM_PU
 
 SLACK = 0.75
 # Noise takes a quantity at its limit to this sum once in about 100,000 scans.
@@ -23,7 +24,6 @@ RAISE_AT, CLEAR_AT, MOST_SUM = 7.0, 3.0, 9.0
 AT_ONCE = 5.0  # standard deviations, in one scan
 # An estimate stands in for a missing reading, with this many times a meter's standard deviation.
 OF_AN_ESTIMATE = 5.0
-LEAST_VM_PU = 0.5  # below it a bus is dead, or its meter is
 _KINDS = "voltage_low", "voltage_high", "reactive_low", "reactive_high", "overload"
 
 

@@ -19,6 +19,7 @@ from opfd.core.observing.observation import Observation
 from opfd.core.observing.scanner import CONFIRMED, Scan, Scanner
 from opfd.core.overlay import Overlay
 
+DEAD_LOAD_SIGMAS = 4.0
 _PARAMETERS = {
     "branches": ("r_pu", "x_pu", "b_pu", "y_from_pu", "y_to_pu", "tap", "shift_deg"),
     "buses": ("g_shunt_mw", "b_shunt_mvar"),
@@ -119,7 +120,16 @@ class Observer:
             return grid
         is_live = estimate.buses.vm_pu > 0
         # A dead bus draws nothing, but the result must still name the load that it has lost.
-        columns = {field: np.where(is_live, scan.believed(field), grid.values[field]) for field in LOADS}
+        # What is only its meter's noise is no such load.
+        columns, noise_mw = {}, DEAD_LOAD_SIGMAS * self.model.config.meters.power_mw
+        is_large = np.abs(self.model.network.buses.p_load_mw) > 5 * noise_mw  # else it cannot be told
+        for field in LOADS:
+            is_noise = (np.abs(grid.reported[field]) < noise_mw) & is_large
+            columns[field] = np.where(
+                is_live, scan.believed(field), np.where(is_noise, 0.0, grid.values[field])
+            )
+        if scan.stray_taps is not None:
+            columns["tap"] = np.where(np.isnan(grid.reported["tap"]), scan.stray_taps, grid.reported["tap"])
         grid, replaced = _with(grid, columns), set()
         for (field, row), (reading, scans, is_corroborated) in scan.suspects.items():
             if field in STATES and field in grid.overridden and grid.overridden[field][row]:

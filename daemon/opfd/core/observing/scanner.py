@@ -13,7 +13,7 @@ from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
 from opfd.core.observing.ageing import Ageing
 from opfd.core.observing.corroboration import Point, corroborated, estimated_columns
-from opfd.core.observing.unmetered import UnmeteredDevices
+from opfd.core.observing.unmetered import Positions, UnmeteredDevices
 
 FIELD_OF = {key: field for field, key in WEIGHED.items()}
 _STATES = {
@@ -32,7 +32,10 @@ CONFIRMED = 2  # scans. In one, a breaker's state and its flow may have been rea
 # Old readings give way to a lone new one that has contradicted them this often.
 MOST_STRIKES = 3
 LEAST_MODEL_ERROR = 0.005  # a rise beyond twice this, or twice the last, is a contradiction too
-OUTDATED = 2.5  # so is a mean squared residual of the old readings that is this many times the new ones'
+# So is a mean squared residual of the old readings that is this many times that of the new ones, and that of
+# the last scan in which all were new: wrong impedances leave residuals too.
+OUTDATED = 2.5
+LOOSE_VM_PU = 0.2  # a standard deviation at which voltages fix only the level of an estimate
 MOST_SQUARE = 25.0  # what one reading adds to a sum of squared residuals
 
 
@@ -50,6 +53,7 @@ class Scan(NamedTuple):
     devices: dict[str, Floats]  # their positions, measured or assumed; NaN for the case's
     estimate: Estimate | None  # None if the estimator is off, or has no voltage or flow to go on
     suspects: dict[Point, Suspect]
+    stray_taps: Floats | None  # of the taps with no meter, those that the estimate finds off their setpoints
 
     @property
     def solved(self) -> Estimate | None:
@@ -79,22 +83,25 @@ class Scanner:
         self._model, self._ageing, self._unmetered = model, Ageing(model, grid), UnmeteredDevices(model)
         self._estimator = None
         if model.config.estimator.enabled:
-            self._estimator = opfcore.Estimator(model.network, model.config.meters, on_compile=on_compile)
+            self._estimator = opfcore.Estimator(
+                model.network, model.config.meters, steady_loads=True, on_compile=on_compile
+            )
         self._suspects: dict[Point, Suspect] = {}
         self._convicted: set[Point] = set()  # found bad beside readings that were no older
-        self._model_error = 0.0
+        self._model_error, self._mean_square = 0.0, 1.0
 
     def inherit(self, old: "Scanner") -> None:
         """From before a reload that left the elements as they were."""
         self._ageing = old._ageing
         self._ageing.adopt(self._model)
         self._suspects, self._convicted, self._model_error = old._suspects, old._convicted, old._model_error
-        self._unmetered.assumed = old._unmetered.assumed
+        self._mean_square, self._unmetered.assumed = old._mean_square, old._unmetered.assumed
 
     def scan(self, grid: GridState, setpoints: Result | None) -> Scan:
         ageing, estimate = self._ageing, None
         ageing.take(grid)
-        choices = self._unmetered.choices({field: grid.reported[field] for field in _DEVICES}, setpoints)
+        measured = {field: grid.reported[field] for field in _DEVICES}
+        choices = self._unmetered.choices(measured, setpoints)
         devices = choices[0]
         if self._estimator and ageing.has_grid_readings():
             tried = [(self._estimate(grid, each), each) for each in choices]
@@ -105,15 +112,44 @@ class Scanner:
                 ageing.retire_old()
                 devices = choices[-1]
                 estimate = self._estimate(grid, devices) if ageing.has_grid_readings() else None
+        if estimate and self._model.settings.taps:
+            estimate, devices = self._with_taps_found(grid, estimate, devices)
         self._unmetered.assumed = devices
+        if estimate and estimate.status == "solved" and not ageing.has_old():
+            self._mean_square = float(np.nanmean(self._squares(estimate)))
         readings, sound = ageing.columns(), ageing.columns(np.where(ageing.is_fresh, ageing.values, np.nan))
         self._judge(estimate, readings)
         for (field, row), suspect in self._suspects.items():
             if field in sound and not suspect.is_corroborated:
                 sound[field][row] = np.nan
-        return Scan(readings, sound, devices, estimate, self._suspects)
+        stray = self._unmetered.stray_taps(grid, setpoints) if estimate else None
+        return Scan(readings, sound, devices, estimate, self._suspects, stray)
 
-    def _estimate(self, grid: GridState, devices: dict[str, Floats]) -> Estimate:
+    def _with_taps_found(
+        self, grid: GridState, estimate: Estimate, devices: Positions
+    ) -> tuple[Estimate, Positions]:
+        """A tap with no meter that is not where it is assumed to be makes voltages contradict reactive power.
+
+        The powers alone give the ratio of the voltages at its ends. It is off by as much as that ratio is.
+        """
+        unmetered, measured = self._unmetered, grid.reported["tap"]
+        if estimate.status == "solved" and not any(
+            bad.quantity.startswith(("vm_", "q_")) for bad in estimate.bad
+        ):
+            return estimate, devices
+        read = unmetered.ratios(measured, self._ageing.columns()["vm_pu"])
+        if np.isnan(read).all():
+            return estimate, devices
+        by_powers = self._estimate(grid, devices, LOOSE_VM_PU)
+        if by_powers.status == "solved" and (
+            found := unmetered.scaled(devices, read / unmetered.ratios(measured, by_powers.buses.vm_pu))
+        ):
+            other = self._estimate(grid, found)
+            if self._misfit(other) < self._misfit(estimate) - MOST_SQUARE / 2:
+                return other, found
+        return estimate, devices
+
+    def _estimate(self, grid: GridState, devices: Positions, vm_sigma: float | None = None) -> Estimate:
         assert self._estimator
         readings = {WEIGHED[field]: column for field, column in self._ageing.columns().items()}
         dc_p = readings["dc_line", "p_from_mw"]
@@ -121,6 +157,8 @@ class Scanner:
         readings |= {key: grid.values[field] for field, key in _STATES.items()}
         readings |= {key: devices[field] for field, key in _DEVICES.items()}
         sigmas = {WEIGHED[field]: column for field, column in self._ageing.sigmas().items()}
+        if vm_sigma:
+            sigmas["bus", "vm_pu"] = np.full(len(self._model.network.buses), vm_sigma)
         return self._estimator.scan(readings, sigmas)
 
     def _squares(self, estimate: Estimate) -> Floats:
@@ -142,7 +180,8 @@ class Scanner:
             return True
         squares, is_fresh = self._squares(estimate), self._ageing.is_fresh
         new, old = (squares[where & (squares == squares)] for where in (is_fresh, ~is_fresh))
-        if old.sum() > MOST_SQUARE + OUTDATED * len(old) * max(1.0, new.sum() / max(len(new), 1)):
+        usual = max(1.0, self._mean_square, new.sum() / max(len(new), 1))
+        if old.sum() > MOST_SQUARE + OUTDATED * len(old) * usual:
             return True
         elements = set()
         for bad in estimate.bad:
