@@ -77,21 +77,23 @@ class ResidualTest:
         self._scale = self.threshold**-2 / self._d
         self.model_error, self.allowance = 0.0, np.zeros(len(d))
         self._most_culprits = MOST_AT_ONCE
+        self._growth: Floats | float = 1.0
         self._allow_for_model(np.flatnonzero(tested))
 
     def squares(self, y: Floats) -> Floats:
         """Of the normalized residuals, in squared thresholds."""
-        return y * y * self._scale
+        return y * y * self._scale * self._growth
 
     def misfit(self, y: Floats, allowance: Floats) -> float:
         """Their sum under another allowance, with none counted beyond the threshold."""
         squares = y * y / self._d / (1 + allowance * np.minimum(self._d, 1e300))
         return float(np.minimum(squares / self.threshold**2, 1.0).sum())
 
-    def drift(self) -> float:
-        """The largest factor by which a measurement's variance has changed."""
+    def follow_variances(self) -> float:
+        """The largest factor by which one has changed. A rise lowers its d by no more than its factor."""
         with np.errstate(invalid="ignore"):
             ratio = self._problem.variance / self._weighed
+        self._growth = np.fmax(ratio, 1.0)
         return float(max(np.fmax.reduce(ratio), 1 / np.fmin.reduce(ratio)))
 
     def culprits(self, y: Floats, readings: PointTable, points: Points) -> Iterator[Culprit]:

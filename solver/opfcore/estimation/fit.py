@@ -20,7 +20,8 @@ MAX_ROUNDS = 60  # of dropping and fitting again
 MOST_BAD_SHARE, MOST_BAD = 0.25, 8  # beyond both, it is not the meters that are wrong
 # The test of an earlier scan is made anew when a residual comes this near its threshold, when a variance has
 # changed by this factor, and after this many scans.
-NEAR, DRIFT, MAX_SCANS = 0.92, 1.3, 50
+NEAR, MOST_DRIFT, MAX_SCANS = 0.92, 100.0, 50
+DRIFT = 1.3  # a variance that has changed by this factor asks for new factors
 SOUND_AGAIN = 0.7  # of the threshold: a dropped reading is taken back when it is this near the estimate
 
 
@@ -135,8 +136,8 @@ class Fit:
             add_up(self.points, *arrays)
             problem.has_factors, self.test = False, None
         problem.z[self._angles], problem.variance[self._angles] = self._angle, self._angle_variance
-        if self.test and self.test.drift() > DRIFT:
-            problem.has_factors, self.test = False, None
+        if self.test and (drift := self.test.follow_variances()) > DRIFT:
+            problem.has_factors, self.test = False, self.test if drift < MOST_DRIFT else None
 
     def _steady_loads(self) -> None:
         """A reactive load that only voltages determine takes its last value as a pseudo-measurement too.
@@ -151,7 +152,7 @@ class Fit:
 
     def _converge(self) -> bool:
         problem = self.problem
-        if self._has_state and problem.converge(WARM_TOLERANCE if problem.has_factors else COLD_TOLERANCE):
+        if self._has_state and problem.converge(WARM_TOLERANCE if self.test else COLD_TOLERANCE):
             return True
         self.test = None
         for start in (self.grid.flat_start, self.grid.case_start):

@@ -62,6 +62,17 @@ def test_a_meter_is_bad_while_it_is_wrong_and_noise_raises_nothing():
         assert estimate.loads.p_mw[58] == pytest.approx(network.buses.p_load_mw[58], rel=0.06)
 
 
+def test_an_error_is_found_though_its_meter_has_become_coarser_since_the_last_test():
+    (network, flow), rng = solved_case("case118_ieee"), np.random.default_rng(8)
+    estimator, key = opfcore.Estimator(network), ("branch", "p_from_mw")
+    estimator.scan(noisy(exact_readings(network, flow), rng))
+    readings = noisy(exact_readings(network, flow), rng)
+    sigma = opfcore.Meters().sigma(key[1], readings[key])
+    sigma[2] *= 5
+    readings[key][2] += 8 * sigma[2]
+    assert named(estimator.scan(readings, {key: sigma})) == {("branch", 3, "p_from_mw")}
+
+
 def test_a_load_that_the_case_lacks_is_found():
     network, flow = solved_case("case14_ieee")
     case = with_column(
