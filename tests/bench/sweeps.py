@@ -1,10 +1,12 @@
 """The tick beside the sweep of all outages: `monitor` and `enforce`, each against a daemon with security off.
 
 The daemons take the walk to and fro, in turns of 50 ticks, so that the host's swings fall on all alike. A
-turn begins when no other daemon has a sweep under way. The lag is `status.security.lag_s` at the end of a
+turn has no sweep of another daemon beside it. The lag is `status.security.lag_s` at the end of a
 turn. The target for `enforce` is for 50 pairs, and is raised in proportion beyond those.
 """
 
+import os
+import signal
 import time
 from contextlib import ExitStack
 from itertools import cycle, islice
@@ -13,6 +15,7 @@ import numpy as np
 
 from bench.feed import Feed, ask, median_seconds, to_and_fro
 from bench.tables import Table, at_most, duration
+from driving.live import children
 from opfd.simulation.launch import running_daemon
 from peers import published, variants
 
@@ -64,16 +67,18 @@ def measured(name, count, pause_s):
             for mode in ticks
         }
         feeds = {mode: stack.enter_context(Feed(daemon)) for mode, daemon in daemons.items()}
+        (refreshing,) = children(daemons["enforce"].child.process)
+        stack.callback(os.kill, refreshing, signal.SIGCONT)
         for _ in range(-(-count // TURN)):
             steps = list(islice(walk, TURN))
             for mode, feed in feeds.items():
-                for daemon in daemons.values():
-                    wait_until_settled(daemon)
+                wait_until_settled(daemons["monitor"])
+                os.kill(refreshing, signal.SIGCONT if mode == "enforce" else signal.SIGSTOP)
                 ticks[mode] += feed.play(steps, pause_s)[1:]  # the first finds the caches cold
                 security[mode].append(ask(daemons[mode], "status")["status"]["security"])
     return ticks, security
 
 
 def wait_until_settled(daemon):
-    while (security := ask(daemon, "status")["status"]["security"]) and not security["settled"]:
+    while not ask(daemon, "status")["status"]["security"]["settled"]:
         time.sleep(0.05)

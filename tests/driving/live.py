@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import zmq
 
@@ -26,6 +27,11 @@ def until(condition, timeout_s=PATIENCE_S):
 def opfd(*arguments):
     command = [sys.executable, "-m", "opfd", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
+
+
+def children(process):
+    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+    return [int(pid) for path in lists for pid in path.read_text().split()]
 
 
 def json_lines(text):

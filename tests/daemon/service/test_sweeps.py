@@ -7,17 +7,12 @@ import numpy as np
 import pytest
 
 from driving.core import DEMO, loads
-from driving.live import PATIENCE_S, live, until
+from driving.live import PATIENCE_S, children, live, until
 from driving.sweeps import FEW_OUTAGES
 from opfd.bus.client import SecurityClient
 from opfd.config import Config, overridden
 from opfd.service.recording import read_records
 from opfd.service.replay import ReplayedSweep, replay
-
-
-def children(process):
-    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
-    return [int(pid) for path in lists for pid in path.read_text().split()]
 
 
 def has_ended(pid):
