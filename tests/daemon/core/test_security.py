@@ -179,3 +179,11 @@ def test_a_reload_that_turns_security_off_ends_its_alarms():
     core.wait(0)
     core.wait(2.5)
     assert (core.outage_alarms(), core.security, core.status["security"]) == ({}, None, None)
+
+
+def test_a_long_sweep_raises_its_alarms_before_it_is_published():
+    core = SweptCore()
+    next(core.begin())
+    assert not core.monitor.take(core.analysis.report(core.monitor.job.number, (), is_whole=False), core.now)
+    core.wait(1.5)
+    assert (core.security, "branch:4" in core.outage_alarms()) == (None, True)
