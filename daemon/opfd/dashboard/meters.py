@@ -79,7 +79,7 @@ def _note(estimate: Message, unlisted: int) -> str:
         f"Readings that no other checks: {critical:,}."
         if critical
         else "Every reading is checked by others.",
-        f"Allowed for wrong impedances: {error:.1%} of a flow." if error else "",
+        f"Allowed for wrong impedances: {error:.1%} of each." if error else "",
         f"Not listed: {unlisted:,}." if unlisted else "",
     )
     return " ".join(filter(None, notes))

@@ -25,7 +25,7 @@ def show_estimate(network: Network, estimate: Estimate, *, every_row: bool) -> N
             [f"bus {bus}" for bus in estimate.unobservable], most, "kept at the case's loads"
         ),
         "Critical": _listed(critical, most, "no other reading checks them"),
-        "Model error": f"{estimate.model_error:.1%} of the flows was allowed for"
+        "Model error": f"{estimate.model_error:.1%} of each impedance was allowed for"
         * bool(estimate.model_error),
         "Work": f"{figure(estimate.solve_ms, 1)} ms",
     }
