@@ -12,7 +12,6 @@ from opfcore.model.network import InjectionKind, Network
 from opfcore.model.settings import OUTAGE_SETS, Settings
 from opfcore.model.settings_checks import check_settings
 from opfcore.security.lists.catalogue import Catalogue
-from opfcore.security.lists.files import read_outages
 from opfcore.security.outages import Outage
 
 MAX_OUTAGES = 5_000_000  # every pair of 3,000 branches; the list and its result take about 2 GB
@@ -30,6 +29,8 @@ def list_outages(
         if entry in OUTAGE_SETS:
             listed += _set(entry, catalogue)
         elif entry in files:
+            from opfcore.security.lists.files import read_outages  # brings in the parsers
+
             outages, left_out = read_outages(entry, catalogue)
             listed, warnings = listed + outages, warnings + left_out
         else:
