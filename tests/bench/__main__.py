@@ -35,6 +35,7 @@ BENCHMARKS = (
     "free_taps",
     "tuning",
     "outages",
+    "secure_dispatch",
     "stress",
     "state_folder",
     "flood",

@@ -24,6 +24,8 @@ class SecureOptimum(NamedTuple):
     merit: float  # cost plus penalties
     cost: float
     price_p: np.ndarray
+    p_mw: np.ndarray
+    vm_pu: np.ndarray  # of each unit
     seconds: float  # in the solver's call alone
 
 
@@ -64,7 +66,9 @@ def extensive_optimum(network, settings, outages):
     )
     spent = model(answer["x"][: x.shape[0]], peer.parameters(network, islands))[0]
     price = -answer["lam_p"].full().ravel() / network.base_mva
-    return SecureOptimum(solver.stats()["success"], float(merit), float(spent), price, seconds)
+    _, vm, p, _ = np.split(answer["x"].full().ravel(), np.cumsum([len(price), len(price), len(network.gens)]))
+    setpoints = p * network.base_mva, vm[network.buses.rows(network.gens.bus)]
+    return SecureOptimum(solver.stats()["success"], float(merit), float(spent), price, *setpoints, seconds)
 
 
 def _by_outage(bounds):

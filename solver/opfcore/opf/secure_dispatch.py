@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfcore.arrays import Ints
 from opfcore.problem.method import Budget, Method
 from opfcore.problem.problem import Problem
 from opfcore.results.report import report
@@ -24,6 +25,7 @@ from opfcore.security.pairs.watched_pairs import PairRows, WatchedPairs
 
 MAX_ROUNDS = 40
 MOST_PAIRS = 400  # each cycle factors a dense matrix with up to four rows for each
+FLOW_WORK = 100  # outages that are analysed in the time that one is linearized
 TIE = 1e-4  # of cost plus penalties: within it the later round is better, as its prices have settled
 BASE_CASE_NOISE = 0.01  # of the penalties before any outage: by so much they may rise
 
@@ -54,7 +56,8 @@ class SecureDispatch:
 
     def _enforced(self, unsecured: Result) -> Result:
         watch, rounds, spent_ms = self._watch, list[_Round](), 0.0
-        suspects, warnings = None, self._warnings
+        suspects: Ints | None = None
+        warnings = self._warnings
         result = self._solve(unsecured._problem) if self._pairs else unsecured
         while result and result._solution and len(rounds) < MAX_ROUNDS:
             used, is_whole = self._pairs, suspects is None
@@ -67,7 +70,9 @@ class SecureDispatch:
             if is_settled and is_whole:
                 break
             # The first move is the long one, which may bring any outage near a limit.
-            suspects = None if is_settled or result is unsecured else np.unique(found._excesses.outage)
+            suspects = np.unique(found._excesses.outage)
+            if is_settled or result is unsecured or len(watch.outages) < FLOW_WORK * len(watch._starts):
+                suspects = None
             if not is_settled:
                 result = self._solve(unsecured._problem)
         else:

@@ -108,6 +108,17 @@ def test_no_price_after_an_outage_breaks_the_base_case(price):
         assert each.penalty == pytest.approx(price * (each.value - each.limit))
 
 
+def test_where_the_base_case_gives_way_many_low_voltages_do_not_deepen_it():
+    network, settings = variants.scaled(read("case57_ieee"), 1.1), Settings()
+    tracker, watch = opfcore.Tracker(network), opfcore.Watch(opfcore.list_outages(network, settings)[0])
+    results = [tracker.solve()]
+    for _ in range(3):
+        tracker.watch(watch.refresh(results[-1]))
+        results.append(tracker.solve())
+    first, *others = (sum(each.penalty for each in result.violations) for result in results)
+    assert 0 < max(others) < 1.01 * first
+
+
 def test_a_low_price_buys_nothing():
     settings = structs.replace(enforced(), penalty=Penalty(prices=Prices(post_outage=0.01)))
     security = opfcore.solve(CASE5, settings).security

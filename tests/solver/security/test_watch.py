@@ -112,6 +112,17 @@ def test_a_walk_keeps_its_pairs_and_repeats_from_their_bytes():
     assert worst(result) == pytest.approx(1, abs=2e-3)
 
 
+def test_noise_in_the_loads_does_not_swing_the_voltage_setpoints():
+    network = read("case60_c")
+    tracker, watch = Tracker(network), Watch(opfcore.list_outages(network)[0])
+    result, voltages = settled(tracker, watch)[1], []
+    for step in variants.walk(network, ticks=20):
+        tracker.watch(watch.refresh(result, ()))
+        tracker.update(**variants.loads(step))
+        voltages.append((result := tracker.solve()).gens.vm_pu)
+    assert np.abs(np.diff(voltages, axis=0)).max() < 0.015
+
+
 def test_only_the_outages_that_a_sweep_names_and_the_watched_are_analysed():
     watch, result = Watch(OUTAGES), opfcore.solve(CASE5)
     assert not watch.refresh(result, ())
@@ -164,6 +175,8 @@ def test_misuse_is_named():
     _, watch, pairs, _ = secured()
     with pytest.raises(InputError, match="of another network"):
         Tracker(read("case14_ieee")).watch(pairs)
+    with pytest.raises(InputError, match="of another network"):
+        watch.refresh(opfcore.solve(read("case14_ieee")))
     with pytest.raises(InputError, match="an optimizer's result"):
         watch.refresh(opfcore.power_flow(CASE5))
     with pytest.raises(InputError, match="damaged"):

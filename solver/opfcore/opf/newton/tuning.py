@@ -153,6 +153,7 @@ DEVICE = Smoothing(sigma=10.0, margin=float("inf"), overshoot=0.03)
 ANGLE = Smoothing(sigma=100.0, margin=0.05, overshoot=0.03)
 FLOW = Smoothing(sigma=2.0, margin=0.3, overshoot=0.05)  # this margin is a share of the limit
 COUPLED_FLOW = Smoothing(sigma=2.0, margin=1.0, overshoot=0.1)  # a sum of flows moves further than one
+CIRCLE = COUPLED_FLOW._replace(sigma=0.5)  # nearly parallel rows trade their multipliers at little excess
 
 # The nearest power flow. The limits' own weights are kept within ranges, so that what bound stays near.
 MAX_FLOW_STEPS = 30  # each bound that stops a variable costs a step

@@ -12,7 +12,7 @@ from opfcore.security.emergency_limits import RATING_TOLERANCE
 from opfcore.security.pairs.rows import Pair
 
 NEAR, FAR = 0.02, 0.05
-IDLE_REFRESHES = 20  # in a row, before a pair that is far is dropped
+IDLE_REFRESHES = 50  # in a row, before a pair that is far is dropped
 FIRST_OF_ELEMENT = 3  # pairs that a branch or a bus may gain at first: its worst outages often cover the rest
 BINDING = 2e-3  # the barrier leaves a pair with a small price a little short of its limit
 

@@ -14,7 +14,7 @@ from opfcore.security.emergency_limits import RATING_TOLERANCE
 from opfcore.security.outages import Outage
 from opfcore.security.pairs.damping import AdaptiveDamping
 from opfcore.security.pairs.linearization import Linearizer, Starts
-from opfcore.security.pairs.rows import Pair, Rows
+from opfcore.security.pairs.rows import Pair, RowKind, Rows
 from opfcore.security.pairs.selection import NEAR, Selection
 from opfcore.security.pairs.survey import Excess, Survey, excesses
 from opfcore.security.pairs.watched_pairs import WatchedPairs
@@ -65,50 +65,59 @@ class Watch:
         if solution is None or result.status == "solved":
             raise InputError("pairs are watched at an optimizer's result, and at one that has not failed")
         chosen = None if rows is None else sorted({*map(int, rows), *(pair.outage for pair in self._rows)})
-        if has_switched := self._notice_changes(problem):
-            self._starts.clear()
-        survey = Survey(problem, solution, self.outages, chosen)
-        point, near = Linearizer(survey, self._starts), survey.near
+        has_switched, survey = self._notice_changes(problem), Survey(problem, solution, self.outages, chosen)
+        point, near, self.found = Linearizer(survey, self._starts), survey.near, survey.found
         predicted = excesses(problem, point.u, self._rows)
         watched = {pair: max(old.share, near.get(pair, old).share) for pair, old in predicted.items()}
         pairs = self._selection.choose(watched, {pair: near[pair].share for pair in near.keys() - watched})
-        fresh = point.rows(
-            [pair for pair in pairs if has_switched or watched.get(pair, 0) > -NEAR], self._rows
-        )
-        now = {pair: own for pair in pairs if (own := fresh.get(pair) or self._rows.get(pair))}
+        due = [pair for pair in pairs if has_switched or watched.get(pair, 0.0) > -NEAR]
+        fresh, kept = point.rows(due, self._rows), {} if has_switched else self._rows
+        now = {pair: own for pair in pairs if (own := fresh.get(pair) or kept.get(pair))}
 
         actual, unit = excesses(problem, point.u, fresh), problem.objective.unit
         penalties = sum(each.penalty for each in (near | actual).values())
-        self.found = survey.found
         self._merit = (result.objective + sum(each.penalty for each in result.violations)) / unit + penalties
-        misfit = self._misfit(problem, point, fresh, predicted, actual)
-        if has_switched or not self._rows or not self._damping:
-            self._damping = AdaptiveDamping(problem, point.u, penalties)
-            if self._made is not None and not (now or self._rows):
-                return self._made
+        is_same = _keys(now) == _keys(self._rows)
+        if self._damping and kept:
+            misfit = self._misfit(problem, point, fresh, predicted, actual)
+            size = abs(result.objective) / unit + penalties
+            is_same = not self._adapt(self._damping, point, misfit, size, is_same)
         else:
-            least = SETTLED * (abs(result.objective) / unit + penalties)
-            tolerance = least * LOOSENING ** np.clip(self._rounds - PATIENCE, 0, MOST_LOOSENINGS)
-            is_optimum = max(misfit.curvature, self._damping.cost(point.u)) <= tolerance
-            is_exact = misfit.penalty <= tolerance and not misfit.has_slipped
-            if is_optimum and is_exact and _keys(now) == _keys(self._rows):
-                assert self._made is not None
-                return self._made
-            if is_optimum and not is_exact and self._rounds:
-                self._damping.tighten(point.u, misfit.curvature)
-            else:
-                self._damping.adapt(point.u, misfit.curvature, least)
-        self._rows, self._rounds = now, self._rounds + 1
-        self._made = WatchedPairs._of(problem, [*now.values()], self.outages, self._damping.terms)
+            self._damping, is_same = AdaptiveDamping(problem, point.u, penalties), is_same and not now
+        if self._made is None or not is_same:
+            self._rows, self._rounds = now, self._rounds + 1
+            self._made = WatchedPairs._of(problem, [*now.values()], self.outages, self._damping.terms)
         return self._made
+
+    def _adapt(
+        self, damping: AdaptiveDamping, point: Linearizer, misfit: _Misfit, size: float, has_same_rows: bool
+    ) -> bool:
+        """Centre the damping anew, unless the old rows will do; whether it has."""
+        tolerance = SETTLED * size * LOOSENING ** np.clip(self._rounds - PATIENCE, 0, MOST_LOOSENINGS)
+        is_optimum = max(misfit.curvature, damping.cost(point.u)) <= tolerance
+        is_exact = misfit.penalty <= tolerance and not misfit.has_slipped
+        if is_optimum and is_exact and has_same_rows:
+            return False
+        if is_optimum and not is_exact and self._rounds:
+            damping.tighten(point.u, misfit.curvature)
+        else:
+            damping.adapt(point.u, misfit.curvature, SETTLED * size, self._rounds)
+        if not self._rounds:  # the loads are moving
+            flows = (row for row in chain(*self._rows.values()) if row.kind == RowKind.FLOW)
+            damping.keep_steady(sum(map(point.multiplier, flows)))
+        return True
 
     def _notice_changes(self, problem: Problem) -> bool:
         """Whether something has switched."""
+        if self._made is not None:
+            self._made._check(problem)
         before, live = self._conditions, problem.topology
         self._conditions = live.live_branch.tobytes() + live.live_gen.tobytes(), problem.load.tobytes()
         if self._conditions != before:
             self._rounds = 0
-        return self._conditions[0] != before[0]
+        if has_switched := self._conditions[0] != before[0]:
+            self._starts.clear()
+        return has_switched
 
     def _misfit(
         self,

@@ -69,6 +69,12 @@ class WatchedPairs:
     def __len__(self) -> int:
         return int(self._count[0])
 
+    def _check(self, problem: Problem) -> None:
+        sizes = len(problem.load), len(problem.network.branches)
+        controls = ControlPlaces.of(problem.network, len(problem.devices)).dc.stop
+        if (*sizes, controls) != (len(self._load), self._count[1], len(self._centre)):
+            raise InputError(f"the watched pairs are of another network than {problem.network.name}")
+
     def binding(self, result: Result) -> tuple[BindingPair, ...]:
         """Those that hold back a result that was solved with these pairs, the dearest first."""
         problem, solution = result._problem, result._solution
@@ -122,10 +128,7 @@ class PairRows:
     """Puts some pairs on one problem after another."""
 
     def __init__(self, pairs: WatchedPairs, problem: Problem) -> None:
-        sizes = len(problem.load), len(problem.network.branches)
-        controls = ControlPlaces.of(problem.network, len(problem.devices)).dc.stop
-        if (*sizes, controls) != (len(pairs._load), pairs._count[1], len(pairs._centre)):
-            raise InputError(f"the watched pairs are of another network than {problem.network.name}")
+        pairs._check(problem)
         self.pairs, self._last = pairs, problem
         self._damping = Damping(pairs._weight, pairs._centre) if pairs._weight.any() else None
         self._rows = self._limited(problem)

@@ -77,10 +77,12 @@ def quantity_ranges(form: "Formulation") -> QuantityRanges:
         for part, units in _reactive_limits(form):
             is_unholdable = np.isin(units, list(form.regime.unholdable))
             cap[part][is_unholdable] = problem.prices.limits[REACTIVE].highest / form.price_scale
-    if problem.coupling:
-        yields = form.regime.priced and problem.settings.penalty.mode != "priced"
-        share = tuning.YIELDING_ROWS if yields else 1.0
-        cap[form.coupling_rows] = share * problem.coupling.price / form.price_scale
+    if rows := problem.coupling:
+        cap[form.coupling_rows] = rows.price / form.price_scale
+        if form.regime.priced and problem.settings.penalty.mode != "priced":
+            # The voltages of a weak area all pull one way, so their rows share one price.
+            sharing = np.where(rows.is_circle, 1, np.count_nonzero(~rows.is_circle))
+            cap[form.coupling_rows] *= tuning.YIELDING_ROWS / sharing
     gain = np.ones(form.quantities)
     gain[form.flows] = np.tile(np.abs(problem.circuit.series[branches]).clip(1.0, tuning.MAX_ADMITTANCE), 2)
     return QuantityRanges(low, high, soft[0], soft[1], cap, inverse_penalty, gain, _strictness(form))

@@ -39,6 +39,7 @@ class CentralPath(NamedTuple):
             (form.flows, tuning.FLOW),
             (form.linked, tuning.REACTIVE),
             (form.coupled, tuning.COUPLED_FLOW),
+            (form.coupling_rows, tuning.CIRCLE),
         ):
             table[:, part] = np.array(kind)[:, None]
         if rows := form.problem.coupling:

@@ -126,6 +126,10 @@ class WarmCycles:
             local = np.abs(system.point.price).sum(axis=1)[system.form.bus_of_quantities()]
             relaxation[:] = (local - tuning.HIGH_PRICE).clip(1, 1 + system.penalty / size)
             price[:] = local.clip(1, system.price_level)
+        if rows := system.form.problem.coupling:
+            # Circles get a barrier gap of their own. Many are nearly parallel, and sharp corners cost cycles.
+            own = relaxation[system.form.coupling_rows]
+            own[:] = np.maximum(own, rows.is_circle * self._binding / max(len(rows.key), tuning.MIN_BINDING))
 
     def _magnitudes(self) -> tuple[float, float, float]:
         system = self.system
