@@ -62,6 +62,10 @@ class Estimator:
         self._search = BreakerSearch(self._readings)
         self._unreported_s = clock() - began
 
+    def expect(self, values: Columns) -> None:
+        """Values such as setpoints, to stand in for the last ones where the readings determine nothing."""
+        self._readings.expect(values)
+
     def scan(self, readings: Columns, sigmas: Columns | None = None) -> Estimate:
         """Each column is whole, in file order, with NaN for no reading. A sigma that is NaN is the meters'.
 

@@ -135,6 +135,9 @@ class Fit:
             self._unweighed.reshape(-1, 4)[:count, 2:] = (DAMPING * self._sigma_pu) ** 2
             add_up(self.points, *arrays)
             problem.has_factors, self.test = False, None
+        if self._has_pseudo:
+            self._readings.take_expected(self.points, self._pseudo)
+            add_up(self.points, *arrays)
         problem.z[self._angles], problem.variance[self._angles] = self._angle, self._angle_variance
         if self.test and (drift := self.test.follow_variances()) > DRIFT:
             problem.has_factors, self.test = False, self.test if drift < MOST_DRIFT else None

@@ -38,7 +38,7 @@ class PointTable:
             key: slice(end - count, end) for key, count, end in zip(WEIGHED, counts, ends, strict=True)
         }
         self.injections = slice(self.part[VOLTAGE].stop, self.part["branch", FLOWS[0]].start)
-        self.value, self.sigma, self._given, self.prior = np.full((4, ends[-1]), np.nan)
+        self.value, self.sigma, self._given, self.prior, self._expected = np.full((5, ends[-1]), np.nan)
         self.is_warm = False  # the priors are estimates, and no longer the case's values
         self._has_load = (network.buses.p_load_mw != 0) | (network.buses.q_load_mvar != 0)
         for key, column in self._case_values().items():
@@ -70,6 +70,17 @@ class PointTable:
             self._refuse((self._given <= 0) | (self._given > MOST_READING), self._given, "the sigma of ")
             np.copyto(sigma, self._given, where=self._given > 0)
         return exact
+
+    def expect(self, columns: Columns) -> None:
+        for key, column in columns.items():
+            if (part := self.part.get(key)) is None:
+                raise InputError(f"{key!r} cannot be expected")
+            self._expected[part] = as_column(key, column, part.stop - part.start)
+
+    def take_expected(self, points: Points, pseudo: Bools) -> None:
+        """As the priors of what has no reading, in the measurements that are `pseudo`."""
+        is_taken = pseudo[points.row] & np.isnan(self.value) & np.isfinite(self._expected)
+        np.copyto(self.prior, self._expected, where=is_taken)
 
     def points(self, grid: Energized) -> Points:
         """What each is a part of, in this topology. Its `prior_variance` awaits `scale_priors`."""

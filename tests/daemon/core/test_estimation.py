@@ -202,3 +202,13 @@ def test_a_trip_that_is_not_reported_is_named_and_then_optimized_around():
     plant.step()
     core.tick(**plant.telemetry())
     assert (named(core), core.state["picture"]["branches"]["in_service"][LINE]) == ([], True)
+
+
+def test_units_that_nothing_determines_are_taken_to_be_at_their_setpoints():
+    core = Core(CASE, mode="closed_loop")
+    plant = Plant(CASE, core.first)
+    plant.step()
+    for _ in range(2):
+        core.tick(**only(plant.telemetry(is_exact=True), "buses", "loads"))
+    assert len(core.estimate["unobservable"])
+    assert core.estimate["gens"]["p_mw"] == pytest.approx(plant.p_mw, abs=1)

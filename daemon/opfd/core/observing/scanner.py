@@ -104,6 +104,8 @@ class Scanner:
         choices = self._unmetered.choices(measured, setpoints)
         devices = choices[0]
         if self._estimator and ageing.has_grid_readings():
+            if setpoints:
+                self._estimator.expect(_expected(setpoints))
             tried = [(self._estimate(grid, each), each) for each in choices]
             estimate, devices = (
                 tried[0] if len(tried) == 1 else min(tried, key=lambda it: self._misfit(it[0]))
@@ -217,3 +219,10 @@ class Scanner:
     def _point(self, bad: BadReading) -> Point:
         row = self._model.bus_row[bad.element_id] if bad.element in ("bus", "load") else bad.element_id - 1
         return FIELD_OF.get((bad.element, bad.quantity), f"{bad.element}_{bad.quantity}"), row
+
+
+def _expected(setpoints: Result) -> dict[tuple[str, str], Floats]:
+    """A unit that the readings do not determine is taken to follow."""
+    buses, gens = setpoints.buses, setpoints.gens
+    vm_pu = np.where(buses.vm_pu > 0, buses.vm_pu, np.nan)
+    return {("gen", "p_mw"): gens.p_mw, ("gen", "q_mvar"): gens.q_mvar, ("bus", "vm_pu"): vm_pu}
