@@ -330,7 +330,7 @@ class Dispatcher:
         self.alarms.observe(conditions + urgent + lasting, now, at_once=at_once, has_bad_data=stays)
 
     def _solve_for_pairs(self, now: Instant) -> None:
-        self.wants_solve |= self.security.enforcement.take_solve(now) and not self.alarms.is_active(FEED_LOST)
+        self.wants_solve |= self.security.take_solve(now) and not self.alarms.is_active(FEED_LOST)
 
     def _expects_feed(self) -> bool:
         """An advisory daemon that never had a feed is only being looked at."""

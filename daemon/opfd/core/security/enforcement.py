@@ -10,9 +10,6 @@ from opfd.core.model import NetworkModel
 # Rounds of a refresh and a solve, with no new telemetry. Pairs that have not settled in the most get only a
 # few for each later message, or every message would move the controls that often.
 MAX_ROUNDS, FEW_ROUNDS = 40, 2
-# New pairs wait for the next telemetry of a feed that is quicker than this, for so many of its periods. A
-# solve of their own would gain little, and would hold that tick up.
-QUICK_FEED_S, PERIODS = 0.25, 2
 # The daemon is not ready until its first pairs have settled, but waits no longer than this.
 START_ROUNDS, START_S = 20, 30.0
 
@@ -38,7 +35,6 @@ class Enforcement:
         self._rounds = 0  # since the last telemetry
         self._unsettled = 0  # rounds since the pairs last settled, or something switched
         self._has_whole_sweep = False
-        self._heard_at = self._quiet_at = -inf  # steady: the last telemetry, and when the next is overdue
         self.owes_solve = False  # with the newest pairs
         # The outages that a sweep has reported insecure, until a refresh begins; and the last one's inputs.
         self._reported: frozenset[str] | None = None
@@ -67,8 +63,7 @@ class Enforcement:
         self._start_by = min(self._start_by, now.steady + START_S)
         self.owes_solve &= pairs is not self.pairs
         if has_new_telemetry:
-            period_s, self._heard_at, self._rounds = now.steady - self._heard_at, now.steady, 0
-            self._quiet_at = now.steady + PERIODS * period_s if period_s < QUICK_FEED_S else -inf
+            self._rounds = 0
 
     def note_sweep(self, insecure: frozenset[str], *, is_whole: bool) -> None:
         self._has_whole_sweep |= is_whole
@@ -101,9 +96,3 @@ class Enforcement:
         self._unsettled = (self._unsettled + 1) * is_new
         has_rounds = self._rounds <= FEW_ROUNDS or self._unsettled <= MAX_ROUNDS
         self.owes_solve = is_new and is_free and has_rounds
-
-    def take_solve(self, now: Instant) -> bool:
-        """Whether it is time to solve with new pairs and no new telemetry; true once."""
-        if is_due := self.owes_solve and now.steady >= self._quiet_at:
-            self.owes_solve = False
-        return is_due

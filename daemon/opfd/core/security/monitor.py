@@ -17,6 +17,9 @@ from opfd.core.security.reports import Reliefs, SweepReport, SweepSummary
 STALE = "security_stale"
 
 SWEEP_EVERY_S = 0.05  # at least, from the start of one to the start of the next
+# A feed that is quicker than this is waited for, for so many of its periods: by new pairs, whose own solve
+# would gain little, and by the next sweep, whose handover is then furthest from a tick.
+QUICK_FEED_S, PERIODS = 0.25, 2
 # Results are stale when they are behind the solves by this long, and by so many times the last sweep's time.
 STALE_S, STALE_SWEEPS = 120.0, 4
 
@@ -53,6 +56,8 @@ class SecurityMonitor:
         # Steady: of the oldest solve that no whole sweep covers, and of the oldest after the job's.
         self._behind_since: float | None = None
         self._unswept_since: float | None = None
+        self._heard_at = self._quiet_at = -inf  # steady: the last telemetry, and when the next is overdue
+        self._at_last_end: SweptSolve | None = None  # the newest when the last sweep ended
         self._failure: str | None = None
 
     @property
@@ -65,6 +70,9 @@ class SecurityMonitor:
             answer.pairs if answer else None, now, has_new_telemetry=has_new_telemetry
         )
         self.enforcement.advance(now, has_failed=answer is None)
+        if has_new_telemetry:
+            period_s, self._heard_at = now.steady - self._heard_at, now.steady
+            self._quiet_at = now.steady + PERIODS * period_s if period_s < QUICK_FEED_S else -inf
         if answer is not None:
             self._newest = SweptSolve(answer, Instant(now.unix - (now.steady - heard_at), heard_at))
         self._behind_since = self._behind_since or now.steady
@@ -93,7 +101,14 @@ class SecurityMonitor:
             return inf
         if job and self._is_sweeping and not _has_switched(job.origin.answer, newest.answer):
             return inf
-        return job.began + SWEEP_EVERY_S if job else -inf
+        due = job.began + SWEEP_EVERY_S if job else -inf
+        return max(due, self._quiet_at) if newest is self._at_last_end else due
+
+    def take_solve(self, now: Instant) -> bool:
+        """Whether it is time to solve with new pairs and no new telemetry; true once."""
+        if is_due := self.enforcement.owes_solve and now.steady >= self._quiet_at:
+            self.enforcement.owes_solve = False
+        return is_due
 
     def begin_refresh(self) -> Answer | None:
         """The answer at which to refresh the pairs, if that is due."""
@@ -127,6 +142,7 @@ class SecurityMonitor:
                 False,
                 now.steady - job.began,
             )
+            self._at_last_end = self._newest
             self._behind_since, self.sweeps = self._unswept_since, self.sweeps + 1
         self.advance(now)
         return report.message is not None

@@ -78,7 +78,7 @@ class SweepSupervisor:
             self._record(RefreshBegan())
         if (due := monitor.sweep_due()) == inf or process.is_behind:
             return inf
-        self._due = min(self._due, max(due, now.steady))
+        self._due = min(self._due, max(due, now.steady))  # since when it has waited for an idle loop
         if now.steady < (start := self._publisher.when_idle(self._due)):
             return start
         self._due, job = inf, monitor.begin_sweep(now)
