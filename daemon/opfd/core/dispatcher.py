@@ -355,6 +355,8 @@ class Dispatcher:
         return reason
 
     def _watch_feed(self, now: Instant) -> None:
+        if self.is_securing:  # a feed may be waiting for `ready`
+            self._watched_since = now.steady
         if self._expects_feed() and (silence := self.intake.silent(now, self._watched_since)):
             self._fault(FEED_LOST, f"Feed lost: {silence}", now)
         elif self.alarms.is_active(FEED_LOST) and self.intake.heard_from_all(self._live_since) is not None:

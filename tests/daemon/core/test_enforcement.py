@@ -120,3 +120,12 @@ def test_a_start_whose_sweep_never_comes_ends_all_the_same():
     assert not core.status["ready"]
     core.wait(2)
     assert core.status["ready"]
+
+
+def test_a_feed_that_waits_for_a_slow_start_is_not_lost():
+    core = SweptCore(**ENFORCE, mode="closed_loop")
+    core.wait(15)
+    core.settle()
+    assert (core.status["ready"], core.status["suspended"]) == (True, None)
+    core.wait(11)
+    assert core.status["feed_lost"]
