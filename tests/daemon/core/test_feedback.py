@@ -209,3 +209,24 @@ def test_wrong_impedances_do_not_outdate_the_readings_at_a_message_that_has_none
     assert loop.core.estimate["status"] == "solved"
     loop.core.reload(CASE, mode="closed_loop")
     assert loop.core.estimate["status"] == "solved"
+
+
+def test_a_scan_in_several_messages_is_judged_as_one():
+    loop = Loop(with_wrong_impedances(CASE, np.random.default_rng(0), 0.03))
+    for scan in range(9):
+        loop.plant.step(CASE.buses.p_load_mw * (1 - 0.01 * scan), CASE.buses.q_load_mvar)
+        tables = loop.plant.telemetry()
+        tables["loads"]["p_mw"][2] *= 3 if scan == 8 else 1
+        loop.core.wait(2.0)
+        for part in range(4):
+            loop.core.wait(0.02)
+            setpoints = loop.core.tick(
+                **{
+                    name: {key: cells[part::4] for key, cells in table.items()}
+                    for name, table in tables.items()
+                }
+            )
+        loop.plant.apply(setpoints)
+        assert loop.core.estimate["unobservable"] == []
+        blamed = [name for name in loop.core.alarms() if name.startswith("bad_measurement")]
+        assert scan < 5 or blamed == [f"bad_measurement:bus:{tables['loads']['bus'][2]}"] * (scan == 8)

@@ -9,9 +9,10 @@ from itertools import accumulate
 import numpy as np
 
 from opfd.bus.columns import Bools, Floats
-from opfd.core.fields import GRID_READINGS, LOADS, WEIGHED
+from opfd.core.fields import GRID_READINGS, LOADS, STATES, WEIGHED
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
+from opfd.core.observing.batches import Batch
 
 MOST_ROUNDS = 10.0
 # A reading's standard deviation grows with the square of its age, by this many of its own at the end.
@@ -33,7 +34,7 @@ class Ageing:
         for field in GRID_READINGS:
             self._of_grid[self.part[field]] = True
         self._scanned_at = self._retired_at = -1.0
-        self._before = self._scanned_at
+        self.batch, self._states = Batch(ends[-1]), b""
         self._round, self._read_in = 0.0, np.zeros(ends[-1])
         self.adopt(model)
 
@@ -50,7 +51,9 @@ class Ageing:
         # A zero where the case has no load says nothing, and that bus stays exact.
         counts = (read_at > self._retired_at) & ~(self._at_empty_bus & (values == 0))
         self.is_fresh = counts & (read_at > self._scanned_at)
-        self._before, self._scanned_at = self._scanned_at, now
+        states = b"".join(grid.values[field].tobytes() for field in STATES)
+        self.batch.add(self.is_fresh, now, has_switched=states != self._states)
+        self._scanned_at, self._states = now, states
         fresh, known = int(np.count_nonzero(self.is_fresh)), int(np.count_nonzero(counts))
         self._round += fresh / max(known, 1)
         np.copyto(self._read_in, self._round, where=self.is_fresh)
@@ -80,9 +83,9 @@ class Ageing:
         return bool((self._of_grid & (self.values == self.values)).any())
 
     def has_old(self) -> bool:
-        return bool((~self.is_fresh & (self.values == self.values)).any())
+        return bool((~self.batch.has & (self.values == self.values)).any())
 
     def retire_old(self) -> None:
         """The grid has moved since they were read. They count again when they are renewed."""
-        self._retired_at = self._before
-        self.values = np.where(self.is_fresh, self.values, np.nan)
+        self._retired_at = self.batch.after
+        self.values = np.where(self.batch.has, self.values, np.nan)

@@ -21,6 +21,8 @@ class Comparison:
         self, feedback: Feedback, tracker: Tracker, observation: Observation, setpoints: Result
     ) -> None:
         """The tracker has the scan's loads, and the `setpoints` were the newest when it was read."""
+        if observation.scan.is_partial:
+            return
         scan, grid = _metered(observation.scan, observation.grid), observation.grid
         is_doubted = observation.failure or any(
             field in STATES and each.scans < CONFIRMED for (field, _), each in scan.suspects.items()

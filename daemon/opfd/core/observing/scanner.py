@@ -54,6 +54,7 @@ class Scan(NamedTuple):
     estimate: Estimate | None  # None if the estimator is off, or has no voltage or flow to go on
     suspects: dict[Point, Suspect]
     stray_taps: Floats | None  # of the taps with no meter, those that the estimate finds off their setpoints
+    is_partial: bool  # the rest of its batch is still to come
 
     @property
     def solved(self) -> Estimate | None:
@@ -119,13 +120,13 @@ class Scanner:
         self._unmetered.assumed = devices
         if estimate and estimate.status == "solved" and not ageing.has_old():
             self._mean_square = float(np.nanmean(self._squares(estimate)))
-        readings, sound = ageing.columns(), ageing.columns(np.where(ageing.is_fresh, ageing.values, np.nan))
+        readings, sound = ageing.columns(), ageing.columns(np.where(ageing.batch.news, ageing.values, np.nan))
         self._judge(estimate, readings)
         for (field, row), suspect in self._suspects.items():
             if field in sound and not suspect.is_corroborated:
                 sound[field][row] = np.nan
         stray = self._unmetered.stray_taps(grid, setpoints) if estimate else None
-        return Scan(readings, sound, devices, estimate, self._suspects, stray)
+        return Scan(readings, sound, devices, estimate, self._suspects, stray, ageing.batch.is_partial)
 
     def _with_taps_found(
         self, grid: GridState, estimate: Estimate, devices: Positions
@@ -180,7 +181,7 @@ class Scanner:
             self._model_error, LEAST_MODEL_ERROR
         ):
             return True
-        squares, is_fresh = self._squares(estimate), self._ageing.is_fresh
+        squares, is_fresh = self._squares(estimate), self._ageing.batch.has
         new, old = (squares[where & (squares == squares)] for where in (is_fresh, ~is_fresh))
         usual = max(1.0, self._mean_square, new.sum() / max(len(new), 1))
         if old.sum() > MOST_SQUARE + OUTDATED * len(old) * usual:
@@ -202,8 +203,11 @@ class Scanner:
             return
         has_old, borne_out = self._ageing.has_old(), corroborated(self._model, readings, estimate, bad)
         self._convicted = {p for p in bad if p in self._convicted or not (has_old and self._is_fresh(p))}
+        is_whole = not self._ageing.batch.is_partial
         self._suspects = {
-            point: Suspect(reading, self._scans(point) + self._is_fresh(point), point in borne_out)
+            point: Suspect(
+                reading, self._scans(point) + (is_whole and self._is_fresh(point)), point in borne_out
+            )
             for point, reading in bad.items()
         }
 
@@ -214,7 +218,7 @@ class Scanner:
         """What has no reading, a breaker or a load that the case lacks, is judged anew by each scan."""
         if (part := self._ageing.part.get(point[0])) is None:
             return True
-        return bool(self._ageing.is_fresh[part][point[1]] or np.isnan(self._ageing.values[part][point[1]]))
+        return bool(self._ageing.batch.has[part][point[1]] or np.isnan(self._ageing.values[part][point[1]]))
 
     def _point(self, bad: BadReading) -> Point:
         row = self._model.bus_row[bad.element_id] if bad.element in ("bus", "load") else bad.element_id - 1
