@@ -4,6 +4,8 @@ Such a branch makes several sound readings look bad at once, and seldom its own.
 residuals before any reading is dropped.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from opfcore.arrays import Floats
@@ -23,17 +25,21 @@ class BreakerSearch:
         self._readings = readings
         self._cleared: dict[int, float] = {}  # by row, with the evidence then
 
-    def better(self, fit: Fit) -> tuple[int, Fit] | None:
-        """The row of the branch whose other state fits the readings best, and that fit, if it is better."""
-        if fit.first_squares is None:
+    def better(self, fit: Fit, corrected: Collection[int]) -> tuple[int, Fit] | None:
+        """The row of the branch whose other state fits the readings best, and that fit, if it is better.
+
+        One that was `corrected` before is tried again while any reading is bad: it may be the cause.
+        """
+        doubted = list(corrected) if fit.bad or fit.reason else []
+        if fit.first_squares is None and not doubted:
             return None
         is_clean = not (fit.bad or fit.reason or (fit.test and fit.test.model_error))
-        suspects = {} if is_clean else self._suspects(fit, fit.first_squares)
+        suspects = {} if is_clean or fit.first_squares is None else self._suspects(fit, fit.first_squares)
         self._cleared = {row: evidence for row, evidence in self._cleared.items() if row in suspects}
         network, best, most = fit.grid.network, None, 0.0
         most_bad = np.inf if fit.reason else len(fit.bad) + 1
-        for row in list(suspects)[:MOST_TRIALS]:
-            if suspects[row] < RETRIAL * self._cleared.get(row, 0.0):
+        for row in list(dict.fromkeys([*doubted, *suspects]))[:MOST_TRIALS]:
+            if row not in doubted and suspects[row] < RETRIAL * self._cleared.get(row, 0.0):
                 continue
             try:
                 other = switched(network, network, {row: not is_closed(network)[row]})
@@ -41,7 +47,7 @@ class BreakerSearch:
             except InputError:  # its data were never meant for service
                 continue
             if not trial.scan(most_bad) or (gain := _gain(fit, trial)) <= 0:
-                self._cleared[row] = suspects[row]
+                self._cleared[row] = suspects.get(row, 0.0)
             elif gain > most:
                 best, most = (row, trial), gain
         return best

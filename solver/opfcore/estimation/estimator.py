@@ -100,7 +100,7 @@ class Estimator:
 
     def _correct_breakers(self) -> None:
         for _ in range(MOST_BREAKERS):
-            if not (better := self._search.better(self._fit)):
+            if not (better := self._search.better(self._fit, self._corrected)):
                 break
             row, self._fit = better
             if self._corrected.pop(row, None) is None:

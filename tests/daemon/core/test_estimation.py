@@ -212,3 +212,25 @@ def test_units_that_nothing_determines_are_taken_to_be_at_their_setpoints():
         core.tick(**only(plant.telemetry(is_exact=True), "buses", "loads"))
     assert len(core.estimate["unobservable"])
     assert core.estimate["gens"]["p_mw"] == pytest.approx(plant.p_mw, abs=1)
+
+
+def test_a_breaker_that_old_readings_made_look_open_is_cleared_by_new_ones():
+    network = published.read("case60_c")
+    core = Core(network, mode="closed_loop")
+    plant, buses = Plant(network, core.first), network.buses
+    for factor in (1, 0.996, 0.992, 0.988):
+        plant.step(buses.p_load_mw * factor, buses.q_load_mvar * factor)
+        tables = plant.telemetry()
+        core.wait(2.0)
+        for part in range(4):
+            core.wait(0.02)
+            quarter = {
+                name: {
+                    key: cells[part * len(cells) // 4 : (part + 1) * len(cells) // 4]
+                    for key, cells in table.items()
+                }
+                for name, table in tables.items()
+            }
+            setpoints = core.tick(**quarter)
+        plant.apply(setpoints)
+        assert (named(core), setpoints["status"]) == ([], "optimal")
