@@ -12,7 +12,7 @@ from opfd.bus.columns import Bools, Floats
 from opfd.core.fields import GRID_READINGS, LOADS, STATES, WEIGHED
 from opfd.core.grid_state import GridState
 from opfd.core.model import NetworkModel
-from opfd.core.observing.batches import Batch
+from opfd.core.observing.batches import MessageBatch
 
 MOST_ROUNDS = 10.0
 # A reading's standard deviation grows with the square of its age, by this many of its own at the end.
@@ -34,7 +34,7 @@ class Ageing:
         for field in GRID_READINGS:
             self._of_grid[self.part[field]] = True
         self._scanned_at = self._retired_at = -1.0
-        self.batch, self._states = Batch(ends[-1]), b""
+        self.batch, self._states = MessageBatch(ends[-1]), b""
         self._round, self._read_in = 0.0, np.zeros(ends[-1])
         self.adopt(model)
 

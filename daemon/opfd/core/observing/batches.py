@@ -12,7 +12,7 @@ OF_PERIOD = 0.4  # a batch lasts at most this share of the time between the last
 WHOLE = 0.9  # of the readings of the smaller of the last two
 
 
-class Batch:
+class MessageBatch:
     def __init__(self, size: int) -> None:
         self.has = self.news = self._told = np.zeros(size, bool)
         self.after = self._began = self._last = -1.0  # `after` is the time of the scan before its first
