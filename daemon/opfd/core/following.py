@@ -26,6 +26,7 @@ from opfd.core.telemetry import TelemetryMessage
 SIGMAS = 3.0  # of the meter, within which a control is at its setpoint
 POWER_SHARE = 0.02  # of a unit's capacity on top of that, for frequency control; of the load, for the slack
 VOLTAGE_PU = 0.004  # likewise, for a regulator's droop
+STAYS_OFF = 0.6  # of its tolerance: a voltage that was off still is so beyond this
 AT_LIMIT = 0.05  # of its reactive range: a unit that is so near its limit cannot be asked to hold a voltage
 SHARE_MARGIN = 1.5  # a unit may take so many times the usual part of an imbalance
 LEAST_SHARING = 3  # units, for a median to tell what is usual
@@ -127,6 +128,9 @@ class Following:
         known = [
             cell[1] for cell in holds.keys() | self._timers.keys() if cell[::2] == (kind.table, kind.column)
         ]
+        if kind.column == "vm_pu":  # its meter's noise must not start a horizon again and again
+            rows = [model.row(kind.table, each) for each in known]
+            is_off[rows] = np.abs(scan.off[rows]) > scan.tolerance[rows] * STAYS_OFF
         if is_off.any() and kind.table == "gens":
             is_off &= (
                 self._can_regulate(scan, grid) if kind.column == "vm_pu" else self._is_unexplained(scan, grid)

@@ -117,3 +117,12 @@ def test_a_feed_that_stamps_in_milliseconds_has_the_same_horizon():
         core.tick(time=1000 * core.now.unix, gens=reading)
         core.wait(2)
     assert core.status["fixed"]
+
+
+def test_noise_does_not_hide_a_regulator_that_is_just_beyond_its_tolerance():
+    loop = Loop(**QUICK, estimator__enabled=False, feedback__enabled=False)
+    loop.run(2, voltages=True)
+    bus, wanted = int(loop.network.gens.bus[2]), loop.setpoints["gens"]["vm_pu"][2]
+    for gap in (0.013, 0.009) * 4:
+        loop.tick(voltages=True, buses={"id": [bus], "vm_pu": [wanted - gap]})
+    assert loop.not_following == ["not_following:gen:3"]
