@@ -116,6 +116,7 @@ def _outcome(result):
 def _cold(name, options):
     peer = reference(name, options.reuse_ipopt)
     theirs = peer.cold().seconds
+    opfcore.Analyser(opfcore.solve(peer.network))  # a network may need kernels that the small ones do not
     for label, security in (
         ("defaults", Security(mode="enforce")),
         ("branches, one slack, no Q limits", PLAIN),

@@ -16,5 +16,6 @@ from opfcore.problem.problem import Problem
 @warm_up
 def load_kernels() -> None:
     problem, first, one = Problem.of(two_buses(), Settings()), np.zeros(1, np.int64), np.ones(1)
-    row = CouplingRows(first, one > 0, first, first, one[None] + 0j, 0j * one, -np.inf * one, one, one)
+    slope, constant = np.ones((1, 1), np.complex128), np.zeros(1, np.complex128)
+    row = CouplingRows(first, one > 0, first, first, slope, constant, -np.inf * one, one, one)
     Newton(problem).solve(replace(problem, coupling=row), Budget(1))

@@ -60,7 +60,7 @@ class AdaptiveDamping:
     def tighten(self, u: Floats, error: float) -> None:
         """Centre on u, and shorten every move, so that the next rows are right where they lead."""
         move = u - self.terms.centre
-        size = self._scale @ move**2
+        size = float(self._scale @ move**2)
         self.terms, self._move = Damping(self._grown(GROWTH * error / size if size else 0.0), u), move
 
     def _grown(self, curvature: float) -> Floats:

@@ -75,7 +75,7 @@ class Border:
         if allowed < 0:
             return False
         # Most rows are zero: of a bus's four unknowns, a coupling row has only the voltage.
-        is_used = entries.any(axis=1)
+        is_used = np.asarray(entries.any(axis=1))
         self._entries, self._used_unknowns = entries[is_used], self.unknowns[is_used[: len(self.unknowns)]]
         self._used_variables = self.variables[is_used[len(self.unknowns) :]]
         reduced, schur = self._eliminate_variables(form, factors, links, entries)
