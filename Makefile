@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test kernels test-lowest lint bench
 
 demo: $(VENV)/.has-cases
 	$(BIN)/opfd demo $(ARGS)
 
-test: $(VENV)/.has-test
-	$(BIN)/python -c "import opfcore; opfcore.compile_kernels(parts=('opf', 'outages'))"
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+# Four workers suit two cores too, since the tests of processes spend much of their time waiting.
+test: kernels
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist loadfile $(ARGS)
+
+kernels: $(VENV)/.has-test
+	$(BIN)/python -c "import opfcore; opfcore.compile_kernels(parts='opf coupling outages estimate gradient'.split())"
 
 # The product's dependencies at the lowest versions that it allows, in an environment of their own.
 test-lowest:
