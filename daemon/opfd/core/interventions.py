@@ -30,6 +30,8 @@ Item = TypeVar("Item", Override, Hold)
 
 
 class Interventions:
+    _is_applied = False  # the last setpoints went out in closed loop
+
     def __init__(self, model: NetworkModel, events: Events, alarms: AlarmList, now: Instant) -> None:
         self._events, self._alarms = events, alarms
         self.imposed = Imposed()  # replaced only when it changes
@@ -74,7 +76,8 @@ class Interventions:
         before = {hold.cell: hold for hold in old}
         new = {hold.cell: hold for hold in old if hold.cause != "manual"}
         for kind in self._overlay.kinds.values():
-            new |= {hold.cell: hold for hold in manual_holds(self._model, kind, grid, before, last)}
+            holds = manual_holds(self._model, kind, grid, before, last, is_applied=self._is_applied)
+            new |= {hold.cell: hold for hold in holds}
         if new != before:
             self._hold(tuple(new.values()), now)
         if not self.imposed:
@@ -89,7 +92,7 @@ class Interventions:
         now: Instant,
     ) -> None:
         """Compare a solve's readings with the last two results that were `applied`; None in open loop."""
-        old, following = self.imposed.holds, self._following
+        old, following, self._is_applied = self.imposed.holds, self._following, applied is not None
         new = following.review(old, grid, messages, applied) if applied else following.pause(old)
         if new is not old:
             self._hold(new, now)

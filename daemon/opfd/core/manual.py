@@ -3,8 +3,8 @@
 import numpy as np
 
 from opfcore import Meters, Result
-from opfd.bus.columns import Floats
-from opfd.core.controls import ControlKind
+from opfd.bus.columns import Bools, Floats
+from opfd.core.controls import ControlKind, slack_units
 from opfd.core.fields import MANUAL
 from opfd.core.grid_state import GridState
 from opfd.core.imposed import Hold
@@ -21,6 +21,8 @@ def manual_holds(
     grid: GridState,
     before: dict[tuple[str, int, str], Hold],
     last: Result | None,
+    *,
+    is_applied: bool,
 ) -> list[Hold]:
     """Those of one kind, on a grid state with its overrides. One that is unchanged keeps its identity."""
     field = MANUAL.get(kind.table)
@@ -35,6 +37,8 @@ def manual_holds(
     is_commanded = grid.is_overridden(field) & ~np.isnan(measured)
     deadband = np.where(is_commanded, DEADBAND_SIGMAS * sigma(kind, measured, model.config.meters), 0.0)
     setpoints = kind.setpoints(model, last)
+    if is_applied and (kind.table, kind.column) == ("gens", "p_mw"):
+        deadband[_is_balancing(model, kind, measured, setpoints)] = np.inf
     at = np.where(np.isnan(measured), np.where(np.isnan(setpoints), kind.in_case, setpoints), measured)
     for row, number in zip(rows.tolist(), model.ids[kind.table][rows].tolist(), strict=True):
         hold = before.get(cell := (kind.table, number, kind.column))
@@ -42,6 +46,19 @@ def manual_holds(
             hold = Hold(*cell, "manual", float(at[row]))
         holds.append(hold)
     return holds
+
+
+def _is_balancing(model: NetworkModel, kind: ControlKind, measured: Floats, setpoints: Floats) -> Bools:
+    """The slack's units that are off their setpoints, while the other units do not make up for that.
+
+    Such a unit takes load that the model lacks. If its hold followed, it would take as much again each tick.
+    """
+    off = measured - setpoints
+    if np.count_nonzero(is_read := ~np.isnan(off)) < 2:
+        return np.zeros(len(off), bool)
+    noise = DEADBAND_SIGMAS * np.linalg.norm(sigma(kind, measured[is_read], model.config.meters))
+    made_up = -np.sign(off) * (off[is_read].sum() - off)
+    return slack_units(model) & (made_up < np.maximum(np.abs(off) / 2, noise))
 
 
 def sigma(kind: ControlKind, values: Floats, meters: Meters) -> Floats | float:

@@ -113,6 +113,27 @@ def test_a_unit_that_applies_its_own_noisy_reading_does_not_wander():
     assert np.ptp([loop.run(1)["gens"]["p_mw"][2] for _ in range(30)]) == 0
 
 
+def test_a_manual_slack_does_not_run_away_with_load_that_the_model_lacks():
+    loop = Loop()
+    loop.unreported = 0.04
+    loop.run(2)
+    loop.core.command("manual", table="gens", id=1)
+    loop.run(3)
+    before = loop.state.result.gens.p_mw[0]
+    loop.run(8)
+    assert loop.state.result.gens.p_mw[0] == pytest.approx(before, abs=1)
+
+
+def test_a_manual_slack_is_followed_where_the_other_units_make_up_for_its_move():
+    core = Core(mode="closed_loop")
+    p_mw = np.array(core.tick(loads=loads(1.0))["gens"]["p_mw"])
+    ids = np.arange(1, len(p_mw) + 1)
+    gens = {"id": ids.tolist(), "manual": (ids == 1).tolist()}
+    p_mw = np.array(core.tick(gens=gens | {"p_mw": p_mw.tolist()})["gens"]["p_mw"])
+    p_mw[:2] += -40, 40
+    assert core.tick(gens=gens | {"p_mw": p_mw.tolist()})["gens"]["p_mw"][0] == pytest.approx(p_mw[0])
+
+
 def test_what_is_no_control_cannot_be_made_manual():
     with pytest.raises(Refused, match=r"branch 1, .* is no control"):
         Core(solved=False).command("manual", table="branches", id=1)
