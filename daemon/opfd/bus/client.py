@@ -2,9 +2,9 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from math import inf
-from typing import Literal, Self
+from typing import Literal
 
 import msgspec
 from msgspec import Struct
@@ -16,6 +16,7 @@ from opfd.bus.link import LinkState, log_link
 from opfd.bus.protocol import Mode
 from opfd.bus.security import SecurityClient as SecurityClient
 from opfd.bus.sockets import Endpoints, Message, OnLink, Subscriber
+from opfd.bus.topic_client import TopicClient
 
 REMEMBERED_RUNS = 100
 
@@ -146,7 +147,7 @@ class SetpointFilter:
         return None if now <= setpoints.valid_until else "expired"
 
 
-class SetpointClient:
+class SetpointClient(TopicClient[Setpoints]):
     """Iterate over it, and apply each item. Use it from one thread.
 
     When the setpoints last handed over are revoked or expire, `on_revoke` is called with the reason,
@@ -170,9 +171,6 @@ class SetpointClient:
     def links(self) -> list[LinkState]:
         """The state of each endpoint's link, as of the last call that waited."""
         return self._subscriber.links
-
-    def wait_until_joined(self, timeout_s: float = 10.0) -> None:
-        self._subscriber.wait_until_joined(timeout_s)
 
     def receive(self, timeout_s: float | None = None) -> Setpoints | None:
         """The newest setpoints that are fit to apply, or None if there are none in time."""
@@ -213,16 +211,3 @@ class SetpointClient:
         was_in_force, self._in_force = self._in_force, None
         if was_in_force and self._on_revoke is not None:
             self._on_revoke(reason)
-
-    def __iter__(self) -> Iterator[Setpoints]:
-        while (setpoints := self.receive()) is not None:
-            yield setpoints
-
-    def close(self) -> None:
-        self._subscriber.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()

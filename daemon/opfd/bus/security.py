@@ -1,7 +1,6 @@
 """A typed client for the `security` topic."""
 
-from collections.abc import Iterator
-from typing import Literal, Self
+from typing import Literal
 
 import msgspec
 from msgspec import Struct
@@ -10,6 +9,7 @@ from opfd.bus import endpoints
 from opfd.bus.keys import ClientKeys
 from opfd.bus.link import log_link
 from opfd.bus.sockets import Endpoints, OnLink, Subscriber
+from opfd.bus.topic_client import TopicClient
 
 QUEUED = 50  # messages, each of which can be megabytes
 
@@ -68,7 +68,7 @@ class SecurityMessage(Struct, frozen=True):
     binding: list[PairPrice] = []
 
 
-class SecurityClient:
+class SecurityClient(TopicClient[SecurityMessage]):
     """Iterate over it for the result of each sweep. Use it from one thread."""
 
     def __init__(
@@ -80,25 +80,9 @@ class SecurityClient:
     ) -> None:
         self._subscriber = Subscriber(endpoint, ["security"], keys, on_link=on_link, queued=QUEUED)
 
-    def wait_until_joined(self, timeout_s: float = 10.0) -> None:
-        self._subscriber.wait_until_joined(timeout_s)
-
     def receive(self, timeout_s: float | None = None) -> SecurityMessage | None:
         """The newest that has come, or None if none comes in time."""
         received = self._subscriber.receive(timeout_s)
         while received and (newer := self._subscriber.receive(0)):
             received = newer
         return msgspec.convert(received[1], SecurityMessage) if received else None
-
-    def __iter__(self) -> Iterator[SecurityMessage]:
-        while (message := self.receive()) is not None:
-            yield message
-
-    def close(self) -> None:
-        self._subscriber.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
